@@ -14,9 +14,8 @@ import numpy as np
 import torch
 
 import torchlens as tl
-from torchlens.calibration.pipeline import Job
-from torchlens.calibration.solver import solve
-from torchlens.calibration.views import State
+from torchlens.calibration import Plan, conclude, settle
+from torchlens.solver import solve
 
 SIZE = (1280, 960)
 BANDS = (30, 70, 110, 160, 220)
@@ -44,12 +43,10 @@ def random_case(seed: int) -> tuple[str, float, tl.VirtualCamera, tl.Observation
 
 def from_truth(model: str, virtual: tl.VirtualCamera, observations: tl.Observations) -> float:
     """J of the optimum next to the true camera and the true poses, under the same rule against folds."""
-    job = Job.of(observations, model, robust=False)
-    shared, rotation = virtual.camera.vector()[None], virtual.poses.matrices[:, :3, :3]
-    translation = virtual.poses(job.setup.views.centroid[0, :, None])[:, 0]
-    job.surveyed = True
-    fit = solve(job.setup.problem(shared), State(shared, rotation[None], translation[None]))
-    return job.conclude(job.settle(fit)).sse
+    plan, values = Plan.of(observations, model, robust=False).but(surveyed=True), virtual.camera.values()
+    problem = plan.setup.problem(values)
+    fit = solve(problem, problem.views.state(problem.layout.vector(values, problem.views.u), virtual.poses))
+    return conclude(plan, *settle(plan, fit)).sse
 
 
 def ours(model: str, observations: tl.Observations) -> float:

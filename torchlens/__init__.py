@@ -10,17 +10,13 @@ from torchlens.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchlens import analysis, models, nn, report, targets, training
-    from torchlens.calibration.comparison import compare
-    from torchlens.calibration.evaluation import evaluate
-    from torchlens.calibration.pipeline import calibrate
-    from torchlens.calibration.result import Calibration
-    from torchlens.data.detection import detect
+    from torchlens.calibration import Calibration, calibrate, compare, evaluate
     from torchlens.data.observations import Observations
     from torchlens.data.virtual import VirtualCamera
+    from torchlens.detection import detect
     from torchlens.errors import CalibrationError, CalibrationWarning
-    from torchlens.formats.cameras import convert_camera, load_camera, save_camera
+    from torchlens.formats.cameras import convert_camera, load_camera, save_calibration, save_camera
     from torchlens.formats.detections import load_observations, save_observations
-    from torchlens.formats.native import save_calibration
     from torchlens.geometry.camera import Camera
     from torchlens.geometry.poses import Poses
 
@@ -52,21 +48,21 @@ __all__ = [
 
 _MODULES = ("analysis", "models", "nn", "report", "targets", "training")
 _HOMES = {
-    "Calibration": "calibration.result",
+    "Calibration": "calibration",
     "CalibrationError": "errors",
     "CalibrationWarning": "errors",
     "Camera": "geometry.camera",
     "Observations": "data.observations",
     "Poses": "geometry.poses",
     "VirtualCamera": "data.virtual",
-    "calibrate": "calibration.pipeline",
-    "compare": "calibration.comparison",
+    "calibrate": "calibration",
+    "compare": "calibration",
     "convert_camera": "formats.cameras",
-    "detect": "data.detection",
-    "evaluate": "calibration.evaluation",
+    "detect": "detection",
+    "evaluate": "calibration",
     "load_camera": "formats.cameras",
     "load_observations": "formats.detections",
-    "save_calibration": "formats.native",
+    "save_calibration": "formats.cameras",
     "save_camera": "formats.cameras",
     "save_observations": "formats.detections",
 }

@@ -8,11 +8,8 @@ import torch
 
 import torchlens as tl
 from experiments.benchmarks.timing import Bench, Rows, camera, ms, views
-from torchlens.calibration.pipeline import Job
-from torchlens.calibration.setup import Options, Setup
-from torchlens.calibration.solver import propose, solve
-from torchlens.calibration.views import State, Views
-from torchlens.geometry import rotations
+from torchlens.calibration import Plan, begin, conclude, settle
+from torchlens.solver import propose, solve
 
 
 def _opencv(observations: tl.Observations) -> Any:
@@ -46,15 +43,15 @@ def phases(bench: Bench) -> Rows:
     for count in (20, 1000):
         observations = views(count).to(bench.device)
         with torch.inference_mode():
-            job = Job.of(observations, "brown", robust=False)
-            start = job.begin()
-            fit = job.settle(solve(*start))
+            plan = Plan.of(observations, "brown", robust=False)
+            start = begin(plan)[1]
+            fit, folds = settle(plan, solve(*start))
             steps: dict[str, Any] = {
-                "Checking the input": partial(Job.of, observations, "brown", robust=False),
-                "Closed-form start": job.begin,
+                "Checking the input": partial(Plan.of, observations, "brown", robust=False),
+                "Closed-form start": partial(begin, plan),
                 "Levenberg-Marquardt": partial(solve, *start),
-                "Checks for folds and flipped poses": partial(job.settle, fit),
-                "Covariance, diagnosis and the result": partial(job.conclude, fit),
+                "Checks for folds and flipped poses": partial(settle, plan, fit),
+                "Covariance, diagnosis and the result": partial(conclude, plan, fit, folds),
             }
             columns.append(map(ms, bench.race(*steps.values())))
     yield from zip(steps, *columns)
@@ -99,15 +96,16 @@ def per_model(bench: Bench) -> Rows:
     """One whole step: the damped solve, then new normal equations."""
     yield "Model", "Shared parameters", "Iteration, 100 views", "Over brown's", "Per shared parameter"
     virtual = tl.VirtualCamera(camera(), tl.targets.Chessboard(14, 10, 0.03), views=100)
-    data = Views.of(virtual.observe(0.2).to(bench.device))
-    rotation = rotations.to_matrix(virtual.poses.rotation).to(bench.device)
-    translation = virtual.poses.translation.to(bench.device) + (rotation @ data.centroid[0, ..., None])[..., 0]
+    observations, poses = virtual.observe(0.2).to(bench.device), virtual.poses.to(bench.device)
+    observations.focus = torch.arange(100.0, device=bench.device).double() % 2 + 1
 
     def stepper(name: str) -> tuple[Any, int]:
-        setup = Setup(tl.models.Model(name), data, camera().image_size, Options(robust=False))
-        shared = setup.shared({"fx": 1100.0, "fy": 1100.0})
-        problem, state = setup.problem(shared), State(shared, rotation[None], translation[None])
-        return lambda: propose(problem, problem.normal(state), shared.new_ones(1)), len(problem.free)
+        setup = Plan.of(observations, name, robust=False).setup
+        values = setup.values({"fx": 1100.0, "fy": 1100.0})
+        problem = setup.problem(values)
+        state = setup.views.state(problem.layout.vector(values, setup.views.u), poses)
+        damping = state.shared.new_ones(1)
+        return torch.no_grad()(lambda: propose(problem, problem.normal(state), damping)), len(problem.layout.columns)
 
     brown, brown_count = stepper("brown")
     for name in tl.models.NAMES:

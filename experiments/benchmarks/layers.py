@@ -14,7 +14,7 @@ from torch._inductor.utils import fresh_cache
 
 import torchlens as tl
 from experiments.benchmarks.timing import Bench, Rows, camera, ms, views
-from torchlens.calibration.problem import Problem
+from torchlens.solver import Problem
 
 
 def _pixels() -> Tensor:
@@ -112,10 +112,10 @@ def compiled(bench: Bench) -> Rows:
     lens, pixels = camera().to(bench.device).float(), _pixels().to(bench.device).float()
     rays = lens.unproject(pixels)[0]
     calibrate = partial(tl.calibrate, views(1000).to(bench.device), "brown", robust=False)
-    kernel = torch.compile(Problem._jacobian)
+    kernel = torch.compile(Problem.normal)
 
     def with_compiled_kernel() -> None:
-        with mock.patch.object(Problem, "_jacobian", kernel):
+        with mock.patch.object(Problem, "normal", kernel):
             calibrate()
 
     jobs: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {

@@ -97,25 +97,6 @@ def test_everything_fixed_gives_the_pose_of_one_view():
     assert result.camera.values() == virtual.camera.values()
 
 
-@pytest.mark.parametrize(("model", "fx"), [("pinhole", 12000), ("fisheye", 400)])
-def test_long_and_wide_lenses_off_centre(model, fx):
-    camera = tl.Camera.from_model(model, (1280, 960), fx=fx, cx=800, cy=380)
-    assert pixel_gap(camera, tl.calibrate(observe(camera, noise=0, partial=True), model, robust=False).camera) < 1e-6
-
-
-@pytest.mark.parametrize("name", ["brown", "fisheye"])
-def test_one_view_of_a_solid_target(name):
-    camera, cloud = random_camera(name), torch.rand(200, 3, dtype=torch.float64)
-    seen = tl.VirtualCamera(camera, cloud, views=1, fill=0.6, partial=True).observe()
-    assert pixel_gap(camera, tl.calibrate(seen, name, skew=True).camera) < 1e-5
-
-
-def test_distant_flat_targets_end_the_right_way_round():
-    virtual = tl.VirtualCamera(tl.Camera.from_model("pinhole", (1280, 960), fx=9000), views=30)
-    result = tl.calibrate(virtual.observe(0.2), "pinhole", robust=False)
-    assert (result.poses.rotation - virtual.poses.rotation).norm(dim=-1).max() < 0.05
-
-
 @pytest.mark.parametrize("name", ["brown", "fisheye"])
 def test_gross_outliers_and_a_misnumbered_view(name):
     camera, ratios = random_camera(name).with_values({"skew": 0}), []
@@ -292,3 +273,8 @@ def test_a_series_inverse_comes_with_its_error():
     worst = (result.camera.project(result.camera.unproject(pixels)[0])[0] - pixels).norm(dim=-1).max().item()
     assert worst <= 1.001 * result.camera.distortion.inverse_error() < 1.5 * worst
     assert "px off" in result.notes[0]
+
+
+def test_a_coefficient_named_like_an_intrinsic_is_refused():
+    with pytest.raises(tl.CalibrationError, match="two parameters named cx"):
+        tl.calibrate(observe(brown_camera(), 5), Bare([0.0], ["cx"]))

@@ -1,4 +1,4 @@
-"""What users stored with format version 1 must open in every later release. Never regenerate the files in version_1/."""
+"""What users stored with format version 1 must open in every later release. Never regenerate version_1/."""
 
 import json
 import pickle

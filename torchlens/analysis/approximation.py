@@ -8,11 +8,11 @@ import torch
 
 from torchlens.analysis import directions
 from torchlens.analysis.difference import Difference, measure
-from torchlens.calibration import fitting, folds
-from torchlens.calibration.setup import ModelLike, Options, Setup, as_model
+from torchlens.calibration import ModelLike, as_model, fit_rays
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
+from torchlens.solver import Views
 
 # The fit's grid shares only its corners and middle with the finer one that judges it.
 FIT_GRID, CHECK_GRID = (41, 31), (129, 97)
@@ -57,12 +57,8 @@ def approximate(
         valid &= rays[..., 2] > math.cos(math.radians(PERSPECTIVE_LIMIT))
     if valid.sum() < 50:
         raise CalibrationError("Too little of the camera's image has rays to fit another model to.")
-    options = Options.of(model, camera.image_size, fixed, skew=skew, square_pixels=square_pixels, robust=False)
-    setup = Setup(model, directions.as_views(rays[valid], pixels[valid], weight[valid]), camera.image_size, options)
-    (fx, _, cx), (_, fy, cy), _ = same_matrix(camera).tolist()
-    guess = directions.unturned(rays.new_tensor([[fx, fy, cx, cy]]))
-    starts = [(p.but(move_poses=rotate, move_translations=False), s) for p, s in fitting.adopt(setup, guess)]
-    fit = fitting.reframe(setup, fitting.best_fit(starts))
-    fit = folds.unfold(fit, False)[0]
-    fitted = fit.problem.camera.with_vector(fit.state.shared[0])
+    views = Views.of_rays(rays[valid], pixels[valid], weight[valid])
+    options = {"fixed": fixed, "skew": skew, "square_pixels": square_pixels}
+    fit = fit_rays(views, camera.image_size, same_matrix(camera), model, rotate, **options)
+    fitted = fit.problem.camera_at(fit.state.shared[0])
     return Approximation(fitted, model.name, measure(camera, fitted, fit.state.rotation[0, 0], CHECK_GRID))

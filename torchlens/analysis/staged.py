@@ -6,10 +6,7 @@ from typing import Any
 
 import torch
 
-from torchlens.calibration import selection, start
-from torchlens.calibration.pipeline import Job, screened
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.solver import Fit
+from torchlens.calibration import WORTHWHILE, Calibration, Contest
 from torchlens.data.observations import Observations
 from torchlens.models.catalog import Model
 from torchlens.models.orthogonal_terms import STAGES
@@ -70,41 +67,33 @@ def fit_in_stages(
     Within a group, the last insignificant term is dropped until all are significant. What remains is
     kept if it lowers the error on held-out views. ``tl.report.plot_stages`` draws the residuals.
     """
-    base = Job.of(screened(observations, **switches) if robust else observations, robust=False, **switches)
-    views = base.setup.views
-    survey = start.survey(views, observations.image_size, False).state
-    projection = projection or ("equidistant" if views.widest(survey) > WIDE else "perspective")
+    contest = Contest.of(observations, robust, **switches)
+    projection = projection or ("equidistant" if contest.widest > WIDE else "perspective")
 
-    def fit(basis: str, terms: Sequence[str]) -> tuple[Calibration, Fit]:
-        model = Model(f"orthogonal_{basis}", projection, terms=list(terms))
-        return base.variant(replace(base.setup, model=model), survey)
+    def model(basis: str, terms: Sequence[str]) -> Model:
+        return Model(f"orthogonal_{basis}", projection, terms=list(terms))
 
     history, finals = [], []
     for basis in ("complete", "odd"):
-        result, fitted = fit(basis, [])
-        errors = selection.held_out(fitted)
-        current = Stage(basis, (), True, selection.rms(errors, views), result)
+        fitted = contest.enter(model(basis, []))
+        current = Stage(basis, (), True, fitted.held_out(), fitted.result)
         history.append(current)
         for group in stages:
             added = list(group)
             while added:
-                result, fitted = fit(basis, [*current.result.camera.distortion.names, *added])
-                values = result.camera.values()
-                weak = [name for name in added if abs(values[name]) < SIGNIFICANT * result.std[name]]
+                fitted = contest.enter(model(basis, [*current.result.camera.distortion.names, *added]))
+                values, std = fitted.result.camera.values(), fitted.result.std
+                weak = [name for name in added if abs(values[name]) < SIGNIFICANT * std[name]]
                 if not weak:
                     break
                 added.remove(weak[-1])
             if not added:
                 history.append(replace(current, added=(), kept=False))
                 continue
-            new = selection.held_out(fitted)
-            history.append(
-                Stage(basis, tuple(added), bool(new.sum() < errors.sum()), selection.rms(new, views), result)
-            )
+            held_out = fitted.held_out()
+            history.append(Stage(basis, tuple(added), held_out < current.held_out, held_out, fitted.result))
             if history[-1].kept:
-                current, errors = history[-1], new
+                current = history[-1]
         finals.append(current)
     simpler, richer = sorted(finals, key=lambda stage: (len(stage.result.camera.distortion.names), stage.held_out))
-    return StagedFit(
-        history, richer if richer.held_out**2 < (1 - selection.WORTHWHILE) * simpler.held_out**2 else simpler
-    )
+    return StagedFit(history, richer if richer.held_out**2 < (1 - WORTHWHILE) * simpler.held_out**2 else simpler)

@@ -15,7 +15,7 @@ import torch
 
 from torchlens.analysis import directions
 from torchlens.analysis.trials import calibrate_trials
-from torchlens.calibration.setup import ModelLike, as_model, comparable_values
+from torchlens.calibration import ModelLike, as_model, comparable_values
 from torchlens.data.targets import Chessboard, Target
 from torchlens.data.virtual import VirtualCamera
 from torchlens.errors import CalibrationError

@@ -1,1 +1,36 @@
-"""From observations to a camera: start, least squares, outliers, model choice and diagnosis."""
+"""From observations to a camera: what to fit, and in what order. ``pipeline.py`` has the steps on one page."""
+
+from torchlens.calibration.comparison import Comparison, compare
+from torchlens.calibration.conclusion import conclude
+from torchlens.calibration.contest import Contest
+from torchlens.calibration.evaluation import evaluate, pose_errors
+from torchlens.calibration.pipeline import announce, begin, calibrate, settle
+from torchlens.calibration.plan import Plan
+from torchlens.calibration.result import MAX_LISTED, Calibration
+from torchlens.calibration.screening import usable
+from torchlens.calibration.selection import WORTHWHILE
+from torchlens.calibration.setup import ModelLike, as_model, comparable_values
+from torchlens.calibration.special_fits import fit_rays, fit_trials
+
+__all__ = [
+    "MAX_LISTED",
+    "WORTHWHILE",
+    "Calibration",
+    "Comparison",
+    "Contest",
+    "ModelLike",
+    "Plan",
+    "announce",
+    "as_model",
+    "begin",
+    "calibrate",
+    "comparable_values",
+    "compare",
+    "conclude",
+    "evaluate",
+    "fit_rays",
+    "fit_trials",
+    "pose_errors",
+    "settle",
+    "usable",
+]

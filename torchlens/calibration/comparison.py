@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from torchlens.calibration import selection, start
-from torchlens.calibration.pipeline import Job, screened
+from torchlens.calibration.contest import Contest
 from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike, Options, as_model
+from torchlens.calibration.setup import ModelLike, as_model
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import PathLike, write_table
@@ -118,24 +117,17 @@ def compare(
     chosen = {model.name: model for model in map(as_model, [models] if isinstance(models, str) else models)}
     if not chosen:
         raise CalibrationError("There are no models to compare.")
-    general = {name: value for name, value in options.items() if name not in ("fixed", "initial")}
-    base = Job.of(screened(observations, **general) if robust else observations, robust=False, **general)
-    survey = start.survey(base.setup.views, observations.image_size, False).state
+    own = {name: options.pop(name) for name in ("fixed", "initial") if name in options}
+    contest = Contest.of(observations, robust, **options)
 
     def score(model: Model) -> Row:
         try:
-            setup = replace(
-                base.setup,
-                model=model,
-                options=Options.of(model, observations.image_size, robust=False, **options),
-            )
-            setup.check()
-            result, fit = base.variant(setup, survey)
+            contestant = contest.enter(model, **own)
         except (CalibrationError, RuntimeError) as error:
             return Row(model.name, error=str(error))
-        count = sum(5 <= i < len(result.camera.names) for i, *_ in fit.problem.free)
-        held_out = selection.rms(selection.held_out(fit), setup.views)
-        return Row(model.name, count, result.sse, result.rms, held_out=held_out, result=result)
+        result, layout = contestant.result, contestant.fit.problem.layout
+        count = sum(map(layout.is_free, (*model.projection.names, *model.distortion.names)))
+        return Row(model.name, count, result.sse, result.rms, held_out=contestant.held_out(), result=result)
 
     rows = [score(model) for model in chosen.values()]
     fitted = [row for row in rows if row.result]
@@ -144,7 +136,7 @@ def compare(
     best = min(fitted, key=lambda row: row.sse)
     reference = next((row for row in rows if row.model == "ma4"), None) or score(Model("ma4"))
     reference = reference if reference.sse <= _UNFIT_REFERENCE * best.sse else best
-    points = int((base.setup.views.weight > 0).sum())
+    points = int((contest.plan.setup.views.weight > 0).sum())
     noise2 = max(reference.sse / (points - 2), 1e-300)
     for row in fitted:
         row.gaic = row.sse + 2 * (points + row.coefficients) * noise2

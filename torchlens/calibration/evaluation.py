@@ -6,13 +6,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchlens.calibration.posing import both_ways, fit_poses, linear_state
-from torchlens.calibration.problem import Problem
 from torchlens.calibration.result import Calibration
-from torchlens.calibration.views import skip_notices, usable
+from torchlens.calibration.screening import skip_notices, usable
+from torchlens.calibration.start import best_poses
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, CalibrationWarning
 from torchlens.geometry.camera import Camera
+from torchlens.solver import Problem
 
 
 @torch.no_grad()
@@ -34,13 +34,12 @@ def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor
     for notice in skip_notices(skipped):
         warnings.warn(notice, CalibrationWarning, stacklevel=3)
     camera = copy.deepcopy(camera.with_values({})).to(views.u)
-    shared = camera.vector()
-    if shape is not None:
-        views, shared = shape.attach(views), torch.cat([shared, shape.coefficients])
-    return pose_errors(Problem(camera, views), shared[None], observations.seen)
+    problem = Problem.of(camera, views, shape=None if shape is None else shape.stage())
+    values = camera.values() if isinstance(result, Camera) else result.parameters()
+    return pose_errors(problem, problem.layout.vector(values, views.u), observations.seen)
 
 
 def pose_errors(problem: Problem, shared: Tensor, seen: Tensor) -> Tensor:
-    state = fit_poses(problem, both_ways(problem, linear_state(problem, shared, False)))[0]
-    everything = problem.but(views=problem.views._replace(weight=seen[None].double()))
-    return everything.errors(state)[0][seen]
+    """The errors of the points ``seen``, under the best poses for the shared values."""
+    everything = problem.but(views=problem.views.weighted(seen[None].double()))
+    return everything.errors(best_poses(problem, shared))[0][seen]

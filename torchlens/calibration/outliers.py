@@ -1,44 +1,20 @@
 """Robust fitting: a soft loss first, then plain least squares without the points and views that are wrong."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchlens.calibration.problem import Problem
-from torchlens.calibration.solver import ROUGH, Fit, solve
-from torchlens.calibration.views import MIN_POINTS, State
+from torchlens.calibration.screening import MIN_POINTS
+from torchlens.calibration.start import LEAST_OUTLIER, median_noise, soft_fit
+from torchlens.solver import ROUGH, Fit, Problem, State, solve
 
 # In standard deviations of one coordinate. Gaussian noise seldom passes 5, but good real corners do,
 # and keeping them gives a lower error on held-out views.
 REJECT_ABOVE = 6.0
 # For the survey's lens, which is itself only approximate.
 GROSS_ABOVE = 12.0
-CAUCHY_SCALE = 3.0
-# No detector is wrong by less than this many pixels, however clean the rest of the data.
-LEAST_OUTLIER = 0.1
 # A view that loses more than this share of its points is wrong as a whole.
 BAD_VIEW_SHARE = 0.5
 MAX_ROUNDS = 8
-_RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))
-
-
-def median_noise(errors: Tensor, used: Tensor) -> float:
-    """The noise per coordinate, from the median error of the best trial."""
-    return float(torch.where(used, errors, torch.nan).flatten(1).nanmedian(1).values.min()) / _RAYLEIGH_MEDIAN
-
-
-def soft_fit(problem: Problem, state: State) -> Fit:
-    """Minimise Cauchy's loss, narrowing it as the errors shrink."""
-    used, scale = problem.views.weight > 0, math.inf
-    for _ in range(4):
-        wanted = max(CAUCHY_SCALE * median_noise(problem.errors(state), used), LEAST_OUTLIER)
-        if wanted > 0.7 * scale:
-            break
-        scale = min(wanted, 1e9)
-        fit = solve(problem.but(loss_scale=scale), state, 10 * ROUGH, 12)
-        state = fit.state
-    return fit
 
 
 def inliers(errors: Tensor, used: Tensor, threshold: float) -> Tensor:
@@ -58,7 +34,7 @@ def inliers(errors: Tensor, used: Tensor, threshold: float) -> Tensor:
 
 
 def without(problem: Problem, kept: Tensor) -> Problem:
-    return problem.but(views=problem.views._replace(weight=problem.views.weight * kept), loss_scale=None)
+    return problem.but(views=problem.views.weighted(problem.views.weight * kept), loss_scale=None)
 
 
 def reject(problem: Problem, state: State, kept: Tensor) -> Fit:

@@ -1,29 +1,23 @@
 """``calibrate``: the steps of a calibration, in order."""
 
-import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from torchlens.calibration import fitting, folds, outliers, selection, start
-from torchlens.calibration.diagnosis import diagnose
-from torchlens.calibration.posing import reseat
-from torchlens.calibration.result import Calibration, assemble
-from torchlens.calibration.setup import ModelLike, Options, Setup, as_model
-from torchlens.calibration.solver import ROUGH, Fit, solve
-from torchlens.calibration.target_shape import TargetShape
-from torchlens.calibration.views import State, skip_notices, usable
+from torchlens.calibration import fitting, outliers, selection, start, trust
+from torchlens.calibration.conclusion import conclude
+from torchlens.calibration.plan import Plan
+from torchlens.calibration.result import Calibration
+from torchlens.calibration.setup import ModelLike
+from torchlens.calibration.unfolding import unfold
 from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError, CalibrationWarning
+from torchlens.errors import CalibrationWarning
 from torchlens.geometry.camera import Camera
-from torchlens.models.catalog import Model
 from torchlens.models.distortion import Family
-
-# Pixels further outside the image than this share of its size mean that the size is wrong.
-OUTSIDE_MARGIN = 0.05
+from torchlens.solver import ROUGH, Fit, solve
 
 
 def calibrate(
@@ -72,142 +66,66 @@ def announce(result: Calibration) -> Calibration:
 
 def run(observations: Observations, model: ModelLike = "auto", **options: Any) -> Calibration:
     """:func:`calibrate` without raising the warnings."""
-    job = Job.of(observations, model, **options)
+    plan = Plan.of(observations, model, **options)
     # Inference mode takes a fifth off each small operation. A user's own forward may not allow it.
-    with torch.inference_mode(isinstance(job.setup.model.distortion, Family)):
-        return job.conclude(job.settle(solve(*job.begin())))
+    with torch.inference_mode(isinstance(plan.setup.model.distortion, Family)):
+        plan, beginning = begin(plan)
+        fit = solve(*beginning)
+        fit, folds = settle(plan, fit)
+        return conclude(plan, fit, folds)
 
 
-def screened(observations: Observations, **options: Any) -> Observations:
-    """The observations with their outliers at zero weight, so that several models can share them."""
-    result = run(observations, "auto", robust=True, **options)
-    kept = result.observations[:]
-    kept.weights = kept.weights * result.inliers
-    kept.remarks = [*kept.remarks, *skip_notices(result.skipped)]
-    return kept
+@torch.no_grad()
+def begin(plan: Plan) -> tuple[Plan, start.Start]:
+    """The final least-squares problem and where to start it, and the plan with its model and views decided.
+
+    Choosing a model and finding outliers take fits of their own, so with either of them the
+    start is already close to the optimum.
+    """
+    setup, robust = plan.setup, plan.setup.options.robust
+    if not robust and not plan.automatic and (quick := start.quick_start(setup)) is not None:
+        return plan, quick
+
+    survey = start.survey(setup.views, setup.image_size, robust)
+    plan, sketch = plan.but(surveyed=True), start.Sketch.of(survey)
+    kept = setup.views.weight > 0
+    if robust:
+        kept = outliers.inliers(survey.problem.errors(survey.state), kept, outliers.GROSS_ABOVE)
+        setup.check(kept)
+    sifted = replace(setup, views=setup.views.weighted(setup.views.weight * kept))
+
+    if plan.automatic:
+        choice = selection.choose(sifted, sketch)
+        plan = plan.but(setup=replace(setup, model=choice.model), automatic=False, notes=(*plan.notes, choice.reason))
+        starts = [choice.start]
+    else:
+        starts = start.adopt(sifted, sketch)
+        if "fx" in setup.initial and (seeded := start.quick_start(sifted)) is not None:
+            starts.append(seeded)
+    if not robust and len(starts) == 1:
+        return plan, starts[0]
+
+    fit = fitting.best_fit(starts, ROUGH, 40)
+    if robust:
+        return _without_bad_views(plan, outliers.reject(fit.problem.but(views=setup.views), fit.state, kept))
+    return plan, start.Start(fit.problem, fit.state)
 
 
-@dataclass
-class Job:
-    """A calibration under way. Between :meth:`begin` and :meth:`settle` comes an optimiser."""
-
-    observations: Observations
-    setup: Setup
-    automatic: bool
-    skipped: dict[str, str]
-    notes: list[str] = field(default_factory=list)
-    surveyed: bool = False
-    found: tuple[Fit, folds.Folds] | None = None
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, observations: Observations, model: ModelLike = "auto", **options: Any) -> "Job":
-        chosen = None if isinstance(model, str) and model == "auto" else as_model(model)
-        if chosen is None and isinstance(initial := options.get("initial"), Camera):
-            chosen = Model(initial.distortion, initial.projection)
-        observations, views, skipped = usable(observations)
-        checked = Options.of(chosen, observations.image_size, **options)
-        _check_size(observations)
-        shape = TargetShape.of(views) if checked.target_warp else None
-        views = views if shape is None else shape.attach(views)
-        setup = Setup(chosen or Model("pinhole"), views, observations.image_size, checked, shape)
-        setup.check()
-        return cls(observations, setup, chosen is None, skipped)
-
-    @torch.no_grad()
-    def begin(self) -> fitting.Start:
-        """The final least-squares problem, and where to start it.
-
-        Choosing a model and finding outliers take fits of their own, so with either of them the
-        start is already close to the optimum.
-        """
-        setup, robust = self.setup, self.setup.options.robust
-        if not (robust or self.automatic) and (quick := fitting.quick_start(setup)) is not None:
-            return quick
-        self.surveyed = True
-        survey = start.survey(setup.views, setup.image_size, robust)
-        kept = used = setup.views.weight > 0
-        if robust:
-            kept = outliers.inliers(survey.problem.errors(survey.state), used, outliers.GROSS_ABOVE)
-            setup.check(kept)
-        sifted = replace(setup, views=setup.views._replace(weight=setup.views.weight * kept))
-        if self.automatic:
-            model, sample, reason = selection.choose(sifted, survey.state)
-            self.notes.append(reason)
-            self.setup = setup = replace(setup, model=model)
-            starts = [selection.extended(replace(sifted, model=model), sample, survey.state)]
-        else:
-            starts = fitting.adopt(sifted, survey.state)
-            if "fx" in setup.options.initial and (seeded := fitting.quick_start(sifted)) is not None:
-                starts.append(seeded)
-        if not robust and len(starts) == 1:
-            return starts[0]
-        fit = fitting.best_fit(starts, ROUGH, 40)
-        if robust:
-            fit = outliers.reject(fit.problem.but(views=setup.views), fit.state, kept)
-            fit = self._without_bad_views(fit)
-        return fit.problem, fit.state
-
-    def _without_bad_views(self, fit: Fit) -> Fit:
-        weight = fit.problem.views.weight
-        self.setup.check(weight)
-        good = (weight[0] > 0).any(-1)
-        if good.all():
-            return fit
-        for index in (~good).nonzero()[:, 0].tolist():
-            self.skipped[self.observations.names[index]] = (
-                "most of its points fit no pose (is it misnumbered, blurred or from another camera?)"
-            )
-        self.observations, self.setup = (
-            self.observations[good],
-            replace(self.setup, views=self.setup.views.views(good)),
-        )
-        return fit._replace(problem=fit.problem.but(views=fit.problem.views.views(good)), state=fit.state.views(good))
-
-    @torch.no_grad()
-    def settle(self, fit: Fit) -> Fit:
-        """From a local optimum to the right one: a second start, flipped poses, and no folds."""
-        setup = self.setup
-        if not self.surveyed:
-            fit = fitting.second_opinion(setup, fit)
-        _require_camera(fit)
-        fit = fitting.reframe(setup, reseat(fit))
-        self.found = folds.unfold(fit, setup.options.monotonic)
-        return self.found[0]
-
-    @torch.no_grad()
-    def conclude(self, fit: Fit) -> Calibration:
-        _require_camera(fit)
-        found = self.found[1] if self.found and self.found[0] is fit else folds.find(fit.problem, fit.state)
-        result = assemble(self.observations, self.setup, fit, dict(self.skipped), list(self.notes))
-        result.warnings += diagnose(result, self.setup, fit, found)
-        return result
-
-    def variant(self, setup: Setup, survey: State) -> tuple[Calibration, Fit]:
-        """A whole calibration of the same points under another setup, started from a survey that others share."""
-        job = replace(self, setup=setup, automatic=False, surveyed=True)
-        fit = job.settle(fitting.best_fit(fitting.adopt(setup, survey)))
-        return job.conclude(fit), fit
+def _without_bad_views(plan: Plan, fit: Fit) -> tuple[Plan, start.Start]:
+    problem, views = fit.problem, fit.problem.views
+    plan.setup.check(views.weight)
+    good = (views.weight[0] > 0).any(-1)
+    if good.all():
+        return plan, start.Start(problem, fit.state)
+    plan = plan.keeping(good, "most of its points fit no pose (is it misnumbered, blurred or from another camera?)")
+    return plan, start.Start(problem.but(views=views.views(good)), fit.state.views(good))
 
 
-def _require_camera(fit: Fit) -> None:
-    if not (fit.cost < math.inf and fitting.is_camera(fit)):
-        raise CalibrationError(
-            "No camera fits these views. Check that the points are numbered as the target's are, and that the "
-            "target's tilt differs between views; then try model=auto with robust=true."
-        )
-
-
-def _check_size(observations: Observations) -> None:
-    pixels, size = (
-        observations.image_points.detach(),
-        observations.image_points.new_tensor(observations.image_size),
-    )
-    outside = ((pixels / size - 0.5).abs() > 0.5 + OUTSIDE_MARGIN).sum()
-    # A few wild points are outliers; more than that is a wrong size.
-    if outside > 0.05 * observations.seen.sum():
-        u, v = pixels.amax((0, 1)).tolist()
-        raise CalibrationError(
-            f"{int(outside)} points lie outside the image of {size[0]:.0f} x {size[1]:.0f}: they reach u = {u:.0f} and "
-            f"v = {v:.0f}. image_size is (width, height)."
-        )
+@torch.no_grad()
+def settle(plan: Plan, fit: Fit) -> tuple[Fit, trust.Folds]:
+    """From a local optimum to the right one: a second start, flipped poses, and no folds."""
+    if not plan.surveyed:
+        fit = fitting.second_opinion(plan.setup, fit)
+    fitting.require_camera(fit)
+    fit = fitting.reframe(plan.setup, start.reseat(fit))
+    return unfold(fit, plan.setup.options.monotonic)

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.calibration import uncertainty
-from torchlens.calibration.setup import Setup
-from torchlens.calibration.solver import Fit
 from torchlens.calibration.target_shape import TargetShape
+from torchlens.calibration.trust import projection_uncertainty
 from torchlens.data.observations import Observations
 from torchlens.errors import counted
 from torchlens.geometry.camera import Camera
@@ -91,7 +89,7 @@ class Calibration:
         size = len(self.camera.names)
         pixels = self.camera.pixel_grid(64, 48) if pixels is None else pixels
         sample = anchors[:: math.ceil(len(anchors) / MAX_ANCHORS)]
-        return uncertainty.projection_uncertainty(self.camera, self.covariance[:size, :size], sample, pixels)
+        return projection_uncertainty(self.camera, self.covariance[:size, :size], sample, pixels)
 
     def parameters(self) -> dict[str, float]:
         """Every shared parameter by name: the camera's, then the target shape's."""
@@ -99,8 +97,8 @@ class Calibration:
         return self.camera.values() | ({} if shape is None else dict(zip(shape.names, shape.coefficients.tolist())))
 
     def headline(self) -> str:
-        unseen, rejected = self.observations.unseen_count, len(self.outliers)
-        extras = [f"{unseen:,} unseen"] * bool(unseen) + [f"{rejected:,} rejected"] * bool(rejected)
+        left_out = {"unseen": self.observations.unseen_count, "rejected": len(self.outliers)}
+        extras = [f"{count:,} {kind}" for kind, count in left_out.items() if count]
         points = counted(int(self.inliers.sum()), "point") + (f" ({', '.join(extras)})" if extras else "")
         return (
             f"{self.model}: RMS {self.rms:.4f} px, J {self.sse:.4f}, from {counted(len(self.poses), 'view')} and "
@@ -128,46 +126,3 @@ class Calibration:
 
     def __repr__(self) -> str:
         return f"Calibration({self.headline()}, {counted(len(self.warnings), 'warning')})"
-
-
-def assemble(
-    observations: Observations, setup: Setup, fit: Fit, skipped: dict[str, str], notes: list[str]
-) -> Calibration:
-    problem, values = fit.problem, fit.state.shared[0]
-    size = len(problem.camera.names)
-    inliers = problem.views.weight[0] > 0
-    everything = problem
-    if not torch.equal(inliers, observations.seen):
-        everything = problem.but(views=problem.views._replace(weight=observations.seen[None].double()))
-    residuals = everything.residuals(fit.state)[0]
-    sse = float(torch.where(inliers[..., None], residuals, 0.0).square().sum())
-    covariance = uncertainty.covariance(fit)[0]
-    pose_values = problem.views.pose_vectors(fit.state)
-    # What the user gets must be ordinary tensors, even if the solver ran in inference mode.
-    with torch.inference_mode(False), torch.no_grad():
-        values, residuals, inliers, covariance = (t.clone() for t in (values, residuals, inliers, covariance))
-        camera, poses = problem.camera.with_vector(values[:size]), Poses(*pose_values)
-        shape = None if setup.shape is None else setup.shape.fitted(values[size:])
-    notes += camera.distortion.remarks()
-    if shape is not None:
-        drawn = observations.target_points.detach()[inliers]
-        notes.append(
-            f"The target is up to {(shape(drawn) - drawn).norm(dim=-1).max():.2g} (in its own unit) off its drawing."
-        )
-    return Calibration(
-        camera=camera,
-        poses=poses,
-        model=setup.model.name,
-        observations=observations,
-        residuals=residuals,
-        inliers=inliers,
-        sse=sse,
-        rms=math.sqrt(sse / int(inliers.sum())),
-        std=dict(zip(setup.names, covariance.diagonal().sqrt().tolist())),
-        covariance=covariance,
-        converged=bool(fit.converged),
-        iterations=fit.iterations,
-        target_shape=shape,
-        skipped=skipped,
-        notes=notes,
-    )

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.calibration import fitting, folds
-from torchlens.calibration.posing import fit_poses
+from torchlens.calibration import fitting
 from torchlens.calibration.setup import Setup
-from torchlens.calibration.solver import ROUGH, Fit, solve
-from torchlens.calibration.views import State, Views
+from torchlens.calibration.start import Sketch, Start, adopt, fit_poses
+from torchlens.calibration.trust import find_folds
+from torchlens.calibration.unfolding import unfold
 from torchlens.errors import CalibrationError
 from torchlens.models.catalog import Model
+from torchlens.solver import ROUGH, Fit, Views, solve
 
 FOLDS = 4
 # More views than this do not change the choice, so an even sample of them is used.
@@ -43,7 +44,9 @@ def candidates(widest: float) -> list[Model]:
         Model("double_sphere"),
         Model("unified", terms=2, tangential=True),
     ]
-    return narrow * (widest < WIDE) + wide * (widest > NARROW)
+    if widest <= NARROW:
+        return narrow
+    return narrow + wide if widest < WIDE else wide
 
 
 def held_out(fit: Fit) -> Tensor:
@@ -62,7 +65,7 @@ def held_out(fit: Fit) -> Tensor:
         else (torch.arange(points, device=device) * 0.618034 % 1 * total).long()
     )
     left_out = group % total == torch.arange(total, device=device)[:, None, None]
-    training = views.repeated(total)._replace(weight=views.weight * ~left_out)
+    training = views.repeated(total).weighted(views.weight * ~left_out)
     state = solve(problem.but(views=training), fit.state.repeated(total), ROUGH, 15).state
     if not by_view:
         return (problem.but(views=views.repeated(total)).errors(state).square() * left_out).sum((1, 2))
@@ -87,34 +90,47 @@ class Entry(NamedTuple):
         # Ratios keep one hard view from deciding alone, either way.
         gains = ((other.errors + _NEGLIGIBLE) / (self.errors + _NEGLIGIBLE)).log()
         sure = gains.mean() > SIGNIFICANT * gains.std() / math.sqrt(len(gains))
-        margin = WORTHWHILE * max(len(self.fit.problem.free) - len(other.fit.problem.free), 1)
+        margin = WORTHWHILE * max(len(self.fit.problem.layout.columns) - len(other.fit.problem.layout.columns), 1)
         return bool(sure and (self.errors + _NEGLIGIBLE).sum() < (1 - margin) * other.errors.sum())
 
 
-def choose(setup: Setup, survey: State) -> tuple[Model, Fit, str]:
-    """The model, its rough fit on a sample of the views, and the reason for the choice."""
+class Choice(NamedTuple):
+    model: Model
+    start: Start  # for all the views
+    reason: str
+
+
+def _folded(fit: Fit, monotonic: bool) -> tuple[Fit, bool]:
+    """The fit to judge, and whether it is no camera or folds among the points."""
+    if not fitting.is_camera(fit):
+        return fit, True
+    fit, folds = unfold(fit, True) if monotonic else (fit, find_folds(fit.problem, fit.state))
+    return fit, folds.in_data or not fitting.is_camera(fit)
+
+
+def choose(setup: Setup, sketch: Sketch) -> Choice:
+    """Fit every candidate to a sample of the views, and take the simplest that no other clearly beats."""
     used = (setup.views.weight[0] > 0).any(-1).nonzero()[:, 0]
     sample = used[setup.views.views(used).spread(MAX_VIEWS)]
-    views, survey = setup.views.views(sample), survey.views(sample)
+    views, sampled = setup.views.views(sample), sketch.views(sample)
     entries, folding, failure = [], [], None
-    for model in candidates(views.widest(survey)):
+    for model in candidates(views.widest(sampled.state)):
         trial = replace(setup, model=model, views=views)
         try:
             trial.check()
-            fit = fitting.best_fit(fitting.adopt(trial, survey), ROUGH / 10, 40)
+            fit = fitting.best_fit(adopt(trial, sampled), ROUGH / 10, 40)
         except CalibrationError as error:
             failure = failure or error
             continue
-        if setup.options.monotonic and fitting.is_camera(fit):
-            fit = folds.unfold(fit, True)[0]
-        if fitting.is_camera(fit) and not folds.find(fit.problem, fit.state).in_data:
-            entries.append(Entry(trial, fit, held_out(fit)))
-        else:
+        fit, folded = _folded(fit, setup.options.monotonic)
+        if folded:
             folding.append(model.name)
+        else:
+            entries.append(Entry(trial, fit, held_out(fit)))
     if not entries:
         raise failure or CalibrationError("No model fits these views without folding. Check the points' numbering.")
 
-    entries.sort(key=lambda entry: len(entry.fit.problem.free))
+    entries.sort(key=lambda entry: len(entry.fit.problem.layout.columns))
     # The lowest total can never be beaten, so there is always one.
     chosen = next(entry for entry in entries if not any(other.clearly_beats(entry) for other in entries))
     scores = ", ".join(f"{entry.setup.model.name} {rms(entry.errors, views):.3f}" for entry in entries)
@@ -125,10 +141,7 @@ def choose(setup: Setup, survey: State) -> tuple[Model, Fit, str]:
     )
     if folding:
         reason += f" Passed over, as they fold among the points: {', '.join(folding)}."
-    return chosen.setup.model, chosen.fit, reason
-
-
-def extended(setup: Setup, sample: Fit, survey: State) -> fitting.Start:
-    """A start for all views from a fit on some: its camera, with the survey's poses refined under it."""
-    problem = setup.problem(sample.state.shared)
-    return problem, fit_poses(problem, [survey._replace(shared=sample.state.shared)], ROUGH)[0]
+    # All views start from the sample's camera, with the sketch's poses refined under it.
+    problem = replace(setup, model=chosen.setup.model).problem(chosen.fit.values)
+    state = fit_poses(problem, [sketch.state._replace(shared=chosen.fit.state.shared)], ROUGH)[0]
+    return Choice(chosen.setup.model, Start(problem, state), reason)

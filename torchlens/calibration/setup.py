@@ -11,13 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens.calibration.problem import Problem
 from torchlens.calibration.target_shape import TargetShape
-from torchlens.calibration.views import Views
 from torchlens.errors import CalibrationError, counted, listed, unknown
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.models.catalog import Model
 from torchlens.models.distortion import Distortion, Frame
+from torchlens.solver import Layout, Problem, Views
 
 ModelLike = str | Model | Distortion
 
@@ -71,6 +70,9 @@ class Options:
         initial, fixed = dict(initial or {}), [fixed] if isinstance(fixed, str) else list(fixed or ())
         if "distortion" in fixed and model is not None:
             fixed = [name for name in fixed if name != "distortion"] + list(model.distortion.names)
+        if len(set(names)) < len(names):
+            twice = {name for name in names if names.count(name) > 1}
+            raise CalibrationError(f"The model has two parameters named {listed(sorted(twice))}. Rename the lens's.")
         for name in (*fixed, *initial):
             if name not in names:
                 if model is None:
@@ -110,8 +112,8 @@ def comparable_values(camera: Camera, model: Model | None) -> dict[str, float]:
 class Prior:
     """A lens's own regulariser, in pixels."""
 
-    def __init__(self, matrix: Tensor, start: int, size: int) -> None:
-        self.matrix = torch.nn.functional.pad(matrix, (start, size - start - matrix.shape[1]))
+    def __init__(self, matrix: Tensor, names: Sequence[str], layout: Layout) -> None:
+        self.matrix = layout.put(matrix.new_zeros(len(matrix), len(layout.names)), names, matrix)
 
     def __call__(self, shared: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix.to(shared.device)
@@ -129,63 +131,57 @@ class Setup:
     shape: TargetShape | None = None
 
     @property
-    def names(self) -> tuple[str, ...]:
-        extra = () if self.shape is None else self.shape.names
-        return (*INTRINSICS, *self.model.projection.names, *self.model.distortion.names, *extra)
+    def initial(self) -> Mapping[str, float]:
+        return self.options.initial
 
     @property
     def square(self) -> bool:
         return self.options.square_pixels or "aspect" in self.model.distortion.repeats
 
-    def free(self) -> tuple[tuple[int, ...], ...]:
+    def free(self) -> list[tuple[str, ...]]:
+        """The names that are fitted. Those of one group move together."""
         lens, held = self.model.distortion, set(self.options.fixed)
-        held |= {lens.focus_coefficient or "", *(("cx", "cy") if "centre" in lens.repeats else ())}
+        if lens.focus_coefficient:
+            held.add(lens.focus_coefficient)
+        if lens.free_form:
+            held |= {"cx", "cy"}
         if not self.options.skew or "skew" in lens.repeats:
             held.add("skew")
-        groups = [(0, 1)] if self.square else [(0,), (1,)]
-        names = self.names
-        return tuple(
-            g for g in (*groups, *((i,) for i in range(2, len(names)))) if not any(names[i] in held for i in g)
-        )
+        names = ["cx", "cy", "skew", *self.model.projection.names, *lens.names]
+        if self.shape is not None:
+            names += self.shape.names
+        focals: list[tuple[str, ...]] = [("fx", "fy")] if self.square else [("fx",), ("fy",)]
+        return [group for group in (*focals, *((name,) for name in names)) if held.isdisjoint(group)]
 
-    def shared(self, guesses: Mapping[str, float], seeded: bool = True) -> Tensor:
-        """Values ``(1, P)``: the model's own, then ``guesses``, then the user's. Fixed ones ignore the guesses.
+    def values(self, guesses: Mapping[str, float], seeded: bool = True) -> dict[str, float]:
+        """The model's own values, then ``guesses``, then the user's. Fixed ones ignore the guesses.
 
         Unless ``seeded``, the user's values count only where they are fixed.
         """
-        width, height = self.image_size
-        own = [*self.model.projection.coefficients.tolist(), *self.model.distortion.coefficients.tolist()]
-        values = dict.fromkeys(self.names, 0.0) | dict(
-            zip(self.names[2:], [(width - 1) / 2, (height - 1) / 2, 0.0, *own])
-        )
-        values |= {name: value for name, value in guesses.items() if name not in self.options.fixed}
-        values |= {
-            n: value for n, value in self.options.initial.items() if seeded or n in self.options.fixed or n == "skew"
-        }
+        (width, height), fixed = self.image_size, self.options.fixed
+        values = {"fx": 0.0, "fy": 0.0, "cx": (width - 1) / 2, "cy": (height - 1) / 2, "skew": 0.0}
+        for part in (self.model.projection, self.model.distortion):
+            values |= zip(part.names, part.coefficients.tolist())
+        values |= {name: value for name, value in guesses.items() if name not in fixed}
+        values |= {name: value for name, value in self.initial.items() if seeded or name in fixed or name == "skew"}
         if self.square:
-            pinned = [values[name] for name in ("fx", "fy") if name in self.options.fixed]
+            pinned = [values[name] for name in ("fx", "fy") if name in fixed]
             values["fx"] = values["fy"] = pinned[0] if pinned else (values["fx"] + values["fy"]) / 2
         if (setting := self.model.distortion.focus_coefficient) is not None:
             values[setting] = float(self.views.inverse_focus.median())
-        return self.views.u.new_tensor([list(values.values())])
+        return values
 
-    def problem(self, shared: Tensor) -> Problem:
-        """The problem, with the lens laid out for the focal length and principal point in ``shared``."""
-        fx, fy, cx, cy, skew = shared[0, :5].tolist()
-        frame = Frame.of(self.image_size, fx, fy, cx, cy)
+    def problem(self, values: Mapping[str, float]) -> Problem:
+        """The problem, with the lens laid out for the focal length and principal point in ``values``."""
+        frame = Frame.of(self.image_size, values["fx"], values["fy"], values["cx"], values["cy"])
         lens, focal = self.model.distortion.framed(frame), frame.focal
         if any(name != "coefficients" for name in lens.state_dict()):
-            lens = copy.deepcopy(lens).to(shared)
-        camera = Camera(
-            shared.new_tensor([[focal, skew, 0], [0, focal, 0], [0, 0, 1]]),
-            self.image_size,
-            lens,
-            self.model.projection,
-        )
+            lens = copy.deepcopy(lens).to(self.views.u)
+        matrix = self.views.u.new_tensor([[focal, values["skew"], 0], [0, focal, 0], [0, 0, 1]])
+        camera = Camera(matrix, self.image_size, lens, self.model.projection)
+        problem = Problem.of(camera, self.views, self.free(), None if self.shape is None else self.shape.stage())
         prior = lens.prior()
-        start = len(INTRINSICS) + len(self.model.projection.names)
-        penalties = () if prior is None else (Prior(prior * focal, start, shared.shape[1]),)
-        return Problem(camera, self.views, self.free(), penalties=penalties)
+        return problem if prior is None else problem.but(penalties=(Prior(prior * focal, lens.names, problem.layout),))
 
     def check(self, weight: Tensor | None = None) -> None:
         """Refuse data that cannot determine the model, whatever its values."""
@@ -193,13 +189,16 @@ class Setup:
             raise CalibrationError("Calibration fits one camera, but the model's coefficients are a batch.")
         counts = ((self.views.weight if weight is None else weight)[0] > 0).sum(-1)
         views, points, free = int((counts > 0).sum()), int(counts.sum()), self.free()
-        needed = math.ceil(sum(group[0] < len(INTRINSICS) for group in self._without_holds(free)) / 2)
+        unknowns = sum(group[0] in INTRINSICS for group in free)
+        if self.model.distortion.free_form:  # Its principal point is held, but had to be found all the same.
+            unknowns += len({"cx", "cy"} - set(self.options.fixed))
+        needed = math.ceil(unknowns / 2)
         if views == 0 or (views < needed and self.views.flat.all()):
             raise CalibrationError(
                 f"Too few views: {views} usable, but a flat target needs at least {max(needed, 1)}, each at a "
                 "different tilt. Ten or more give a good calibration."
             )
-        if 2 * points <= 6 * views + len(free) and "centre" not in self.model.distortion.repeats:
+        if 2 * points <= 6 * views + len(free) and not self.model.distortion.free_form:
             raise CalibrationError(
                 f"Too few points: {counted(points, 'point')} in {counted(views, 'view')} cannot determine the poses "
                 f"and {len(free)} parameters of {self.model.name}. Add views or points, or choose a simpler model."
@@ -209,8 +208,3 @@ class Setup:
                 "The focus model needs views at two or more focus settings, but these have a single one or none. "
                 "Give each view's distance in a focus column, or use model=radial."
             )
-
-    def _without_holds(self, free: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
-        """A principal point that is only held at the survey's value had to be found all the same."""
-        found = "centre" in self.model.distortion.repeats
-        return (*free, *((i,) for i in (2, 3) if found and INTRINSICS[i] not in self.options.fixed))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlens.calibration.views import FLAT, Views
+from torchlens.solver import FLAT, Shape, Views
 
 # The total degree of the polynomial that bends a flat target out of its plane.
 DEGREE = 4
@@ -17,6 +17,14 @@ _STRAINS = {
     "shear_xz": ((0, 0, 1), (0, 0, 0), (1, 0, 0)),
     "shear_yz": ((0, 0, 0), (0, 0, 1), (0, 1, 0)),
 }
+
+
+def _legendre(x: Tensor) -> list[Tensor]:
+    """The polynomials up to DEGREE, by their recurrence: torch's own have no gradient."""
+    terms = [torch.ones_like(x), x]
+    for n in range(1, DEGREE):
+        terms.append(((2 * n + 1) * x * terms[n] - n * terms[n - 1]) / (n + 1))
+    return terms
 
 
 @dataclass(frozen=True)
@@ -55,22 +63,20 @@ class TargetShape:
 
     def basis(self, points: Tensor) -> Tensor:
         """Each term's displacement of points ``(..., 3)``: ``(..., W, 3)``."""
-        local = (points - self.origin) @ self.axes
+        origin, axes, half_size = (part.to(points.device) for part in (self.origin, self.axes, self.half_size))
+        local = (points - origin) @ axes
+        along_x, along_y = (_legendre(local[..., n] / half_size[n]) for n in range(2))
         fields = []
         for name in (name.removeprefix("target_") for name in self.names):
             if name in _STRAINS:
                 fields.append(local @ local.new_tensor(_STRAINS[name]))
             else:
-                a, b = (
-                    torch.special.legendre_polynomial_p(local[..., n] / self.half_size[n], int(name[4 + n]))
-                    for n in range(2)
-                )
-                fields.append((a * b)[..., None] * local.new_tensor([0, 0, 1]))
-        return torch.stack(fields, -2) @ self.axes.T
+                height = along_x[int(name[-2])] * along_y[int(name[-1])]
+                fields.append(height[..., None] * local.new_tensor([0, 0, 1]))
+        return torch.stack(fields, -2) @ axes.T
 
-    def attach(self, views: Views) -> Views:
-        points = (views.points + views.centroid[..., None]).mT
-        return views._replace(bends=self.basis(points).movedim(2, -1).contiguous())
+    def stage(self) -> Shape:
+        return Shape(self.names, self.basis)
 
     def fitted(self, coefficients: Tensor) -> "TargetShape":
         return replace(self, coefficients=coefficients)

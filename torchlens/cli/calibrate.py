@@ -10,8 +10,8 @@ from torchlens.cli import settings
 from torchlens.cli.inputs import gather
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import make_folder, protect_inputs
+from torchlens.formats.cameras import save_calibration
 from torchlens.formats.detections import save_observations
-from torchlens.formats.native import save_calibration
 
 
 def run(paths: list[Path], config: DictConfig) -> None:
@@ -19,8 +19,12 @@ def run(paths: list[Path], config: DictConfig) -> None:
     inputs = gather(paths, config)
     # Under DDP's own launcher, every process runs all of this, and the first one speaks.
     first = int(os.environ.get("LOCAL_RANK", 0)) == 0
-    names = ["calibration.json", "report.html", "config.yaml", *["detections.csv"] * bool(inputs.photographs)]
-    protect_inputs((out / name for name in names), [*inputs.files, *[config.initial] * isinstance(config.initial, str)])
+    names, read = ["calibration.json", "report.html", "config.yaml"], list(inputs.files)
+    if inputs.photographs:
+        names.append("detections.csv")
+    if isinstance(config.initial, str):
+        read.append(Path(config.initial))
+    protect_inputs((out / name for name in names), read)
     make_folder(out)
     if first and inputs.photographs:
         save_observations(inputs.observations, out / "detections.csv")
@@ -63,6 +67,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
     if inputs.truth is not None:
         gap = diff(inputs.truth, result.camera)
         print(f"Against the true camera, over the image: mean {gap.mean:.3f} px, worst {gap.worst:.3f} px.")
+    written = "calibration.json"
     if settings.number(config, "report", bool):
         report.write_report(result, out / "report.html", inputs.photograph(result.observations.names[0]))
-    print(f"Wrote calibration.json{' and report.html' * config.report} to {out}", flush=True)
+        written += " and report.html"
+    print(f"Wrote {written} to {out}", flush=True)

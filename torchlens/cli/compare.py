@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchlens import report
-from torchlens.calibration.comparison import compare
+from torchlens.calibration import compare
 from torchlens.cli import settings
 from torchlens.cli.inputs import gather
 from torchlens.errors import CalibrationError

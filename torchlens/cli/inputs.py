@@ -7,10 +7,9 @@ import numpy as np
 from omegaconf import DictConfig
 
 from torchlens.cli import settings
-from torchlens.data.detection import detect
-from torchlens.data.images import find_images, is_image, read_image
 from torchlens.data.observations import Observations
 from torchlens.data.virtual import VirtualCamera
+from torchlens.detection import detect, find_images, is_image, read_image
 from torchlens.errors import CalibrationError
 from torchlens.formats.detections import load_observations
 from torchlens.geometry.camera import Camera, checked_size

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchlens.cli import settings
-from torchlens.data.images import find_images, read_image, write_image
+from torchlens.detection import find_images, read_image, write_image
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import save_camera

@@ -167,7 +167,9 @@ def create(name: str, coefficients: Any = None, *, dtype: torch.dtype | None = N
         coefficients = as_tensor(coefficients, dtype)
         if name in ("radial", "division") and coefficients.ndim:
             count = coefficients.shape[-1] // (2 if options.get("per_axis") else 1)
-            options.setdefault("terms", max(count - 2 * bool(options.get("tangential")), 0))
+            if options.get("tangential"):
+                count -= len(TANGENTIAL)
+            options.setdefault("terms", max(count, 0))
     model = Model(name, **options)
     lens = model.distortion
     if coefficients is not None and model.projection.names and not lens.names:

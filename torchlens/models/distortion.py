@@ -175,6 +175,22 @@ class Distortion(Coefficients):
 
     # What calibration and the file formats may ask of a family.
 
+    @property
+    def free_form(self) -> bool:
+        """Whether the lens can move any part of the image, the principal point included."""
+        return "centre" in self.repeats
+
+    @property
+    def divides(self) -> bool:
+        """Whether the formula has a denominator, and so can have poles."""
+        origin = torch.zeros(1, 1)
+        return self.denominator(origin, origin, torch.zeros(len(self.names), 1, 1)) is not None
+
+    @property
+    def has_bumps(self) -> bool:
+        """Whether :meth:`sparse_sensitivities` has an answer."""
+        return type(self).sparse_sensitivities is not Distortion.sparse_sensitivities
+
     def framed(self, frame: Frame) -> Self:
         """The model laid out for an image, if its basis depends on the image; otherwise itself."""
         return self

@@ -5,16 +5,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchlens.calibration.implicit import differentiable_state
-from torchlens.calibration.pipeline import Job, announce
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike, as_model
-from torchlens.calibration.solver import solve
-from torchlens.calibration.views import State
+from torchlens.calibration import Calibration, ModelLike, Plan, announce, as_model, begin, conclude, settle
 from torchlens.data.observations import Observations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.numerics import modes
+from torchlens.solver import State, differentiable_state, solve
 
 
 class Calibrate(nn.Module):
@@ -33,10 +29,9 @@ class Calibrate(nn.Module):
 
     def forward(self, observations: Observations) -> tuple[Camera, Poses]:
         with modes.full_precision(observations.weights):
-            job = Job.of(observations, self.model, **self.options)
-            fit = job.settle(solve(*job.begin()))
-            self.result = announce(job.conclude(fit))
-            used, template = job.observations, fit.problem.camera
+            plan, start = begin(Plan.of(observations, self.model, **self.options))
+            fit, folds = settle(plan, solve(*start))
+            self.result, used = announce(conclude(plan, fit, folds)), plan.observations
             self.result.observations = used.detach()
             if torch.is_inference_mode_enabled():
                 return self.result.camera, self.result.poses
@@ -44,5 +39,4 @@ class Calibrate(nn.Module):
             state = differentiable_state(fit, used)
             if not modes.differentiating(used.image_points, used.weights, used.target_points):
                 state = State(*(part.detach() for part in state))
-            camera = template.with_vector(state.shared[0, : len(template.names)])
-            return camera, Poses(*fit.problem.views.pose_vectors(state))
+            return fit.problem.camera_at(state.shared[0]), Poses(*fit.problem.views.pose_vectors(state))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchlens.analysis.staged import StagedFit
-from torchlens.calibration.result import Calibration
+from torchlens.calibration import Calibration
 from torchlens.report.figures import BLUE, GREY, RED, array, arrows, as_image, heat_map, round_number, single
 
 # More arrows than this hide each other, so they are averaged over cells instead.
@@ -101,7 +101,7 @@ def plot_views(result: Calibration) -> Figure:
         axes.bar(range(len(names)), errors, color=BLUE)
         labels = [name if len(name) <= 18 else "\u2026" + name[-17:] for name in names]
         axes.set_xticks(
-            range(len(names)), labels, rotation=90 * (max(map(len, labels)) > 2), fontsize=8, parse_math=False
+            range(len(names)), labels, rotation=90 if max(map(len, labels)) > 2 else 0, fontsize=8, parse_math=False
         )
     else:
         axes.stairs(errors, np.arange(len(names) + 1) - 0.5, fill=True, color=BLUE)

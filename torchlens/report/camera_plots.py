@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchlens.analysis.difference import Difference
-from torchlens.calibration.comparison import Comparison
+from torchlens.calibration import Comparison
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
 from torchlens.nn.warps import Undistort

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchlens.calibration.result import MAX_LISTED, Calibration
+from torchlens.calibration import MAX_LISTED, Calibration
 from torchlens.errors import counted
 from torchlens.files import PathLike, write_whole
+from torchlens.geometry.camera import INTRINSICS
 from torchlens.report import calibration_plots as plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
@@ -60,13 +61,9 @@ def _parameters(result: Calibration) -> str:
         (name, f"{value:.7g}", f"{result.std[name]:.2g}" if result.std[name] else "fixed")
         for name, value in result.parameters().items()
     ]
-    shown = (
-        len(rows)
-        if len(rows) <= MAX_LISTED // 2
-        else len(result.camera.names)
-        if len(result.camera.names) <= MAX_LISTED
-        else 5
-    )
+    shown = len(rows)
+    if len(rows) > MAX_LISTED // 2:
+        shown = len(result.camera.names) if len(result.camera.names) <= MAX_LISTED else len(INTRINSICS)
     return _table(header, rows[:shown]) + (
         _folded(f"{len(rows) - shown} more", _table(header, rows[shown:])) if rows[shown:] else ""
     )

@@ -6,7 +6,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from torchlens.calibration.views import usable
+from torchlens.calibration import usable
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError
 

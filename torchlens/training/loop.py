@@ -12,14 +12,13 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger
 
-from torchlens.calibration.pipeline import announce
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike
-from torchlens.calibration.solver import MAX_ITERATIONS
+from torchlens.calibration import Calibration, ModelLike, announce
 from torchlens.data.observations import Observations
 from torchlens.files import PathLike
+from torchlens.solver import MAX_ITERATIONS
+from torchlens.training.checkpoints import camera_from_checkpoint
 from torchlens.training.data import CalibrationData
-from torchlens.training.module import CalibrationModule, camera_from_checkpoint
+from torchlens.training.module import CalibrationModule
 
 # Advice meant for networks on GPUs, which a one-batch calibration would otherwise print on every run.
 _IRRELEVANT = (

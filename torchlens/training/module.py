@@ -1,33 +1,24 @@
 """The LightningModule."""
 
-import hashlib
 import math
-import pickle
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchlens.calibration.evaluation import evaluate, pose_errors
-from torchlens.calibration.pipeline import Job
-from torchlens.calibration.problem import Problem
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike
-from torchlens.calibration.solver import INITIAL_DAMPING, LevenbergMarquardt, propose
-from torchlens.calibration.views import State, Views
+from torchlens.calibration import Calibration, ModelLike, Plan, begin, conclude, evaluate, pose_errors, settle
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, counted, unknown
-from torchlens.files import PathLike, blaming, check_version
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.description import describe, rebuild
 from torchlens.geometry.poses import Poses
+from torchlens.solver import INITIAL_DAMPING, LevenbergMarquardt, Problem, State, Views, propose
+from torchlens.training import checkpoints
 from torchlens.training.data import CalibrationData
 from torchlens.training.whitening import Whitening
 
-FORMAT_VERSION = 1
 # The learning rate and the steps per epoch.
 OPTIMIZERS = {"lm": (0.0, 1), "lbfgs": (1.0, 20), "adam": (0.02, 50)}
 # A gradient optimiser is done when an epoch changes the loss by less than this share.
@@ -36,6 +27,17 @@ STALLED = 1e-9
 NEAR_ENOUGH = 1e-3
 # A solver that is still going after this many steps was not stopped early: it needs another start.
 GIVE_UP = 100
+LOGGED = ("fx", "fy", "cx", "cy")
+
+
+class Progress(NamedTuple):
+    """How far a run has come. Checkpoints hold it as a tensor, in this order."""
+
+    damping: float = INITIAL_DAMPING
+    refused: float = False  # the solver's last step
+    converged: float = False
+    steps: float = 0
+    loss: float = math.inf  # a gradient optimiser's last
 
 
 class _SolverStep(torch.optim.Optimizer):
@@ -88,26 +90,27 @@ class CalibrationModule(pl.LightningModule):
             lr or OPTIMIZERS[optimizer][0],
             steps or OPTIMIZERS[optimizer][1],
         )
-        self.job = Job.of(data.training, model, **options)
-        self.job.skipped |= data.skipped
+        plan = Plan.of(data.training, model, **options)
+        self.plan, (problem, state) = begin(plan.but(skipped={**plan.skipped, **data.skipped}))
         self.validation = data.validation
-        problem, state = self.job.begin()
-        if optimizer != "lm" and self.job.setup.options.monotonic:
-            problem, state = self.job.settle(LevenbergMarquardt(problem, state).run(100))[:2]
-        elif not problem.normal(state).cost.isfinite():
-            problem, state = self.job.settle(LevenbergMarquardt(problem, state).fit())[:2]
+        # A gradient optimiser cannot keep a lens from folding, and nothing can start from an infinite cost.
+        constrained = optimizer != "lm" and plan.setup.options.monotonic
+        if constrained or not problem.normal(state).cost.isfinite():
+            fit, _ = settle(self.plan, LevenbergMarquardt(problem, state).run(GIVE_UP))
+            problem, state = fit.problem, fit.state
         self.problem: Problem = problem
         for name, value in state._asdict().items():
             self.register_buffer(name, value.clone())
-        # The damping, whether the last step was refused, whether it converged, the steps taken, the last loss.
-        self.register_buffer("progress", state.shared.new_tensor([INITIAL_DAMPING, 0, 0, 0, math.inf]))
+        self.register_buffer("progress", state.shared.new_tensor(Progress()))
         self.offsets = Whitening(problem, state)
         self._solver: LevenbergMarquardt | None = None
-        views = problem.views
-        content = b"".join(t.cpu().contiguous().numpy().tobytes() for t in (views.u, views.v, views.weight))
-        self.fingerprint = hashlib.sha256(
-            content + repr((self.job.setup.model, problem.free, optimizer)).encode()
-        ).hexdigest()
+        self.fingerprint = checkpoints.fingerprint(problem, self.plan.setup.model, optimizer)
+
+    def _progress(self) -> Progress:
+        return Progress(*self.progress.tolist())
+
+    def _advance(self, **changes: float) -> None:
+        self.progress.copy_(self.progress.new_tensor(self._progress()._replace(**changes)))
 
     def _on_device(self, tensor: Tensor) -> Problem:
         if self.problem.views.u.device != tensor.device:
@@ -119,7 +122,7 @@ class CalibrationModule(pl.LightningModule):
 
     def camera(self) -> Camera:
         """The camera now, with its graph."""
-        return self.problem.camera.with_vector(self._state().shared[0, : len(self.problem.camera.names)])
+        return self.problem.camera_at(self._state().shared[0])
 
     def poses(self) -> Poses:
         """The poses now, with their graph."""
@@ -152,8 +155,8 @@ class CalibrationModule(pl.LightningModule):
     def training_step(self, batch: Tensor, batch_idx: int) -> None:
         mine = batch[batch < self.rotation.shape[1]]  # Wholly bad views are gone by now.
         cost, done = (self._solver_epoch if self.method == "lm" else self._gradient_epoch)(mine)
-        values = self._state().shared[0].detach()
-        self._record({"loss": cost, "rms": self._rms(), **dict(zip(self.problem.camera.names[:4], values))})
+        values = self.problem.layout.take(self._state().shared[0].detach(), *LOGGED)
+        self._record({"loss": cost, "rms": self._rms(), **dict(zip(LOGGED, values))})
         self.trainer.should_stop = self.trainer.should_stop or done
 
     @torch.no_grad()
@@ -186,19 +189,19 @@ class CalibrationModule(pl.LightningModule):
             state = State(self.shared, self.rotation, self.translation).views(mine)
             problem = whole.but(views=whole.views.views(mine), reduce=self._sum)
             self._solver = LevenbergMarquardt(problem, state._replace(shared=self.shared.clone()))
-            saved = self.progress.cpu().numpy().copy()
-            self._solver.damping, self._solver.refused, self._solver.iterations = (
-                saved[:1],
-                saved[1:2] > 0,
-                int(saved[3]),
-            )
+            saved = self._progress()
+            self._solver.damping, self._solver.refused = np.array([saved.damping]), np.array([bool(saved.refused)])
+            self._solver.iterations = int(saved.steps)
         solver: LevenbergMarquardt = self._solver
         self._optimizer().step(closure=lambda: solver.step() and None)
         self.shared.copy_(solver.state.shared)
         for whole_poses, part in zip((self.rotation, self.translation), solver.state[1:]):
             whole_poses.copy_(self._sum(torch.zeros_like(whole_poses).index_copy_(1, mine, part)))
-        self.progress[:4] = torch.from_numpy(
-            np.array([solver.damping[0], solver.refused[0], solver.converged[0], solver.iterations])
+        self._advance(
+            damping=solver.damping.item(),
+            refused=solver.refused.item(),
+            converged=solver.converged.item(),
+            steps=solver.iterations,
         )
         return solver.normal.cost, not solver.active.any()
 
@@ -225,24 +228,19 @@ class CalibrationModule(pl.LightningModule):
 
         for _ in range(self.steps if self.method == "adam" else 1):
             optimizer.step(closure=closure)
-        loss, before = latest[-1], float(self.progress[4])
+        loss, before = latest[-1], self._progress().loss
         if not loss.isfinite():
             raise CalibrationError(f"The loss is not finite under {self.method}. Lower lr, or use optimizer=lm.")
         if self.method == "adam" and loss > before * (1 - 1e-3):
             optimizer.param_groups[0]["lr"] /= 2
         done = bool(abs(before - loss) <= STALLED * abs(loss) + 1e-20)
-        self.progress[2:] = torch.stack([loss * 0 + done, self.progress[3] + self.steps, loss])
+        self._advance(converged=done, steps=self._progress().steps + self.steps, loss=float(loss))
         return loss, done
 
     @torch.no_grad()
     def _held_out_errors(self, observations: Observations) -> Tensor:
-        views, shape = Views.of(observations), self.job.setup.shape
-        views = (views if shape is None else shape.attach(views.to(shape.origin.device))).to(self.shared.device)
-        return pose_errors(
-            Problem(self.problem.camera, views),
-            self._state().shared,
-            observations.seen.to(self.shared.device),
-        )
+        problem = self.problem.but(views=Views.of(observations).to(self.shared.device))
+        return pose_errors(problem, self._state().shared, observations.seen.to(self.shared.device))
 
     def validation_step(self, batch: Observations, batch_idx: int) -> None:
         errors = self._held_out_errors(batch)
@@ -250,32 +248,27 @@ class CalibrationModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         with torch.no_grad():
-            checkpoint["torchlens"] = {
-                "format_version": FORMAT_VERSION,
-                "fingerprint": self.fingerprint,
-                "camera": describe(self.camera()),
-            }
+            checkpoints.mark(checkpoint, self.fingerprint, self.camera())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if _our_part(checkpoint).get("fingerprint") != self.fingerprint:
-            raise CalibrationError(
-                "The checkpoint is of other views, another model or another optimizer. "
-                "Resume with the settings that made it."
-            )
+        checkpoints.require_same_run(checkpoint, self.fingerprint)
 
     @torch.no_grad()
     def result(self) -> Calibration:
         """The calibration so far. If the solver has converged, it gets ``calibrate``'s last checks too."""
-        state = State(*(part.to(self.job.setup.views.u.device) for part in self._state()))
+        state = State(*(part.to(self.plan.setup.views.u.device) for part in self._state()))
         solver = LevenbergMarquardt(self._on_device(state.shared), state)
-        _, _, done, steps, _ = self.progress.tolist()
+        done, steps = bool(self._progress().converged), int(self._progress().steps)
         if self.method != "lm" and not self.own_loss:
             done = bool(
                 propose(solver.problem, solver.normal, state.shared.new_tensor([INITIAL_DAMPING]))[2]
                 <= NEAR_ENOUGH * solver.normal.cost + 1e-12
             )
-        fit = solver.fit()._replace(converged=torch.tensor([bool(done)]), iterations=int(steps))
-        result = self.job.conclude(self.job.settle(fit) if self.method == "lm" and (done or steps >= GIVE_UP) else fit)
+        fit = solver.fit()._replace(converged=torch.tensor([done]), iterations=steps)
+        if self.method == "lm" and (done or steps >= GIVE_UP):
+            result = conclude(self.plan, *settle(self.plan, fit))
+        else:
+            result = conclude(self.plan, fit)
         if self.validation is not None:
             errors = evaluate(result, self.validation)
             views = counted(len(self.validation), "held-out view")
@@ -283,22 +276,3 @@ class CalibrationModule(pl.LightningModule):
                 f"On {views}: RMS {errors.square().mean().sqrt():.4f} px, median {errors.median():.4f} px."
             )
         return result
-
-
-def _our_part(checkpoint: Any) -> dict[str, Any]:
-    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("torchlens"), dict):
-        raise CalibrationError("It is not a torchlens checkpoint.")
-    check_version(checkpoint["torchlens"].get("format_version"), FORMAT_VERSION)
-    return checkpoint["torchlens"]
-
-
-def camera_from_checkpoint(path: PathLike) -> Camera:
-    """The camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
-    with blaming(path):
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        except OSError as error:
-            raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
-        except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
-            raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
-        return rebuild(_our_part(checkpoint)["camera"])

@@ -7,9 +7,8 @@ every pose. The normal equations at the start say by how much.
 import torch
 from torch import Tensor, nn
 
-from torchlens.calibration.problem import Problem
-from torchlens.calibration.solver import eliminate_poses, moved
-from torchlens.calibration.views import State
+from torchlens.solver import Problem, State, eliminate_poses, moved
+from torchlens.training.checkpoints import stored_order
 
 # Directions flatter than this at the start, such as a rational model's at k = 0, get no longer steps.
 FLATTEST = 1e-5
@@ -32,10 +31,12 @@ class Whitening(nn.Module):
         super().__init__()
         normal = problem.normal(state)
         reduced, answer = eliminate_poses(problem, normal)
+        order = stored_order(problem)
+        self._to_columns = sorted(range(len(order)), key=order.__getitem__)
         self.unit = float(normal.cost.clamp(min=1e-12))
-        self.register_buffer("shared_root", _inverse_root(reduced[0, :-1, :-1]) * self.unit**0.5)
+        self.register_buffer("shared_root", _inverse_root(reduced[0, order][:, order]) * self.unit**0.5)
         self.register_buffer("pose_root", _inverse_root(normal.pose_rows[0, :, :, :6]) * self.unit**0.5)
-        self.register_buffer("answer", answer[0, :, :, :-1].clone())
+        self.register_buffer("answer", answer[0][..., order])
         self.shared = nn.Parameter(torch.zeros_like(self.shared_root[:1].sum(0)))
         self.poses = nn.Parameter(torch.zeros_like(self.pose_root[..., 0]))
 
@@ -44,6 +45,6 @@ class Whitening(nn.Module):
         return moved(
             problem,
             state,
-            step[None],
+            step[None, self._to_columns],
             ((self.pose_root @ self.poses[..., None])[..., 0] - self.answer @ step)[None],
         )

@@ -1,0 +1,76 @@
+"""What is to be calibrated: the user's input, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlens.calibration.screening import usable
+from torchlens.calibration.setup import ModelLike, Options, Setup, as_model
+from torchlens.calibration.target_shape import TargetShape
+from torchlens.data.observations import Observations
+from torchlens.errors import CalibrationError
+from torchlens.geometry.camera import Camera
+from torchlens.models.catalog import Model
+
+# Pixels further outside the image than this share of its size mean that the size is wrong.
+OUTSIDE_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Steps that learn something, such as the model, return a new plan.
+
+    Attributes:
+        observations: The usable views, in the order of ``setup.views``.
+        automatic: The model is yet to be chosen, and ``setup`` holds a stand-in.
+        skipped: The other views, and why each is left out.
+        surveyed: The start came from the survey, so it needs no second opinion.
+    """
+
+    observations: Observations
+    setup: Setup
+    automatic: bool
+    skipped: Mapping[str, str]
+    notes: tuple[str, ...] = ()
+    surveyed: bool = False
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, observations: Observations, model: ModelLike = "auto", **options: Any) -> "Plan":
+        chosen = None if isinstance(model, str) and model == "auto" else as_model(model)
+        if chosen is None and isinstance(initial := options.get("initial"), Camera):
+            chosen = Model(initial.distortion, initial.projection)
+        observations, views, skipped = usable(observations)
+        checked = Options.of(chosen, observations.image_size, **options)
+        _check_size(observations)
+        shape = TargetShape.of(views) if checked.target_warp else None
+        setup = Setup(chosen or Model("pinhole"), views, observations.image_size, checked, shape)
+        setup.check()
+        return cls(observations, setup, chosen is None, skipped)
+
+    def but(self, **changes: Any) -> "Plan":
+        return replace(self, **changes)
+
+    def keeping(self, good: Tensor, reason: str) -> "Plan":
+        """With only the views ``good``. The others are skipped for that reason."""
+        dropped = {name: reason for name, kept in zip(self.observations.names, good.tolist()) if not kept}
+        setup = replace(self.setup, views=self.setup.views.views(good))
+        return self.but(observations=self.observations[good], setup=setup, skipped={**self.skipped, **dropped})
+
+
+def _check_size(observations: Observations) -> None:
+    pixels, size = (
+        observations.image_points.detach(),
+        observations.image_points.new_tensor(observations.image_size),
+    )
+    outside = ((pixels / size - 0.5).abs() > 0.5 + OUTSIDE_MARGIN).sum()
+    # A few wild points are outliers; more than that is a wrong size.
+    if outside > 0.05 * observations.seen.sum():
+        u, v = pixels.amax((0, 1)).tolist()
+        raise CalibrationError(
+            f"{int(outside)} points lie outside the image of {size[0]:.0f} x {size[1]:.0f}: they reach u = {u:.0f} and "
+            f"v = {v:.0f}. image_size is (width, height)."
+        )

@@ -1,0 +1,34 @@
+"""Fits that are no ordinary calibration: many trials at once, and a model fitted to another camera's rays."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchlens.calibration import fitting, start
+from torchlens.calibration.setup import Options, Setup
+from torchlens.calibration.unfolding import unfold
+from torchlens.data.observations import Observations
+from torchlens.models.catalog import Model
+from torchlens.solver import Fit, State, ViewPose, Views, solve
+
+TRIAL_ITERATIONS = 100
+
+
+def fit_trials(observations: Observations, trials: int, model: Model, **options: Any) -> Fit:
+    """Plain least squares on equal, consecutive groups of views, each with a camera of its own."""
+    size = observations.image_size
+    setup = Setup(model, Views.of(observations, trials), size, Options.of(model, size, robust=False, **options))
+    setup.check(setup.views.weight.amax(0, keepdim=True))
+    return start.unflipped(solve(*start.trial_starts(setup), max_iterations=TRIAL_ITERATIONS), TRIAL_ITERATIONS)
+
+
+def fit_rays(rays: Views, size: tuple[int, int], matrix: Tensor, model: Model, rotate: bool, **options: Any) -> Fit:
+    """The lens that best takes rays to their pixels without folding, starting from a camera ``matrix``."""
+    setup = Setup(model, rays, size, Options.of(model, size, robust=False, **options))
+    (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
+    sketch = start.Sketch(fx, fy, cx, cy, State.unturned(rays.u.new_zeros(1, 0)))
+    starts = [
+        start.Start(problem.replacing(ViewPose(translates=False)).but(move_poses=rotate), state)
+        for problem, state in start.adopt(setup, sketch)
+    ]
+    return unfold(fitting.reframe(setup, fitting.best_fit(starts)), False)[0]

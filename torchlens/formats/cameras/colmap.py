@@ -1,0 +1,142 @@
+"""COLMAP's cameras.txt and cameras.bin. Its first pixel's centre is (0.5, 0.5)."""
+
+import re
+import struct
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from torchlens.errors import CalibrationError, unknown
+from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model
+from torchlens.formats.documents import numbers, written
+from torchlens.formats.hints import Hints
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.description import same_family
+from torchlens.models.brown import opencv_terms, radial_terms
+from torchlens.models.catalog import PROJECTIONS, THIN_PRISM, create
+
+ORIGIN = 0.5
+
+
+class _Model(NamedTuple):
+    number: int
+    focals: int
+    projection: str
+    lens: dict[str, str] | str  # terms of the Brown-Conrady family, or one of our models' names
+
+    @property
+    def length(self) -> int:
+        lens = create(self.lens).names if isinstance(self.lens, str) else self.lens
+        return self.focals + 2 + len(PROJECTIONS[self.projection].defaults) + len(lens)
+
+
+# Writing takes the first that fits, so models that older releases lack come last.
+_MODELS = {
+    "SIMPLE_PINHOLE": _Model(0, 1, "perspective", {}),
+    "PINHOLE": _Model(1, 2, "perspective", {}),
+    "SIMPLE_RADIAL": _Model(2, 1, "perspective", radial_terms(1)),
+    "RADIAL": _Model(3, 1, "perspective", radial_terms(2)),
+    "OPENCV": _Model(4, 2, "perspective", opencv_terms(4)),
+    "FULL_OPENCV": _Model(6, 2, "perspective", opencv_terms(8)),
+    "SIMPLE_RADIAL_FISHEYE": _Model(8, 1, "equidistant", radial_terms(1)),
+    "RADIAL_FISHEYE": _Model(9, 1, "equidistant", radial_terms(2)),
+    "OPENCV_FISHEYE": _Model(5, 2, "equidistant", radial_terms(4)),
+    "THIN_PRISM_FISHEYE": _Model(10, 2, "equidistant", THIN_PRISM),
+    "FOV": _Model(7, 2, "fov", {}),
+    "RAD_TAN_THIN_PRISM_FISHEYE": _Model(11, 2, "equidistant", "fisheye624"),
+    "SIMPLE_DIVISION": _Model(12, 1, "perspective", "division"),
+    "DIVISION": _Model(13, 2, "perspective", "division"),
+    "SIMPLE_FISHEYE": _Model(14, 1, "equidistant", {}),
+    "FISHEYE": _Model(15, 2, "equidistant", {}),
+    "EUCM": _Model(16, 2, "eucm", {}),
+}
+_HEADER = struct.Struct("<IiQQ")
+_LINE = re.compile(r"^[ \t]*\d+[ \t,]+[A-Z][A-Z_]+[ \t,]+\d", re.MULTILINE)
+
+
+def is_binary(content: bytes) -> bool:
+    return len(content) >= 8 and content[3:8] == bytes(5)
+
+
+def is_text(text: str) -> bool:
+    return bool(_LINE.search(text[:100_000]))
+
+
+def read_text(text: str) -> Cameras:
+    cameras: Cameras = {}
+    for line, content in enumerate(text.split("\n"), 1):
+        if fields := content.partition("#")[0].replace(",", " ").split():
+            if len(fields) < 5 or fields[0] in cameras:
+                raise CalibrationError(
+                    f"Line {line} needs a new camera number, a model, a width, a height and parameters."
+                )
+            cameras[fields[0]] = partial(_camera, fields[1], fields[2:], f"line {line}")
+    return cameras
+
+
+def read_binary(content: bytes) -> Cameras:
+    by_number = {model.number: (name, model.length) for name, model in _MODELS.items()}
+    cameras: Cameras = {}
+    offset = 8
+    try:
+        for _ in range(int.from_bytes(content[:8], "little")):
+            label, model, width, height = _HEADER.unpack_from(content, offset)
+            if model not in by_number:
+                raise CalibrationError(f"Camera {label} has COLMAP's model number {model}, which is not supported.")
+            name, count = by_number[model]
+            values = struct.unpack_from(f"<{count}d", content, offset + _HEADER.size)
+            cameras[str(label)] = partial(_camera, name, (width, height, *values), f"camera {label}")
+            offset += _HEADER.size + 8 * count
+    except struct.error as error:
+        raise CalibrationError(f"It ends in the middle of a camera, at byte {offset}.") from error
+    if offset != len(content):
+        raise CalibrationError("It goes on after its cameras. Is it COLMAP's cameras.bin?")
+    return cameras
+
+
+def _camera(name: str, fields: Sequence[object], where: str, hints: Hints) -> Camera:
+    if name not in _MODELS:
+        raise unknown(f"COLMAP model on {where}:", name, _MODELS)
+    model = _MODELS[name]
+    width, height, *values = numbers(fields, f"{name} on {where}, with its size,", model.length + 2)
+    if model.focals == 1:
+        values = [values[0], *values]
+    split = 4 + len(PROJECTIONS[model.projection].defaults)
+    lens = create(model.lens) if isinstance(model.lens, str) else model.lens
+    return build(
+        values[:4],
+        hints.size((width, height)),
+        lens,
+        values[split:],
+        model.projection,
+        values[4:split],
+        origin=ORIGIN,
+    )
+
+
+def _parameters(camera: Camera) -> tuple[str, list[float]]:
+    fx, fy, cx, cy = intrinsics(camera, ORIGIN)
+    for name, model in _MODELS.items():
+        if isinstance(model.lens, str):
+            same = camera.projection.kind == model.projection and same_family(camera.distortion, create(model.lens))
+            k = camera.distortion.coefficients.tolist() if same else None
+        else:
+            k = fitting(camera, model.projection, model.lens)
+        if k is not None and (model.focals == 2 or fx == fy):
+            return name, [*[fx, fy][: model.focals], cx, cy, *camera.projection.coefficients.tolist(), *k]
+    raise no_model(camera)
+
+
+def write_text(camera: Camera) -> str:
+    name, values = _parameters(camera)
+    fields = ["1", name, *map(str, camera.image_size), *map(written, values)]
+    return "# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]\n" + " ".join(fields) + "\n"
+
+
+def write_binary(camera: Camera) -> bytes:
+    name, values = _parameters(camera)
+    return (
+        struct.pack("<Q", 1)
+        + _HEADER.pack(1, _MODELS[name].number, *camera.image_size)
+        + struct.pack(f"<{len(values)}d", *values)
+    )

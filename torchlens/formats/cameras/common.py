@@ -1,0 +1,70 @@
+"""What the camera formats share: building a camera from a file's values, and taking one apart."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+
+from torchlens.errors import CalibrationError
+from torchlens.formats.hints import Hints
+from torchlens.geometry.camera import Camera
+from torchlens.models.brown import BrownConrady
+from torchlens.models.catalog import PROJECTIONS
+from torchlens.models.distortion import Distortion
+
+# A file's cameras by label. Each is built only if chosen, so an odd one does not block the others.
+Cameras = dict[str, Callable[[Hints], Camera]]
+
+
+class CannotHold(CalibrationError):
+    """The format has no exact equivalent of the camera."""
+
+
+def build(
+    intrinsics: Sequence[float],
+    size: Sequence[int],
+    terms: Mapping[str, str] | Distortion,
+    coefficients: Sequence[float],
+    projection: str = "perspective",
+    flattening: Sequence[float] = (),
+    *,
+    origin: float = 0.0,
+) -> Camera:
+    """``intrinsics`` are fx, fy, cx, cy and maybe skew; ``origin`` is the first pixel's centre in the file."""
+    fx, fy, cx, cy, skew = (*intrinsics, 0.0)[:5]
+    lens = terms if isinstance(terms, Distortion) else BrownConrady(terms=terms)
+    k, flat = (torch.tensor(values, dtype=torch.float64) for values in (coefficients, flattening))
+    matrix = [[fx, skew, cx - origin], [0, fy, cy - origin], [0, 0, 1]]
+    return Camera(matrix, size, lens.with_coefficients(k), PROJECTIONS[projection](flat))
+
+
+def intrinsics(camera: Camera, origin: float = 0.0) -> list[float]:
+    """fx, fy, cx and cy, for a format that has no skew."""
+    fx, fy, cx, cy, skew = camera.vector()[:5].tolist()
+    if skew:
+        raise CannotHold(f"it has no skew that the tool would use (the camera's is {skew:.3g})")
+    return [fx, fy, cx + origin, cy + origin]
+
+
+def fitting(camera: Camera, projection: str, terms: Mapping[str, str]) -> list[float] | None:
+    """The camera's coefficients in a layout, if it has that projection and no other term."""
+    own = camera.distortion.brown_terms()
+    if (
+        camera.projection.kind != projection
+        or own is None
+        or any(v and role not in terms.values() for role, v in own.items())
+    ):
+        return None
+    return [own.get(role, 0.0) for role in terms.values()]
+
+
+def no_model(camera: Camera) -> CannotHold:
+    own = camera.distortion.brown_terms()
+    terms = [name for name, value in zip(camera.distortion.names, camera.distortion.coefficients.tolist()) if value]
+    lens = (
+        f"the terms {', '.join(terms)}"
+        if own is not None and terms
+        else "no distortion"
+        if own is not None
+        else f"the {type(camera.distortion).__name__} distortion"
+    )
+    return CannotHold(f"it has no model for the {camera.projection.kind} projection with {lens}")

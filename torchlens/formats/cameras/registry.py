@@ -1,0 +1,215 @@
+"""Loading, saving and converting cameras in any format."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from torchlens import limits
+from torchlens.analysis.approximation import Approximation, approximate
+from torchlens.errors import CalibrationError, listed, unknown
+from torchlens.files import PathLike, blaming, decode, read_bytes, write_whole
+from torchlens.formats import documents
+from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv, ros
+from torchlens.formats.cameras.common import Cameras, CannotHold
+from torchlens.formats.hints import Hints
+from torchlens.geometry.camera import Camera, checked_size
+from torchlens.models.catalog import Model
+
+# A richer model or a rotation is used only if it shrinks the worst error by this factor, and only
+# while that error is over this many pixels.
+WORTHWHILE = {"model": 0.8, "rotation": 0.5}
+NEGLIGIBLE = 1e-3
+
+
+class _Format(NamedTuple):
+    write: Callable[[Camera], str | bytes]
+    # Models to fit when the camera has no exact equivalent, simplest first.
+    models: tuple[str, ...] = ()
+    skew: bool = False
+
+
+_OPENCV = ("brown", "fisheye", "opencv8", "opencv12", "opencv14")
+_COLMAP = ("radtan", "fisheye", "opencv8", "thin_prism_fisheye")
+_RECIPES = {
+    "radtan": lambda: Model("radial", terms=2, tangential=True),
+    "radial4_tangential": lambda: Model("radial", terms=4, tangential=True),
+    "unified_radtan": lambda: Model("unified", terms=2, tangential=True),
+    "stereographic": lambda: Model("pinhole", "stereographic"),
+    "metashape_fisheye": lambda: Model("metashape", "equidistant"),
+}
+FORMATS = {
+    "torchlens": _Format(native.write),
+    "opencv": _Format(opencv.write_yaml, _OPENCV),
+    "opencv_xml": _Format(opencv.write_xml, _OPENCV),
+    "ros": _Format(ros.write, ("brown", "fisheye", "opencv8")),
+    "kalibr": _Format(kalibr.write, ("radtan", "fisheye", "eucm", "double_sphere", "unified_radtan")),
+    "colmap": _Format(colmap.write_text, _COLMAP),
+    "colmap_binary": _Format(colmap.write_binary, _COLMAP),
+    "nerfstudio": _Format(nerfstudio.write, ("radtan", "fisheye", "radial4_tangential")),
+    "metashape": _Format(metashape.write, ("brown", "fisheye", "metashape", "metashape_fisheye"), skew=True),
+    "mrcal": _Format(mrcal.write, ("stereographic", "brown", "opencv8", "opencv12")),
+}
+_BY_SUFFIX = {
+    ".json": "torchlens",
+    ".yml": "opencv",
+    ".yaml": "opencv",
+    ".xml": "opencv",
+    ".txt": "colmap",
+    ".bin": "colmap",
+    ".cameramodel": "mrcal",
+}
+
+
+def format_for(path: PathLike, format: str | None) -> str:
+    """The format to write: the one named, or the usual one for the file's name."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if format is None:
+        format = "nerfstudio" if path.name.lower() == "transforms.json" else _BY_SUFFIX.get(suffix)
+        if format is None:
+            raise CalibrationError(
+                f"The name {path.name} implies no format. Add format= with one of: {', '.join(FORMATS)}."
+            )
+    if format not in FORMATS:
+        raise unknown("format", format, FORMATS)
+    return {("opencv", ".xml"): "opencv_xml", ("colmap", ".bin"): "colmap_binary"}.get((format, suffix), format)
+
+
+def _cameras(content: bytes) -> Cameras:
+    if colmap.is_binary(content):
+        return colmap.read_binary(content)
+    text = decode(content)
+    first = next((line for line in map(str.strip, text[:100_000].split("\n")) if line and not line.startswith("#")), "")
+    if first.startswith("<"):
+        root = documents.parse_xml(text)
+        if root.tag != "opencv_storage":
+            return metashape.read(root)
+        document = opencv.from_xml(root)
+    elif colmap.is_text(first):
+        return colmap.read_text(text)
+    else:
+        document = documents.parse_braces(text) if first.startswith(("{", "[")) else documents.parse_yaml(text)
+    if not isinstance(document, dict):
+        return {}
+    if "format_version" in document:
+        if not first.startswith("{"):
+            raise CalibrationError("It has a format_version, but calibration.json is JSON.")
+        return native.read(document)
+    if "lensmodel" in document:
+        return mrcal.read(document)
+    for reader in (nerfstudio, ros, opencv):
+        if reader.recognises(document):
+            return reader.read(document)
+    return kalibr.read(document)
+
+
+def load_camera(
+    path: PathLike,
+    *,
+    camera: str | int | None = None,
+    image_size: Sequence[int] | None = None,
+    fisheye: bool | None = None,
+) -> Camera:
+    """Read a float64 camera from a file of any supported format, which is recognised from its content.
+
+    Args:
+        camera: Which one, by its label in the file, if there are several.
+        image_size: (width, height), if the file lacks it.
+        fisheye: Whether four coefficients are a fisheye's, if the file does not say.
+    """
+    content = read_bytes(path, limits.CAMERA_FILE_BYTES)
+    with blaming(path):
+        cameras = _cameras(content)
+        if not cameras:
+            raise CalibrationError(
+                "It holds no camera in a known format: "
+                "torchlens, OpenCV, ROS, Kalibr, COLMAP, nerfstudio, Metashape or mrcal."
+            )
+        if camera is None and len(cameras) > 1:
+            raise CalibrationError(
+                f"It holds {len(cameras)} cameras: {listed(cameras, 12)}. Choose one with camera={next(iter(cameras))}."
+            )
+        labels = [label for label in cameras if camera is None or label in (str(camera), f"cam{camera}")]
+        if not labels:
+            raise unknown("camera", camera, cameras)
+        loaded = cameras[labels[0]](Hints(image_size, fisheye))
+        if image_size is not None and checked_size(image_size) != loaded.image_size:
+            raise CalibrationError(
+                f"It is for images of {loaded.image_size}, not {tuple(image_size)}. "
+                "Drop image_size, and resize the camera."
+            )
+        if fisheye is not None and fisheye == (loaded.projection.kind == "perspective"):
+            raise CalibrationError(
+                f"Its projection is {loaded.projection.kind}, which contradicts fisheye={str(fisheye).lower()}."
+            )
+        return loaded
+
+
+def _content(camera: Camera, format: str) -> str | bytes:
+    camera.require_single("Saving")
+    if not camera.vector().isfinite().all():
+        raise CalibrationError("The camera has values that are not finite, so it cannot be saved.")
+    if camera.distortion.focus_coefficient and format != "torchlens":
+        raise CalibrationError(
+            f"The {format} format holds one focus setting. "
+            "Choose it with camera.at_focus(distance), or focus= on the command line."
+        )
+    return FORMATS[format].write(camera)
+
+
+def save_camera(camera: Camera, path: PathLike, format: str | None = None) -> Path:
+    """Write a camera exactly, or not at all: see :func:`convert_camera` for a model that the format lacks.
+
+    ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``,
+    ``metashape`` or ``mrcal``. By default it follows the file's name.
+    """
+    format = format_for(path, format)
+    try:
+        return write_whole(path, _content(camera, format))
+    except CannotHold as error:
+        raise CalibrationError(
+            f"The {format} format cannot hold this camera: {error}. tl.convert_camera(camera, {format!r}) or "
+            "torchlens convert fits the nearest model that it can hold."
+        ) from error
+
+
+def convert_camera(camera: Camera, format: str, *, rotate: bool | None = None) -> Approximation:
+    """The camera itself if the format can hold it, or else the nearest that it can, with the error in pixels.
+
+    ``rotate`` lets the new camera look in a slightly different direction, which the result states.
+    By default it does so only if that at least halves the worst error.
+    """
+    if format not in FORMATS:
+        raise unknown("format", format, FORMATS)
+    try:
+        _content(camera, format)
+        return Approximation(camera, "the same model", None)
+    except CannotHold:
+        pass
+    best = [_nearest(camera, FORMATS[format], turn) for turn in ((False, True) if rotate is None else (rotate,))]
+    return best[-1] if _improves(best[-1], best[0], WORTHWHILE["rotation"]) else best[0]
+
+
+def _improves(new: Approximation, old: Approximation, factor: float) -> bool:
+    assert new.difference is not None
+    assert old.difference is not None
+    if abs(new.difference.lost - old.difference.lost) > 0.005:
+        return new.difference.lost < old.difference.lost
+    return old.difference.worst > NEGLIGIBLE and new.difference.worst < factor * old.difference.worst
+
+
+def _nearest(camera: Camera, format: _Format, rotate: bool) -> Approximation:
+    best, failure = None, CalibrationError("The format has no model to fit.")
+    for name in format.models:
+        try:
+            fitted = approximate(
+                camera, _RECIPES[name]() if name in _RECIPES else name, rotate=rotate, skew=format.skew
+            )
+        except CalibrationError as error:
+            failure = error
+            continue
+        if best is None or _improves(fitted, best, WORTHWHILE["model"]):
+            best = fitted
+    if best is None:
+        raise failure
+    return best

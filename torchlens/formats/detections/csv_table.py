@@ -1,0 +1,113 @@
+"""Our CSV of detections: ``view,point,x,y,z,u,v``, a row per point."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from torchlens.data.observations import Observations
+from torchlens.data.targets import Target
+from torchlens.errors import CalibrationError
+from torchlens.files import PathLike, check_version, natural_order, plain_cell, write_table
+from torchlens.formats.detections.spreadsheets import Table, read_table
+from torchlens.formats.hints import Hints
+
+FORMAT_VERSION = 1
+_MEASURES = ("x", "y", "z", "u", "v", "weight", "focus")
+_CONSTANTS = ("image_width", "image_height", "format_version")
+
+
+def _require(table: Table, bad: np.ndarray, message: str) -> None:
+    if bad.any():
+        raise table.fault(int(bad.argmax()), message)
+
+
+def _target_points(table: Table, values: dict[str, np.ndarray], target: Target | None) -> np.ndarray:
+    if "x" in values and "y" in values:
+        return np.stack([values["x"], values["y"], values.get("z", np.zeros(len(table.lines)))], -1)
+    if "point" not in values or target is None or "x" in values or "y" in values:
+        raise CalibrationError(
+            "It needs x and y columns, or a point column and the target (target=chessboard target.cols=... "
+            "target.rows=...)."
+        )
+    points = target.points.numpy()
+    _require(
+        table,
+        (values["point"] < 0) | (values["point"] >= len(points)),
+        f"the target's points are numbered 0 to {len(points) - 1}.",
+    )
+    return points[values["point"].astype(int)]
+
+
+def read(text: str, hints: Hints, target: Target | None) -> Observations:
+    table = read_table(text, ("view", "u", "v"), ("point", *_MEASURES, *_CONSTANTS))
+    mark = table.decimal_mark([name for name in _MEASURES if name in table.columns])
+    values = {name: table.numbers(name, mark, infinite=name == "focus") for name in table.columns if name != "view"}
+    for name in values.keys() & _CONSTANTS:
+        _require(table, values[name] != values[name][0], f"{name} must be the same number in every row.")
+    if "format_version" in values:
+        check_version(float(values["format_version"][0]), FORMAT_VERSION)
+    size = [values[name][0] for name in _CONSTANTS[:2]] if values.keys() >= set(_CONSTANTS[:2]) else None
+    labels = [plain_cell(cell) for cell in table.columns["view"]]
+    _require(table, np.array([not label for label in labels]), "view is empty.")
+    if "point" in values:
+        _require(table, values["point"] != np.round(values["point"]), "point must be a whole number.")
+    pixels, points = np.stack([values["u"], values["v"]], -1), _target_points(table, values, target)
+    seen = np.isfinite(pixels).all(-1)
+    _require(table, seen & np.isnan(points).any(-1), "x, y or z is empty for a point that was seen.")
+    weights = values.get("weight", np.ones(len(seen)))
+    _require(table, seen & ~(weights >= 0), "weight must be a number, and not negative.")
+
+    # Views and points are put in order, so that the order of the rows cannot matter.
+    names = sorted(set(labels), key=natural_order)
+    number = {name: index for index, name in enumerate(names)}
+    views = np.array([number[label] for label in labels])
+    keys = np.column_stack([values.get("point", points), views])
+    order = np.lexsort(keys.T)
+    repeated = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(1))
+    if repeated.size:
+        earlier, later = order[repeated[0] : repeated[0] + 2]
+        raise table.fault(
+            later, f"this point of view {labels[later]} was already given on line {table.lines[earlier]}."
+        )
+    groups = np.split(order, np.cumsum(np.bincount(views))[:-1])
+    return Observations(
+        [points[rows] for rows in groups],
+        [pixels[rows] for rows in groups],
+        hints.size(size),
+        seen=[seen[rows] for rows in groups],
+        weights=[weights[rows] for rows in groups],
+        names=names,
+        focus=_focus(table, values.get("focus"), groups),
+        point_ids=[values["point"][rows] for rows in groups] if "point" in values else None,
+    )
+
+
+def _focus(table: Table, focus: np.ndarray | None, groups: Sequence[np.ndarray]) -> list[float] | None:
+    if focus is None or np.isnan(focus).all():
+        return None
+    _require(table, ~(focus > 0), "focus must be a positive distance, or inf.")
+    for rows in groups:
+        if (other := rows[focus[rows] != focus[rows[0]]]).size:
+            raise table.fault(other[0], f"focus differs from that of the same view on line {table.lines[rows[0]]}.")
+    return [focus[rows[0]] for rows in groups]
+
+
+def write(observations: Observations, path: PathLike) -> None:
+    if len({name.strip() for name in observations.names} - {""}) < len(observations):
+        raise CalibrationError("Views need distinct names to be saved as CSV.")
+    present = observations.present
+    views, seen = present.nonzero()[:, 0].tolist(), observations.seen[present].tolist()
+    columns: dict[str, Iterable[object]] = {
+        "view": (observations.names[view] for view in views),
+        "point": observations.point_ids[present].tolist(),
+    }
+    columns |= zip("xyz", observations.target_points[present].T.tolist())
+    for name, values in zip("uv", observations.image_points[present].T.tolist()):
+        columns[name] = [value if is_seen else "" for value, is_seen in zip(values, seen)]
+    if (observations.weights != observations.seen).any():
+        columns["weight"] = observations.weights[present].tolist()
+    if observations.focus is not None:
+        columns["focus"] = observations.focus[views].tolist()
+    columns |= zip(_CONSTANTS, map(itertools.repeat, (*observations.image_size, FORMAT_VERSION)))
+    write_table(path, list(columns), zip(*columns.values()))

@@ -1,0 +1,19 @@
+"""Facts that a reader takes from the user when a file lacks them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchlens.errors import CalibrationError
+from torchlens.geometry.camera import checked_size
+
+
+class Hints(NamedTuple):
+    """What the user has said that a file may not."""
+
+    image_size: Sequence[int] | None = None
+    fisheye: bool | None = None
+
+    def size(self, own: Sequence[float] | None) -> tuple[int, int]:
+        if own is None and self.image_size is None:
+            raise CalibrationError("It does not give the image size. Add image_size=[WIDTH,HEIGHT].")
+        return checked_size(self.image_size if own is None else own)

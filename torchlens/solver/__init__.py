@@ -1,0 +1,42 @@
+"""Least squares over a chain of stages. It knows nothing of model choice, outliers or messages.
+
+    target point --shape--> --view pose--> --camera--> pixel
+
+A :class:`Problem` is the chain, the views and the names that may move. A :class:`State` holds the values.
+"""
+
+from torchlens.solver.implicit import differentiable_state
+from torchlens.solver.layout import Layout
+from torchlens.solver.levenberg import INITIAL_DAMPING, MAX_ITERATIONS, ROUGH, TOLERANCE, Fit, LevenbergMarquardt, solve
+from torchlens.solver.problem import Problem
+from torchlens.solver.spread import covariance
+from torchlens.solver.stage import Stage
+from torchlens.solver.stages.camera import CameraStage
+from torchlens.solver.stages.pose import ViewPose
+from torchlens.solver.stages.shape import Shape
+from torchlens.solver.step import eliminate_poses, moved, propose
+from torchlens.solver.views import FLAT, State, Views
+
+__all__ = [
+    "FLAT",
+    "INITIAL_DAMPING",
+    "MAX_ITERATIONS",
+    "ROUGH",
+    "TOLERANCE",
+    "CameraStage",
+    "Fit",
+    "Layout",
+    "LevenbergMarquardt",
+    "Problem",
+    "Shape",
+    "Stage",
+    "State",
+    "ViewPose",
+    "Views",
+    "covariance",
+    "differentiable_state",
+    "eliminate_poses",
+    "moved",
+    "propose",
+    "solve",
+]

@@ -1,0 +1,60 @@
+"""Derivatives of the optimal camera with respect to the observations, by the implicit function theorem."""
+
+import torch
+from torch import Tensor
+
+from torchlens.data.observations import Observations
+from torchlens.solver.levenberg import Fit
+from torchlens.solver.problem import Problem
+from torchlens.solver.step import moved
+from torchlens.solver.views import State
+
+
+def _gradient(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, ...]:
+    state = moved(problem, start, shared, poses)
+    cost = (problem.residuals(state) * problem.views.weight[..., None]).square().sum()
+    for penalty in problem.penalties:
+        cost = cost + penalty(state.shared)[0].square().sum()
+    return torch.autograd.grad(cost + 0 * shared.sum(), (shared, poses), create_graph=True)
+
+
+def _hessian(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The pose, cross and shared blocks. Gauss-Newton's would be wrong by the size of the noise.
+
+    Views do not interact, so one pass gives a row of every view's block.
+    """
+    by_shared, by_pose = _gradient(problem, start, shared, poses)
+    rows = [torch.autograd.grad(g.sum(), poses, retain_graph=True)[0][0] for g in by_pose.unbind(-1)]
+    columns = [torch.autograd.grad(g, (poses, shared), retain_graph=True) for g in by_shared[0]]
+    cross = torch.stack([c[0][0] for c in columns], -1) if columns else poses.new_zeros(*poses.shape[1:], 0)
+    return (
+        torch.stack(rows, -1),
+        cross,
+        torch.cat([c[1] for c in columns]) if columns else shared.new_zeros(0, 0),
+    )
+
+
+@torch.enable_grad()
+def differentiable_state(fit: Fit, observations: Observations) -> State:
+    """The fit's optimum, as a function of the observations' pixels, weights and target points.
+
+    As for the lens's inverse, Newton steps with a frozen Hessian move nothing and carry the derivatives.
+    """
+    problem, views = fit.problem, fit.problem.views
+    shared = views.u.new_zeros(1, len(problem.layout.columns)).requires_grad_()
+    poses = views.u.new_zeros(*views.u.shape[:2], 6).requires_grad_()
+    pose_block, cross, shared_block = _hessian(problem, fit.state, shared, poses)
+    answer = torch.linalg.solve(pose_block, cross)
+    scale = shared_block.diagonal().abs().clamp(min=1e-100).rsqrt()
+    reduced = shared_block - (cross.mT @ answer).sum(0)
+    inverse = torch.linalg.pinv(reduced * scale * scale[:, None], hermitian=True, rtol=1e-14) * scale * scale[:, None]
+
+    u, v = observations.image_points[None].unbind(-1)
+    points = observations.target_points.mT[None] - views.centroid[..., None]
+    live = problem.but(views=views._replace(points=points, u=u, v=v, weight=observations.weights * (views.weight > 0)))
+    for _ in range(2):
+        by_shared, by_pose = _gradient(live, fit.state, shared, poses)
+        shared_step = inverse @ ((by_pose[0, :, None] @ answer).sum((0, 1)) - by_shared[0])
+        shared = shared + shared_step
+        poses = poses - torch.linalg.solve(pose_block, by_pose[0, ..., None])[..., 0] - answer @ shared_step
+    return moved(problem, fit.state, shared, poses)

@@ -1,0 +1,102 @@
+"""Where each named parameter sits: among the shared values, and among the solver's columns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlens.solver.stage import Stage, Wanted
+
+# Names that move together, as one column.
+Group = tuple[str, ...]
+
+
+class Layout:
+    """Shared values ``(T, P)`` hold the stages' blocks, from the chain's last stage to its first.
+
+    Attributes:
+        names: The P values'.
+        columns: The F groups that are free, in the solver's order: sparse ones first. All other values are held.
+        moving: The names in them, in the order in which the stages give their derivatives.
+    """
+
+    def __init__(self, stages: Sequence[Stage], free: Iterable[Group] = ()) -> None:
+        self._stages = tuple(stages)
+        self.names = tuple(name for stage in reversed(stages) for name in stage.names)
+        self._index = {name: index for index, name in enumerate(self.names)}
+        if len(self._index) < len(self.names) or len({stage.name for stage in stages}) < len(stages):
+            raise ValueError("Every stage and every parameter of a chain needs a name of its own.")
+        self._blocks, start = {}, 0
+        for stage in reversed(stages):
+            self._blocks[stage.name] = slice(start, start + len(stage.names))
+            start += len(stage.names)
+        sparse = {name for stage in stages for name in stage.sparse}
+
+        def place(name: str) -> tuple[bool, int]:
+            return name not in sparse, self._index[name]
+
+        self.columns = tuple(sorted(free, key=lambda group: place(group[0])))
+        self.moving = tuple(sorted((name for group in self.columns for name in group), key=place))
+        self._selections: dict[torch.device, Tensor] = {}
+
+    def index(self, name: str) -> int:
+        return self._index[name]
+
+    def block(self, shared: Tensor, stage: str) -> Tensor:
+        """A stage's values, from ``(..., P)``."""
+        return shared[..., self._blocks[stage]]
+
+    def take(self, shared: Tensor, *names: str) -> Tensor:
+        """The named values ``(..., len(names))``."""
+        return shared[..., [self._index[name] for name in names]]
+
+    def put(self, shared: Tensor, names: Sequence[str], values: Tensor | float) -> Tensor:
+        """A copy with the named values replaced."""
+        changed = shared.clone()
+        changed[..., [self._index[name] for name in names]] = values
+        return changed
+
+    def named(self, shared: Tensor) -> dict[str, float]:
+        """The first trial's values."""
+        return dict(zip(self.names, shared[0].tolist()))
+
+    def vector(self, values: Mapping[str, float], like: Tensor) -> Tensor:
+        """``(1, P)``. Values that are not given are zero."""
+        return like.new_tensor([[values.get(name, 0.0) for name in self.names]])
+
+    def is_free(self, name: str) -> bool:
+        return name in self.moving
+
+    @cached_property
+    def wanted(self) -> list[Wanted]:
+        """For each stage, in the chain's order."""
+        moving, wanted, needed_earlier = set(self.moving), [], False
+        for stage in self._stages:
+            own = [(index, name in stage.sparse) for index, name in enumerate(stage.names) if name in moving]
+            dense, sparse = (tuple(index for index, is_sparse in own if is_sparse == kind) for kind in (False, True))
+            wanted.append(Wanted(dense, sparse, needed_earlier))
+            needed_earlier = needed_earlier or bool(own) or stage.per_view
+        return wanted
+
+    def selection(self, device: torch.device) -> Tensor:
+        """``(F, P)``: a step in the columns, times this, is the step in the shared values."""
+        if device not in self._selections:
+            size = len(self.names)
+            matrix = torch.zeros(len(self.columns), size, dtype=torch.float64, device="cpu")
+            ones = [row * size + self._index[name] for row, group in enumerate(self.columns) for name in group]
+            matrix.view(-1)[ones] = 1
+            self._selections[device] = matrix.to(device)
+        return self._selections[device]
+
+    def tied(self, by_moving: Tensor, dim: int, first: int = 0) -> Tensor:
+        """Sum the entries of each group into its column. Along ``dim``, those of ``moving`` start at ``first``."""
+        spare = len(self.moving) - len(self.columns)
+        if spare == 0:
+            return by_moving
+        column = {name: first + number for number, group in enumerate(self.columns) for name in group}
+        shape = list(by_moving.shape)
+        shape[dim] -= spare
+        after = range(first + len(self.columns), shape[dim])
+        places = torch.tensor([*range(first), *(column[name] for name in self.moving), *after])
+        return by_moving.new_zeros(shape).index_add_(dim, places.to(by_moving.device), by_moving)

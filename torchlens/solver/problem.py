@@ -1,0 +1,206 @@
+"""Reprojection errors and their normal equations, for all views of all trials at once."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens.geometry.camera import Camera
+from torchlens.solver import chain
+from torchlens.solver.chain import POSE
+from torchlens.solver.layout import Group, Layout
+from torchlens.solver.sparse import add_sparse, as_dense
+from torchlens.solver.stage import Batch, Stage, Values
+from torchlens.solver.stages.camera import CameraStage
+from torchlens.solver.stages.pose import ViewPose
+from torchlens.solver.views import State, Views
+
+# Points per pass on a CPU. Fewer would pay torch's overhead more often; more would leave the cache.
+CPU_CHUNK = 40_000
+DEVICE_CHUNK = 1_000_000
+
+# Extra residuals (T, R) of the shared values (T, P), and their Jacobian (T, R, P).
+Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Normal(NamedTuple):
+    """Blocks of [J r]^T [J r], whose columns are a view's pose (6), the layout's columns (F) and r."""
+
+    cost: Tensor  # (T,): infinite if a point has no pixel
+    view_costs: Tensor  # (T, V)
+    pose_rows: Tensor  # (T, V, 6, 6 + F + 1)
+    shared: Tensor  # (T, F + 1, F + 1), summed over views
+
+
+class _Chunk(NamedTuple):
+    rows: slice  # of the T * V views
+    batch: Batch
+    stages: list[Stage]  # bound to it
+
+
+def _alone(tensor: Tensor) -> Tensor:
+    return tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is minimised. The stages give the model only; values come from a :class:`State`."""
+
+    stages: tuple[Stage, ...]
+    layout: Layout
+    views: Views
+    move_poses: bool = True
+    loss_scale: float | None = None  # Cauchy's, in pixels; None for plain least squares
+    penalties: tuple[Penalty, ...] = ()
+    # Sums a tensor over the processes that share the views.
+    reduce: Callable[[Tensor], Tensor] = _alone
+
+    @classmethod
+    def of(cls, camera: Camera, views: Views, free: Iterable[Group] = (), shape: Stage | None = None) -> "Problem":
+        """The usual chain. ``free`` lists the names that move; those of one group move together."""
+        stages: tuple[Stage, ...] = (ViewPose(), CameraStage(camera))
+        if shape is not None:
+            stages = (shape, *stages)
+        return cls(stages, Layout(stages, free), views)
+
+    def but(self, **changes: Any) -> "Problem":
+        return replace(self, **changes)
+
+    def freeing(self, free: Iterable[Group]) -> "Problem":
+        """With just these groups of names free."""
+        return self.but(layout=Layout(self.stages, free))
+
+    def replacing(self, stage: Stage) -> "Problem":
+        """With this stage in place of the one of its name, which had the same parameters."""
+        return self.but(stages=tuple(stage if each.name == stage.name else each for each in self.stages))
+
+    def adding(
+        self, stage: Stage, state: State, *, after: str | None, initial: Mapping[str, float] | None = None
+    ) -> tuple["Problem", State]:
+        """With one more stage, whose values are free and start at zero or ``initial``. None puts it first."""
+        place = 0 if after is None else [each.name for each in self.stages].index(after) + 1
+        stages = (*self.stages[:place], stage, *self.stages[place:])
+        layout = Layout(stages, (*self.layout.columns, *((name,) for name in stage.names)))
+        fresh = layout.vector(initial or {}, state.shared).expand(len(state.shared), -1)
+        shared = layout.put(fresh, self.layout.names, state.shared)
+        penalties = tuple(_Carried(penalty, self.layout.names, layout) for penalty in self.penalties)
+        return self.but(stages=stages, layout=layout, penalties=penalties), state._replace(shared=shared)
+
+    @property
+    def camera(self) -> Camera:
+        """The camera's model. Its values are not the state's: see :meth:`camera_at`."""
+        return next(stage.camera for stage in self.stages if isinstance(stage, CameraStage))
+
+    def camera_at(self, shared: Tensor) -> Camera:
+        """The camera of the shared values ``(P,)``, or the cameras of ``(B, P)``."""
+        return self.camera.with_vector(self.layout.block(shared, CameraStage.name))
+
+    @cached_property
+    def _chunks(self) -> list[_Chunk]:
+        views = self.views
+        points, weight = views.points.flatten(0, 1), views.weight.flatten(0, 1)
+        centroid, inverse_focus = views.centroid.flatten(0, 1), views.inverse_focus.flatten(0, 1)
+        pixels = torch.stack([views.u, views.v]).flatten(1, 2)
+        plain = not weight.is_meta and bool((weight == 1).all())
+        if not plain:
+            # An unused point waits at the centroid, where it cannot leave the camera's sight.
+            points = points * (weight > 0)[:, None]
+        size = CPU_CHUNK if weight.device.type == "cpu" else DEVICE_CHUNK
+        most = max(size * 16 // (16 + len(self.layout.columns) // 8) // max(weight.shape[1], 1), 1)
+        step = -(-len(weight) // -(-len(weight) // most)) if len(weight) else 1
+        chunks = []
+        for rows in (slice(start, start + step) for start in range(0, len(weight), step)):
+            batch = Batch(
+                points[rows], pixels[:, rows], None if plain else weight[rows], centroid[rows], inverse_focus[rows]
+            )
+            chunks.append(_Chunk(rows, batch, [stage.bound(batch) for stage in self.stages]))
+        return chunks
+
+    def _passes(self, state: State) -> Iterator[tuple[_Chunk, list[Values]]]:
+        """Each chunk, and each stage's values for it."""
+        single = len(state.shared) == 1
+        shared = state.shared if single else state.shared.repeat_interleave(self.views.u.shape[1], 0)
+        rotations, translations = state.rotation.flatten(0, 1), state.translation.flatten(0, 1)
+        for chunk in self._chunks:
+            own, pose = shared if single else shared[chunk.rows], (rotations[chunk.rows], translations[chunk.rows])
+            yield chunk, [Values(self.layout.block(own, stage.name).T[..., None], *pose) for stage in self.stages]
+
+    def residuals(self, state: State) -> Tensor:
+        """Projected minus observed pixels, unweighted and differentiable, ``(T, V, N, 2)``.
+
+        They are zero for points of zero weight, and not finite for those with no pixel.
+        """
+        parts = [chain.residuals(chunk.stages, chunk.batch, values) for chunk, values in self._passes(state)]
+        if not parts:  # A process that was dealt no view.
+            return self.views.u[..., None].expand(-1, -1, -1, 2) * state.shared.sum()
+        return torch.cat(parts).contiguous().unflatten(0, self.views.u.shape[:2])
+
+    def errors(self, state: State) -> Tensor:
+        """Each point's weighted error in pixels, ``(T, V, N)``."""
+        return self.residuals(state).square().sum(-1).sqrt().nan_to_num(torch.inf, torch.inf) * self.views.weight
+
+    def _jacobians(self, state: State) -> Iterator[tuple[slice, chain.Jacobian]]:
+        for chunk, values in self._passes(state):
+            yield chunk.rows, chain.jacobian(chunk.stages, chunk.batch, values, self.layout.wanted, self.loss_scale)
+
+    def slopes(self, state: State) -> tuple[Tensor, Tensor]:
+        """The weighted errors' derivatives: by the view's pose ``(T, V, N, 2, 6)``, and by the layout's columns."""
+        parts = [
+            torch.cat([each.dense[:POSE], *map(as_dense, each.bumps), each.dense[POSE:-1]]).permute(2, 3, 1, 0)
+            for _, each in self._jacobians(state)
+        ]
+        slopes = self.layout.tied(torch.cat(parts), -1, POSE).unflatten(0, self.views.u.shape[:2])
+        return slopes[..., :POSE], slopes[..., POSE:]
+
+    def normal(self, state: State) -> Normal:
+        """From the stages' own derivatives, with one product per chunk."""
+        (trials, count), layout = self.views.u.shape[:2], self.layout
+        size = len(layout.moving) + 1
+        costs, pose_rows = [], []
+        shared = state.shared.new_zeros(trials, size, size)
+        for rows, jacobian in self._jacobians(state):
+            views = len(jacobian.cost)
+            flat = jacobian.dense.flatten(1, 2).transpose(0, 1)
+            halves = torch.bmm(flat, flat.mT)
+            gram = halves[:views] + halves[views:]
+            costs.append(jacobian.cost)
+            if trials == 1 and not jacobian.bumps:
+                shared += gram[:, POSE:, POSE:].sum(0)
+                pose_rows.append(gram[:, :POSE])
+                continue
+            owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
+            if jacobian.bumps:
+                pose_rows.append(add_sparse(shared, owner, gram, jacobian))
+            else:
+                shared.index_add_(0, owner, gram[:, POSE:, POSE:])
+                pose_rows.append(gram[:, :POSE])
+        if not costs:  # A process that was dealt no view.
+            costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, POSE, POSE + size)]
+        view_costs = _joined(costs).view(trials, count)
+        cost, shared = self.reduce(view_costs.sum(1)), self.reduce(layout.tied(layout.tied(shared, 1), 2))
+        for penalty in self.penalties:
+            residual, slope = penalty(state.shared)
+            both = torch.cat([slope @ layout.selection(slope.device).T, residual[..., None]], -1)
+            cost, shared = cost + residual.square().sum(-1), shared + both.mT @ both
+        by_view = layout.tied(_joined(pose_rows), -1, POSE).unflatten(0, (trials, count))
+        return Normal(cost.nan_to_num(torch.inf, torch.inf), view_costs, by_view, shared)
+
+
+@dataclass(frozen=True)
+class _Carried:
+    """A penalty on the values ``names``, in a layout that has gained others."""
+
+    penalty: Penalty
+    names: tuple[str, ...]
+    layout: Layout
+
+    def __call__(self, shared: Tensor) -> tuple[Tensor, Tensor]:
+        residual, slope = self.penalty(self.layout.take(shared, *self.names))
+        return residual, self.layout.put(slope.new_zeros(*slope.shape[:2], shared.shape[1]), self.names, slope)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,0 +1,70 @@
+"""Normal equations for values that each touch few points, at a cost that ignores how many values there are."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchlens.solver.chain import POSE, Jacobian
+from torchlens.solver.stage import Bumps
+
+
+def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) -> Tensor:
+    """Add M views to their trials' ``shared`` block, in which sparse values come first. Returns the pose rows.
+
+    Args:
+        owner: Each view's trial.
+        gram: The products of the dense columns with each other, ``(M, C, C)``.
+    """
+    edges = [0, *itertools.accumulate(len(bumps.moving) for bumps in jacobian.bumps)]
+    spans, count = [slice(*pair) for pair in itertools.pairwise(edges)], edges[-1]
+    for (first, rows), (second, columns) in itertools.combinations_with_replacement(zip(jacobian.bumps, spans), 2):
+        overlap = _overlap(first, second, owner, len(shared))
+        shared[:, rows, columns] += overlap
+        if rows != columns:
+            shared[:, columns, rows] += overlap.mT
+    cross = torch.cat([_with_dense(bumps, jacobian.dense) for bumps in jacobian.bumps], 1)
+    shared[:, :count, count:].index_add_(0, owner, cross[..., POSE:])
+    shared[:, count:, :count].index_add_(0, owner, cross[..., POSE:].mT)
+    shared[:, count:, count:].index_add_(0, owner, gram[:, POSE:, POSE:])
+    return torch.cat([gram[:, :POSE, :POSE], cross[..., :POSE].mT, gram[:, :POSE, POSE:]], -1)
+
+
+def _with_dense(bumps: Bumps, dense: Tensor) -> Tensor:
+    """Each view's products of the moving values' columns with the dense ones, ``(M, S, C)``."""
+    views, points, depth = bumps.under.shape
+    along = torch.stack([torch.addcmul(u * dense[:, 0], v, dense[:, 1]) for u, v in bumps.directions])
+    along = along.permute(2, 3, 0, 1).reshape(views * points, -1)
+    slots = (bumps.under + bumps.nodes * torch.arange(views, device=dense.device)[:, None, None]).flatten(0, 1)
+    heights = bumps.height.flatten(0, 1)
+    cross = dense.new_zeros(views * bumps.nodes, along.shape[1])
+    for n in range(depth):
+        cross.index_add_(0, slots[:, n], along * heights[:, n, None])
+    return cross.view(views, -1, len(dense))[:, bumps.moving]
+
+
+def _overlap(first: Bumps, second: Bumps, owner: Tensor, trials: int) -> Tensor:
+    """Each trial's products of two sets of sparse columns, ``(T, S1, S2)``."""
+    rows = (first.under + first.nodes * owner[:, None, None]) * second.nodes
+    pairs = (rows[..., :, None] + second.under[..., None, :]).flatten()
+    heights = first.height[..., :, None] * second.height[..., None, :]
+    metric = (first.directions[:, None] * second.directions[None]).sum(2)  # (A1, A2, M, N)
+
+    def pattern(terms: Tensor) -> Tensor:
+        total = terms.new_zeros(trials * first.nodes * second.nodes).scatter_add_(0, pairs, terms.flatten())
+        return total.view(trials, first.nodes, second.nodes)
+
+    if metric.shape[-1] == 1 and heights.shape[1] > 1:  # All the values of a node share one pattern.
+        by_view = metric[..., 0].permute(2, 0, 1).expand(len(owner), -1, -1)
+        by_trial = metric.new_zeros(trials, *metric.shape[:2]).index_copy_(0, owner, by_view)
+        overlap = torch.einsum("tij,tab->tiajb", pattern(heights), by_trial)
+    else:
+        patterns = [torch.stack([pattern(heights * each[..., None, None]) for each in row], -1) for row in metric]
+        overlap = torch.stack(patterns, 2)
+    return overlap.flatten(3).flatten(1, 2)[:, first.moving][:, :, second.moving]
+
+
+def as_dense(bumps: Bumps) -> Tensor:
+    """The moving values' columns written out, ``(S, 2, M, N)``."""
+    heights = bumps.height.new_zeros(*bumps.under.shape[:2], bumps.nodes).scatter_add_(-1, bumps.under, bumps.height)
+    return (heights.permute(2, 0, 1)[:, None, None] * bumps.directions).flatten(0, 1)[bumps.moving]

@@ -1,0 +1,1 @@
+"""The built-in stages, one to a file."""

@@ -1,0 +1,123 @@
+"""From camera coordinates to pixels: projection, distortion and intrinsics."""
+
+import copy
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.solver.stage import Batch, Bumps, Linearized, Slopes, Stage, Values, Wanted, chained
+
+
+class CameraValues(NamedTuple):
+    fx: Tensor
+    fy: Tensor
+    cx: Tensor
+    cy: Tensor
+    skew: Tensor
+    projection: Tensor
+    distortion: Tensor
+
+    def scale_to_pixels(self, slopes: Tensor) -> Tensor:
+        """In place: derivatives ``(C, 2, M, N)`` of the distorted point become the pixel's."""
+        u, v = slopes.unbind(1)
+        u.mul_(self.fx).addcmul_(v, self.skew)
+        v.mul_(self.fy)
+        return slopes
+
+
+class CameraStage(Stage):
+    """The block is ``camera.vector()``. The camera itself gives the model only."""
+
+    name = "camera"
+
+    def __init__(self, camera: Camera) -> None:
+        self.camera, self.projection, self.lens = camera, camera.projection, camera.distortion
+        self.names = camera.names
+        self.sparse = frozenset(self.lens.names if self.lens.has_bumps else ())
+        self._lens_start = len(INTRINSICS) + len(self.projection.names)
+        self._inverse_focus: Tensor | None = None
+
+    def bound(self, batch: Batch) -> Self:
+        if self.lens.focus_coefficient is None:
+            return self
+        twin = copy.copy(self)
+        twin._inverse_focus = batch.inverse_focus
+        return twin
+
+    def _unpacked(self, block: Tensor) -> CameraValues:
+        k = block[self._lens_start :]
+        if self._inverse_focus is not None:
+            k = k.expand(-1, len(self._inverse_focus), 1).clone()
+            k[self.lens.names.index(self.lens.focus_coefficient or ""), :, 0] = self._inverse_focus
+        fx, fy, cx, cy, skew = block[: len(INTRINSICS)]
+        return CameraValues(fx, fy, cx, cy, skew, block[len(INTRINSICS) : self._lens_start], k)
+
+    def forward(self, points: Tensor, values: Values) -> Tensor:
+        own, (x, y, z) = self._unpacked(values.block), points.unbind(1)
+        rho2 = torch.addcmul(x * x, y, y)
+        scale = self.projection.scale(rho2, z, own.projection)
+        x, y = self.lens.evaluate(x * scale, y * scale, own.distortion)
+        pixels = torch.stack([own.fx * x + own.skew * y + own.cx, own.fy * y + own.cy], 1)
+        return torch.where(self.projection.sees(rho2, z, own.projection)[:, None], pixels, torch.inf)
+
+    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
+        """The tuned path: one tensor per coordinate, and both pixel coordinates at once."""
+        own, (px, py, pz) = self._unpacked(values.block), points.unbind(1)
+        of_intrinsics = [INTRINSICS[i] for i in wanted.dense if i < len(INTRINSICS)]
+        of_projection = [i - len(INTRINSICS) for i in wanted.dense if len(INTRINSICS) <= i < self._lens_start]
+        of_lens = [i - self._lens_start for i in wanted.dense if i >= self._lens_start]
+
+        rho2 = torch.addcmul(px * px, py, py)
+        scale = self.projection.scale(rho2, pz, own.projection)
+        x, y = px * scale, py * scale
+        if of_lens:
+            linear, by_coefficient = self.lens.differentiate(x, y, own.distortion)
+        else:
+            linear, by_coefficient = self.lens.linearize(x, y, own.distortion), []
+        pixels = x.new_empty(2, *x.shape)
+        torch.addcmul(own.cx, linear.x, own.fx, out=pixels[0]).addcmul_(linear.y, own.skew)
+        torch.addcmul(own.cy, linear.y, own.fy, out=pixels[1])
+
+        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
+            slopes = self.projection.slopes(rho2, pz, scale, own.projection)
+            by_input = x.new_empty(3, 2, *x.shape)
+            by_plane, (by_x, by_y, by_z) = by_input[:2], by_input
+            torch.stack([linear.xx, linear.yx, linear.xy, linear.yy], out=by_plane.flatten(0, 1))
+            own.scale_to_pixels(by_plane)
+            by_scale = torch.addcmul(by_x * px, by_y, py)
+            by_plane.mul_(scale)
+            torch.mul(by_scale, slopes.axial, out=by_z)
+            if slopes.radial is not None:
+                outward = by_scale * slopes.radial
+                by_x.addcmul_(outward, px)
+                by_y.addcmul_(outward, py)
+
+            if wanted.dense:
+                parts = _by_intrinsics(of_intrinsics, linear.x, linear.y)
+                parts += [part for i in of_projection for part in by_scale * slopes.coefficients[i]]
+                parts += [by_coefficient[2 * i + axis] for i in of_lens for axis in range(2)]
+                torch.stack(parts, out=out.flatten(0, 1))
+                if of_lens:
+                    own.scale_to_pixels(out[-len(of_lens) :])
+                if by_output is not None:
+                    out.copy_(chained(by_output, out))
+            bumps = self._bumps(x, y, own, wanted, by_output) if wanted.sparse else None
+            return Slopes(chained(by_output, by_input), bumps)
+
+        return Linearized(pixels.transpose(0, 1), backward, self.projection.sees(rho2, pz, own.projection))
+
+    def _bumps(self, x: Tensor, y: Tensor, own: CameraValues, wanted: Wanted, by_output: Tensor | None) -> Bumps:
+        support = self.lens.sparse_sensitivities(x, y)
+        assert support is not None
+        directions = torch.stack([own.fx, torch.zeros_like(own.fx), own.skew, own.fy]).unflatten(0, (2, 2))
+        moving = [i - self._lens_start for i in wanted.sparse]
+        return Bumps(*support, chained(by_output, directions), len(self.lens.names) // 2, moving)
+
+
+def _by_intrinsics(names: list[str], x: Tensor, y: Tensor) -> list[Tensor]:
+    """The derivatives of u and of v by each, at the distorted points."""
+    zero, one = torch.zeros_like(x), torch.ones_like(x)
+    by = {"fx": (x, zero), "fy": (zero, y), "cx": (one, zero), "cy": (zero, one), "skew": (y, zero)}
+    return [part for name in names for part in by[name]]

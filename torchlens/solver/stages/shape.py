@@ -1,0 +1,42 @@
+"""From the target's drawing to where its points really are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchlens.solver.stage import Batch, Linearized, Slopes, Stage, Values, Wanted
+
+
+@dataclass(frozen=True)
+class Shape(Stage):
+    """Adds a sum of displacement fields. ``basis`` gives them ``(..., W, 3)`` at the drawing's points ``(..., 3)``."""
+
+    names: tuple[str, ...] = field()
+    basis: Callable[[Tensor], Tensor]
+    fields: Tensor | None = None  # (M, W, 3, N), once bound
+
+    name = "shape"
+
+    def bound(self, batch: Batch) -> Self:
+        fields = self.basis((batch.points + batch.centroid[..., None]).mT).movedim(1, -1)
+        if batch.weight is not None:
+            fields = fields * (batch.weight > 0)[:, None, None]
+        return replace(self, fields=fields.contiguous())
+
+    def forward(self, points: Tensor, values: Values) -> Tensor:
+        assert self.fields is not None
+        return points + (values.block.permute(1, 2, 0) @ self.fields.flatten(2)).view(points.shape)
+
+    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
+        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
+            assert by_output is not None
+            assert self.fields is not None
+            fields = self.fields if len(wanted.dense) == len(self.names) else self.fields[:, list(wanted.dense)]
+            x, y, z = fields.permute(2, 1, 0, 3)[:, :, None]
+            torch.mul(by_output[0], x, out=out).addcmul_(by_output[1], y).addcmul_(by_output[2], z)
+            return Slopes(by_output)
+
+        return Linearized(self.forward(points, values), backward)

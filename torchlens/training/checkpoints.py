@@ -1,0 +1,63 @@
+"""Our part of a Lightning checkpoint."""
+
+import hashlib
+import pickle
+from typing import Any
+
+import torch
+
+from torchlens.errors import CalibrationError
+from torchlens.files import PathLike, blaming, check_version
+from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.geometry.description import describe, rebuild
+from torchlens.models.catalog import Model
+from torchlens.solver import Problem
+
+FORMAT_VERSION = 1
+
+
+def fingerprint(problem: Problem, model: Model, optimizer: str) -> str:
+    """Tells runs apart. Stored checkpoints hold it, so what goes into it must never change."""
+    views, layout = problem.views, problem.layout
+    free = tuple(sorted(tuple(map(layout.index, group)) for group in layout.columns))
+    content = b"".join(t.cpu().contiguous().numpy().tobytes() for t in (views.u, views.v, views.weight))
+    return hashlib.sha256(content + repr((model, free, optimizer)).encode()).hexdigest()
+
+
+def stored_order(problem: Problem) -> list[int]:
+    """The solver's columns as a checkpoint orders them: distortion, projection, other stages, intrinsics."""
+    camera, columns = problem.camera, problem.layout.columns
+    rank = dict.fromkeys(camera.distortion.names, 0) | dict.fromkeys(camera.projection.names, 1)
+    rank |= dict.fromkeys(INTRINSICS, 3)
+    return sorted(range(len(columns)), key=lambda column: rank.get(columns[column][0], 2))
+
+
+def mark(checkpoint: dict[str, Any], fingerprint: str, camera: Camera) -> None:
+    checkpoint["torchlens"] = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, "camera": describe(camera)}
+
+
+def require_same_run(checkpoint: dict[str, Any], fingerprint: str) -> None:
+    if _our_part(checkpoint).get("fingerprint") != fingerprint:
+        raise CalibrationError(
+            "The checkpoint is of other views, another model or another optimizer. "
+            "Resume with the settings that made it."
+        )
+
+
+def _our_part(checkpoint: Any) -> dict[str, Any]:
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("torchlens"), dict):
+        raise CalibrationError("It is not a torchlens checkpoint.")
+    check_version(checkpoint["torchlens"].get("format_version"), FORMAT_VERSION)
+    return checkpoint["torchlens"]
+
+
+def camera_from_checkpoint(path: PathLike) -> Camera:
+    """The camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    with blaming(path):
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except OSError as error:
+            raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
+        except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
+            raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
+        return rebuild(_our_part(checkpoint)["camera"])
