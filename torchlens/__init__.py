@@ -10,7 +10,7 @@ from torchlens.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchlens import analysis, models, nn, report, targets, training
-    from torchlens.calibration import Calibration, calibrate, compare, evaluate
+    from torchlens.calibration import Calibration, calibrate, calibrate_photos, compare, evaluate
     from torchlens.data.observations import Observations
     from torchlens.data.virtual import VirtualCamera
     from torchlens.detection import detect
@@ -30,6 +30,7 @@ __all__ = [
     "VirtualCamera",
     "analysis",
     "calibrate",
+    "calibrate_photos",
     "compare",
     "convert_camera",
     "detect",
@@ -56,6 +57,7 @@ _HOMES = {
     "Poses": "geometry.poses",
     "VirtualCamera": "data.virtual",
     "calibrate": "calibration",
+    "calibrate_photos": "calibration",
     "compare": "calibration",
     "convert_camera": "formats.cameras",
     "detect": "detection",

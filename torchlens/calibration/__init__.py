@@ -4,6 +4,7 @@ from torchlens.calibration.comparison import Comparison, compare
 from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.contest import Contest
 from torchlens.calibration.evaluation import evaluate, pose_errors
+from torchlens.calibration.photos import calibrate_photos, observe_photos, with_photographs
 from torchlens.calibration.pipeline import announce, begin, calibrate, settle
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import MAX_LISTED, Calibration
@@ -24,13 +25,16 @@ __all__ = [
     "as_model",
     "begin",
     "calibrate",
+    "calibrate_photos",
     "comparable_values",
     "compare",
     "conclude",
     "evaluate",
     "fit_rays",
     "fit_trials",
+    "observe_photos",
     "pose_errors",
     "settle",
     "usable",
+    "with_photographs",
 ]

@@ -8,6 +8,7 @@ from torchlens.calibration import fitting, trust
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.screening import skip_notices
+from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
 from torchlens.solver import Fit, covariance
 
@@ -38,6 +39,11 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
         drawn = observations.target_points.detach()[inliers]
         notes.append(
             f"The target is up to {(shape(drawn) - drawn).norm(dim=-1).max():.2g} (in its own unit) off its drawing."
+        )
+    if unplaced := [name for name, known in zip(observations.names, observations.origin_known.tolist()) if not known]:
+        notes.append(
+            f"Which part of the target is in view is unknown in {listed(unplaced)}. Such a view fixes the lens as well "
+            "as any, but its pose may be whole squares off or turned, and it says nothing of the target's shape."
         )
     folds = folds or trust.find_folds(problem, fit.state)
     doubts = trust.diagnose(

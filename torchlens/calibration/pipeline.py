@@ -66,13 +66,15 @@ def announce(result: Calibration) -> Calibration:
 
 def run(observations: Observations, model: ModelLike = "auto", **options: Any) -> Calibration:
     """:func:`calibrate` without raising the warnings."""
-    plan = Plan.of(observations, model, **options)
+    return conclude(*optimum(Plan.of(observations, model, **options)))
+
+
+def optimum(plan: Plan) -> tuple[Plan, Fit, trust.Folds]:
     # Inference mode takes a fifth off each small operation. A user's own forward may not allow it.
     with torch.inference_mode(isinstance(plan.setup.model.distortion, Family)):
         plan, beginning = begin(plan)
         fit = solve(*beginning)
-        fit, folds = settle(plan, fit)
-        return conclude(plan, fit, folds)
+        return plan, *settle(plan, fit)
 
 
 @torch.no_grad()

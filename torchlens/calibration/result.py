@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.calibration.trust import projection_uncertainty
 from torchlens.data.observations import Observations
+from torchlens.detection import Photograph
 from torchlens.errors import counted
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
@@ -41,6 +42,7 @@ class Calibration:
         skipped: The views left out, and why.
         warnings: Doubts, each with what to do.
         notes: Facts that are no cause for doubt, such as why the model was chosen.
+        photographs: From ``calibrate_photos``: each one small, with its points, for the report.
     """
 
     camera: Camera
@@ -59,6 +61,7 @@ class Calibration:
     skipped: dict[str, str]
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
+    photographs: tuple[Photograph, ...] = ()
 
     @property
     def outliers(self) -> list[Outlier]:

@@ -93,6 +93,13 @@ class Options:
         return cls(fixed=tuple(fixed), initial=initial, **switches)
 
 
+def check_choices(model: ModelLike, options: Mapping[str, Any]) -> None:
+    """Refuse a misspelt model or option before any slow work. What needs the data is checked with it."""
+    if not (isinstance(model, str) and model == "auto"):
+        as_model(model)
+    Options.of(None, (1, 1), **{name: value for name, value in options.items() if name not in ("fixed", "initial")})
+
+
 def comparable_values(camera: Camera, model: Model | None) -> dict[str, float]:
     """The values of a camera that mean the same in the model."""
     values = camera.values()

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchlens.cli import settings
-from torchlens.detection import find_images, read_image, write_image
+from torchlens.detection import find_images, read_image, writable_name, write_image
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import save_camera
@@ -45,11 +45,11 @@ def run(paths: list[Path], config: DictConfig) -> None:
     camera, files, out = settings.camera(paths[0], config), find_images(paths[1:]), Path(str(config.out))
     scale = settings.number(config, "scale", bool)
     Undistort(camera, config.output, mode=config.interpolation)  # A bad setting should fail once, not per image.
-    if len({file.name.casefold() for file in files}) < len(files):
+    if len({writable_name(file).casefold() for file in files}) < len(files):
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."
         )
-    protect_inputs([out / "camera.json", *(out / file.name for file in files)], [paths[0], *files])
+    protect_inputs([out / "camera.json", *(out / writable_name(file) for file in files)], [paths[0], *files])
     layer, failures = None, []
     for file in tqdm(files, "Undistorting", leave=False, disable=None):
         try:
@@ -62,7 +62,7 @@ def run(paths: list[Path], config: DictConfig) -> None:
                 )
                 protect_inputs([path], paths)
                 save_camera(layer.target, path)
-            write_image(out / file.name, _warped(layer, image))
+            write_image(out / writable_name(file), _warped(layer, image))
         except CalibrationError as error:
             failures.append(error)
     if len(failures) < len(files):

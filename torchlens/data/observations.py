@@ -65,6 +65,8 @@ class Observations:
         focus: A focus distance per view, for the ``focus`` model.
         point_ids: ``(N,)`` whole numbers per view, by which reports name the points.
         remarks: What went wrong while gathering them, to be repeated in the calibration's warnings.
+        origin_known: A boolean per view. False says that the points are right relative to each other, but that
+            it is unknown which part of the target they are, as on a chessboard that runs off the image.
 
     The attributes of the same names are padded to ``(V, N, ...)``, in float64.
     """
@@ -81,6 +83,7 @@ class Observations:
         focus: Any = None,
         point_ids: Any = None,
         remarks: Sequence[str] = (),
+        origin_known: Any = None,
     ) -> None:
         self.image_size = checked_size(image_size)
         pixels, lengths = _padded("image_points", image_points, (2,))
@@ -117,6 +120,14 @@ class Observations:
         if self.focus is not None and (self.focus.shape != (count,) or not (self.focus > 0).all()):
             raise CalibrationError(f"focus needs a positive distance, or inf, for each of the {count} views.")
         self.remarks = list(remarks)
+        self.origin_known = _double([1] * count if origin_known is None else origin_known).to(device) != 0
+        if self.origin_known.shape != (count,):
+            raise CalibrationError(f"origin_known needs a boolean for each of the {count} views.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "origin_known" not in state:  # Pickles of format version 1 lack it.
+            self.origin_known = self.seen.new_ones(len(self.seen))
 
     def _require(self, name: str, good: Tensor, fault: str) -> None:
         bad = self.seen & ~good

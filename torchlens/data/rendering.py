@@ -49,18 +49,9 @@ def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...]) -> tuple[sli
     return slice(low[1], high[1]), slice(low[0], high[0])
 
 
-def _blurred(image: Tensor, sigma: float) -> Tensor:
-    reach = math.ceil(3 * sigma)
-    kernel = torch.softmax(-0.5 * (torch.arange(-reach, reach + 1) / sigma) ** 2, 0).tolist()
-    for _ in range(2):
-        padded = torch.nn.functional.pad(image[None], (reach, reach), mode="replicate")[0]
-        image = sum((w * padded[:, n : n + image.shape[1]] for n, w in enumerate(kernel)), image * 0).T
-    return image
-
-
 @torch.no_grad()
-def photograph(camera: Camera, poses: Poses, target: Target, samples: int, blur: float) -> list[Tensor]:
-    """One ``(H, W)`` image of grey levels per pose."""
+def photograph(camera: Camera, poses: Poses, target: Target, samples: int) -> list[Tensor]:
+    """One sharp ``(H, W)`` image of the light per pose, from 0 to 255."""
     texture, to_texels = _texture(target)
     planes = poses.matrices[:, :3][..., [0, 1, 3]]
     homographies = (to_texels @ torch.linalg.inv(planes)).float()
@@ -80,4 +71,4 @@ def photograph(camera: Camera, poses: Poses, target: Target, samples: int, blur:
             row = (y / w).nan_to_num().clamp(0, texture.shape[0] - 1).long()
             image[window] += (texture[row, col] - BACKGROUND) * (valid[window] & (w > 0)) / samples
     lit = fast.unproject(grid)[1]
-    return [_blurred(image * lit, blur) if blur > 0 else image * lit for image in images]
+    return [image.mul_(lit) for image in images]

@@ -1,8 +1,9 @@
 """Calibration targets: where their points are, and what is printed."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ class Target:
     cols: int
     rows: int
     spacing: float = 1.0
+    # Seen from the front, x is right, and y is down unless this is set.
+    y_up: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         whole_number("cols", self.cols, 2, 1000)
@@ -37,7 +40,7 @@ class Target:
         return _grid(self.cols, self.rows) * self.spacing
 
     def artwork(self) -> Artwork:
-        raise CalibrationError("A plain grid has no pattern. Use Chessboard, Charuco or CircleGrid.")
+        raise CalibrationError("A plain grid has no pattern. Use Chessboard, Charuco, CircleGrid or AprilGrid.")
 
 
 def _grid(cols: int, rows: int) -> Tensor:
@@ -95,14 +98,18 @@ class Charuco(Target):
         dictionary: An OpenCV dictionary's name.
         legacy: The layout of OpenCV before 4.6, which differs if ``rows`` is even. By default
             detection tries both, and printing uses the current one.
+        first_marker: The number of its first marker. By default detection works it out, and printing starts at 0.
     """
 
     marker: float | None = None
     dictionary: str = "DICT_4X4_1000"
     legacy: bool | None = None
+    first_marker: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.first_marker is not None:
+            whole_number("first_marker", self.first_marker, 0, 10_000)
         if self.marker is not None and positive_number("marker", self.marker) >= self.spacing:
             raise CalibrationError(f"A marker of {self.marker} does not fit in a square of {self.spacing}.")
 
@@ -123,9 +130,10 @@ class Charuco(Target):
         if wanted not in names:
             raise unknown("dictionary", self.dictionary, names)
         dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, names[wanted]))
-        if len(dictionary.bytesList) < self.cols * self.rows // 2:
+        numbers = np.arange(self.cols * self.rows // 2, dtype=np.int32) + (self.first_marker or 0)
+        if len(dictionary.bytesList) <= numbers[-1]:
             raise CalibrationError(f"{wanted} has too few markers for {self.cols} x {self.rows} squares.")
-        board = cv2.aruco.CharucoBoard((self.cols, self.rows), self.spacing, self.marker_side, dictionary)
+        board = cv2.aruco.CharucoBoard((self.cols, self.rows), self.spacing, self.marker_side, dictionary, numbers)
         board.setLegacyPattern(legacy)
         return board
 
@@ -140,3 +148,53 @@ class Charuco(Target):
             for row, col in zip(*(dictionary.generateImageMarker(int(number), cells) == 0).nonzero()):
                 art.rectangles.append((left + int(col) * side, top + int(row) * side, side, side))
         return art
+
+
+@dataclass(frozen=True)
+class AprilGrid(Target):
+    """Kalibr's grid of 36h11 tags, which may be partly out of view. ``cols`` and ``rows`` count tags.
+
+    Seen from the front, tag 0 is at the bottom left and y is up. Point ``4 * id + n`` is corner n of a tag,
+    anticlockwise from its bottom left.
+
+    Args:
+        tag: A tag's side.
+        gap: The space between tags, as a share of ``tag``.
+    """
+
+    cols: int = 6
+    rows: int = 6
+    spacing: float = field(init=False, repr=False)
+    tag: float = 0.088
+    gap: float = 0.3
+
+    y_up: ClassVar[bool] = True
+    # A tag is this many cells wide, of which this many on each side are its black border.
+    CELLS: ClassVar[int] = 10
+    BORDER: ClassVar[int] = 2
+    TAGS: ClassVar[int] = 587
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spacing", positive_number("tag", self.tag) * (1 + positive_number("gap", self.gap)))
+        super().__post_init__()
+        if self.gap > 1:
+            raise CalibrationError(f"gap is a share of the tag's side, such as 0.3, not {self.gap}.")
+        if self.cols * self.rows > self.TAGS:
+            raise CalibrationError(f"There are only {self.TAGS} tags, too few for {self.cols} x {self.rows}.")
+
+    @property
+    def points(self) -> Tensor:
+        corners = torch.tensor([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=torch.float64)
+        return (_grid(self.cols, self.rows)[:, None] * self.spacing + corners * self.tag).flatten(0, 1)
+
+    def artwork(self) -> Artwork:
+        import cv2
+
+        step, gap, cell = self.spacing, self.gap * self.tag, self.tag / self.CELLS
+        black = [(c * step - gap, r * step - gap, gap, gap) for r in range(self.rows + 1) for c in range(self.cols + 1)]
+        dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
+        for number, (x, y, _) in enumerate(self.points[::4].tolist()):
+            # OpenCV draws these tags upside down. With y up, only their columns are left to reverse.
+            picture = dictionary.generateImageMarker(number, self.CELLS, borderBits=self.BORDER)[:, ::-1]
+            black += [(x + int(c) * cell, y + int(r) * cell, cell, cell) for r, c in zip(*(picture == 0).nonzero())]
+        return Artwork(black, [], (-2 * gap, -2 * gap, self.cols * step + 3 * gap, self.rows * step + 3 * gap))

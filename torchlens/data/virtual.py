@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from torchlens.data import rendering
 from torchlens.data.observations import Observations
-from torchlens.data.targets import Chessboard, Target
+from torchlens.data.sensor import Sensor
+from torchlens.data.targets import AprilGrid, Chessboard, Target
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.models.coefficients import whole_number
+from torchlens.models.coefficients import positive_number, whole_number
 from torchlens.numerics.points import as_tensor
 
 # A placement that does not fit is drawn again, a little nearer the centre and a little smaller.
@@ -65,7 +67,8 @@ class VirtualCamera:
         """Points that must be in view: all of them, and the border that a detector needs."""
         if type(self.target) is Target or not isinstance(self.target, Target):
             return self.points
-        margin = self.points.new_tensor([1.3, 1.3, 0]) * self.target.spacing
+        border = 2 * self.target.gap * self.target.tag if isinstance(self.target, AprilGrid) else None
+        margin = self.points.new_tensor([1, 1, 0]) * (border or 1.3 * self.target.spacing)
         low, high = self.points.amin(0) - margin, self.points.amax(0) + margin
         shares = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)
         return low + torch.nn.functional.pad(shares, (0, 1)) * (high - low)
@@ -80,6 +83,8 @@ class VirtualCamera:
         size = torch.tensor(camera.image_size, dtype=torch.float64) - 1
         rotation, translation = torch.zeros(count, 3, 3).double(), torch.zeros(count, 3).double()
         left = torch.arange(count)
+        # A target whose y is up shows its front once its y and z are reversed.
+        upright = torch.tensor([1, -1, -1] if isinstance(self.target, Target) and self.target.y_up else [1, 1, 1])
         # A Kronecker sequence spreads even a few views evenly; then they lean towards the border.
         steps = torch.tensor([0.7548776662466927, 0.5698402909980532], dtype=torch.float64)
         spots = 2 * ((self._uniform(1, 2) + left[:, None] * steps) % 1) - 1
@@ -97,11 +102,11 @@ class VirtualCamera:
             )
             first, second, third = (rotations.to_matrix(vector) for vector in vectors)
             half_angle = (fill * field / 2 * (0.8 + 0.4 * zoom) * _SMALLER**attempt).clamp(max=1.0)
-            rotation[left] = first @ second @ third
+            rotation[left] = first @ second @ third * upright
             translation[left] = ray * (radius / half_angle.tan())[:, None] - rotation[left] @ middle
             pixels, valid = camera.project(outline @ rotation[left].mT + translation[left, None])
             share = (valid & camera.contains(pixels)).double().mean(1)
-            frontal = (rotation[left][:, :, 2] * ray).sum(-1) > math.cos(min(tilt + 0.5, 1.5))
+            frontal = (rotation[left][:, :, 2] * upright[2] * ray).sum(-1) > math.cos(min(tilt + 0.5, 1.5))
             left = left[~(has_ray & frontal & (share >= (0.5 if partial else 1)))]
             if len(left) == 0:
                 return Poses(rotation, translation)
@@ -119,10 +124,36 @@ class VirtualCamera:
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)
 
-    def render(self, *, noise: float = 1.0, blur: float = 0.7, samples: int = 13) -> list[np.ndarray]:
-        """Antialiased 8-bit grey photographs, with ``noise`` in grey levels and ``blur`` in pixels."""
+    def render(
+        self,
+        *,
+        noise: float = 1.0,
+        blur: float | Sequence[float] = 0.7,
+        samples: int = 13,
+        gamma: float = 1.0,
+        vignetting: float = 0.0,
+        jpeg: int | None = None,
+    ) -> list[np.ndarray]:
+        """Antialiased 8-bit grey photographs. The effects come in the order of a real camera's, as listed.
+
+        Args:
+            samples: Rays per pixel.
+            vignetting: The share of the light that the image's corners lose.
+            blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
+            gamma: Levels are the light to the power of 1 / gamma. Most cameras have about 2.2.
+            noise: In grey levels.
+            jpeg: A quality from 1 to 100, to compress the images with.
+        """
         if not isinstance(self.target, Target):
             raise CalibrationError("Only a printed target can be rendered, not bare points.")
-        images = rendering.photograph(self.camera, self.poses, self.target, whole_number("samples", samples, 1), blur)
-        noisy = (image + noise * torch.randn(image.shape, generator=self.generator) for image in images)
-        return [image.round().clamp(0, 255).to(torch.uint8).numpy() for image in noisy]
+        sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
+        blurs = self._blurs(blur)
+        scenes = rendering.photograph(self.camera, self.poses, self.target, whole_number("samples", samples, 1))
+        return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
+
+    def _blurs(self, blur: float | Sequence[float]) -> list[float]:
+        if not isinstance(blur, Sequence):
+            return [blur] * len(self.poses)
+        if len(blur) != 2 or not 0 <= blur[0] <= blur[1] < math.inf:
+            raise CalibrationError(f"blur is a number of pixels, or a range (low, high), not {blur!r}.")
+        return (blur[0] + (blur[1] - blur[0]) * self._uniform(len(self.poses))).tolist()

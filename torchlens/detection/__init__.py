@@ -1,6 +1,27 @@
-"""From photographs to observations: reading images, and a finder per target."""
+"""From photographs to observations: reading images and videos, a finder per target, and measuring through a camera."""
 
-from torchlens.detection.images import find_images, is_image, read_image, write_image
+from torchlens.detection.album import Album, Images, find_files
+from torchlens.detection.findings import Findings
+from torchlens.detection.images import find_images, is_image, read_image, writable_name, write_image
+from torchlens.detection.photographs import Photograph
 from torchlens.detection.search import detect
+from torchlens.detection.second_look import UNREFINED
+from torchlens.detection.survey import first_look
+from torchlens.detection.videos import is_video
 
-__all__ = ["detect", "find_images", "is_image", "read_image", "write_image"]
+__all__ = [
+    "UNREFINED",
+    "Album",
+    "Findings",
+    "Images",
+    "Photograph",
+    "detect",
+    "find_files",
+    "find_images",
+    "first_look",
+    "is_image",
+    "is_video",
+    "read_image",
+    "writable_name",
+    "write_image",
+]

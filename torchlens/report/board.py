@@ -9,7 +9,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path as Outline
 
 from torchlens import limits
-from torchlens.data.targets import Target
+from torchlens.data.targets import AprilGrid, Target
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import PathLike, write_whole
 from torchlens.report.figures import encode
@@ -62,7 +62,7 @@ def write_board(target: Target, path: PathLike, *, unit: str = "m", paper: str =
     ]
     # As one path, neighbouring cells show no seam.
     ink = Outline.make_compound_path(*shapes, *(Outline.circle((x, y), radius) for x, y, radius in art.discs))
-    points = np.asarray(ink.vertices) * scale
+    points = np.asarray(ink.vertices) * (scale, -scale if target.y_up else scale)
     low, high = points.min(0), points.max(0)
     name, width, height = _page(paper, *(high - low))
     if kind == "png" and width * height * (PNG_DPI / 25.4) ** 2 > limits.IMAGE_PIXELS:
@@ -80,7 +80,10 @@ def write_board(target: Target, path: PathLike, *, unit: str = "m", paper: str =
         )
     )
     axes.errorbar([MARGIN_MM, MARGIN_MM + RULER_MM], [height - 6] * 2, 0.8, color="grey", linewidth=0.5)
-    what = f"{type(target).__name__} {target.cols} x {target.rows}, spacing {target.spacing * scale:g} mm"
+    size = f"spacing {target.spacing * scale:g} mm"
+    if isinstance(target, AprilGrid):
+        size = f"tag {target.tag * scale:g} mm, gap {target.gap:g}"
+    what = f"{type(target).__name__} {target.cols} x {target.rows}, {size}"
     axes.text(MARGIN_MM + 1, height - 6.7, f"This line is {RULER_MM:g} mm. {what}.", color="grey", fontsize=6)
     write_whole(path, encode(figure, kind, PNG_DPI))
     return f"{what}, on {name} ({math.ceil(width)} x {math.ceil(height)} mm)"

@@ -50,6 +50,7 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
         result.poses.rotation.tolist(),
         result.poses.translation.tolist(),
         result.view_rms.tolist(),
+        result.observations.origin_known.tolist(),
     )
     shape = result.target_shape
     document = {
@@ -68,7 +69,7 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
             "half_size": shape.half_size.tolist(),
             "coefficients": dict(zip(shape.names, shape.coefficients.tolist())),
         },
-        "poses": [dict(zip(("view", "rotation", "translation", "rms"), pose)) for pose in poses],
+        "poses": [dict(zip(("view", "rotation", "translation", "rms", "origin_known"), pose)) for pose in poses],
         "skipped": result.skipped,
         "outliers": [{"view": view, "point": point, "error": _finite(error)} for view, point, error in result.outliers],
     }

@@ -12,8 +12,10 @@ from torchlens.files import PathLike, check_version, natural_order, plain_cell, 
 from torchlens.formats.detections.spreadsheets import Table, read_table
 from torchlens.formats.hints import Hints
 
-FORMAT_VERSION = 1
+# Version 2 has the column origin_known. A file that does not need it is written as version 1.
+FORMAT_VERSION = 2
 _MEASURES = ("x", "y", "z", "u", "v", "weight", "focus")
+_SWITCHES = {"true": "1", "false": "0"}
 _CONSTANTS = ("image_width", "image_height", "format_version")
 
 
@@ -40,7 +42,9 @@ def _target_points(table: Table, values: dict[str, np.ndarray], target: Target |
 
 
 def read(text: str, hints: Hints, target: Target | None) -> Observations:
-    table = read_table(text, ("view", "u", "v"), ("point", *_MEASURES, *_CONSTANTS))
+    table = read_table(text, ("view", "u", "v"), ("point", "origin_known", *_MEASURES, *_CONSTANTS))
+    if "origin_known" in table.columns:
+        table.columns["origin_known"] = [_SWITCHES.get(cell.lower(), cell) for cell in table.columns["origin_known"]]
     mark = table.decimal_mark([name for name in _MEASURES if name in table.columns])
     values = {name: table.numbers(name, mark, infinite=name == "focus") for name in table.columns if name != "view"}
     for name in values.keys() & _CONSTANTS:
@@ -80,6 +84,7 @@ def read(text: str, hints: Hints, target: Target | None) -> Observations:
         names=names,
         focus=_focus(table, values.get("focus"), groups),
         point_ids=[values["point"][rows] for rows in groups] if "point" in values else None,
+        origin_known=_origin_known(table, values.get("origin_known"), groups),
     )
 
 
@@ -87,10 +92,21 @@ def _focus(table: Table, focus: np.ndarray | None, groups: Sequence[np.ndarray])
     if focus is None or np.isnan(focus).all():
         return None
     _require(table, ~(focus > 0), "focus must be a positive distance, or inf.")
+    return _per_view(table, "focus", focus, groups)
+
+
+def _origin_known(table: Table, known: np.ndarray | None, groups: Sequence[np.ndarray]) -> list[float] | None:
+    if known is None:
+        return None
+    _require(table, (known != 0) & (known != 1), "origin_known must be 1 or 0.")
+    return _per_view(table, "origin_known", known, groups)
+
+
+def _per_view(table: Table, name: str, values: np.ndarray, groups: Sequence[np.ndarray]) -> list[float]:
     for rows in groups:
-        if (other := rows[focus[rows] != focus[rows[0]]]).size:
-            raise table.fault(other[0], f"focus differs from that of the same view on line {table.lines[rows[0]]}.")
-    return [focus[rows[0]] for rows in groups]
+        if (other := rows[values[rows] != values[rows[0]]]).size:
+            raise table.fault(other[0], f"{name} differs from that of the same view on line {table.lines[rows[0]]}.")
+    return [values[rows[0]] for rows in groups]
 
 
 def write(observations: Observations, path: PathLike) -> None:
@@ -109,5 +125,8 @@ def write(observations: Observations, path: PathLike) -> None:
         columns["weight"] = observations.weights[present].tolist()
     if observations.focus is not None:
         columns["focus"] = observations.focus[views].tolist()
-    columns |= zip(_CONSTANTS, map(itertools.repeat, (*observations.image_size, FORMAT_VERSION)))
+    version = 1
+    if not observations.origin_known.all():
+        columns["origin_known"], version = observations.origin_known[views].long().tolist(), FORMAT_VERSION
+    columns |= zip(_CONSTANTS, map(itertools.repeat, (*observations.image_size, version)))
     write_table(path, list(columns), zip(*columns.values()))

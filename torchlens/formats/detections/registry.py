@@ -7,10 +7,34 @@ from torchlens import limits
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
+from torchlens.file_kinds import is_text, kind_of
 from torchlens.files import PathLike, blaming, decode, read_bytes
 from torchlens.formats.detections import csv_table, npz, vnl
+from torchlens.formats.detections.spreadsheets import NoHeader
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import checked_size
+
+TABLES = (".csv", ".tsv", ".txt")
+
+
+def _from_text(content: bytes, suffix: str, hints: Hints, target: Target | None) -> Observations:
+    text, kind = decode(content), kind_of(content, suffix)
+    wrong_kind = CalibrationError(
+        f"It is {kind or 'a binary file of an unknown kind'}, and detections are read from CSV, NPZ or corners.vnl. "
+        "Photographs and videos are known by their endings, such as .jpg, .png, .tif and .mp4."
+    )
+    if not is_text(text):
+        raise wrong_kind
+    if text.count("\n") > limits.POINTS:
+        raise CalibrationError(f"It has more than the limit of {limits.POINTS:,} rows.")
+    try:
+        return (vnl if vnl.recognises(text) or suffix == ".vnl" else csv_table).read(text, hints, target)
+    except NoHeader as error:
+        if kind is not None:
+            raise wrong_kind from None
+        if suffix not in TABLES:
+            raise CalibrationError(f"It is text of an unknown kind, and no table of detections. {error}") from None
+        raise
 
 
 def load_observations(
@@ -27,11 +51,7 @@ def load_observations(
         if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             observations = npz.read(content, hints, target)
         else:
-            text = decode(content)
-            if text.count("\n") > limits.POINTS:
-                raise CalibrationError(f"It has more than the limit of {limits.POINTS:,} rows.")
-            reader = vnl if vnl.recognises(text) or Path(path).suffix.lower() == ".vnl" else csv_table
-            observations = reader.read(text, hints, target)
+            observations = _from_text(content, Path(path).suffix.lower(), hints, target)
         if image_size is not None and checked_size(image_size) != observations.image_size:
             raise CalibrationError(
                 f"It is for images of {observations.image_size}, not {tuple(image_size)}. Drop image_size."

@@ -20,6 +20,10 @@ _TYPOGRAPHY = str.maketrans(
 )
 
 
+class NoHeader(CalibrationError):
+    """No line names the columns that are needed."""
+
+
 @dataclass
 class Table:
     """The wanted columns as text, and each row's line in the file."""
@@ -106,7 +110,7 @@ def read_table(text: str, required: Collection[str], optional: Collection[str]) 
             if not missing:
                 return _rows(stream, delimiter, header, line, {*required, *optional})
             nearest = min(nearest, (line, missing), key=lambda found: len(found[1]))
-    raise CalibrationError(
+    raise NoHeader(
         f"Line {nearest[0]}: the header lacks {', '.join(sorted(nearest[1]))}. It should be view,point,x,y,z,u,v, "
         "where u and v are pixels."
     )

@@ -1,0 +1,118 @@
+"""Photographs from anywhere, read a few at a time and as often as they are needed."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from torchlens.detection import videos
+from torchlens.detection.images import find_images, is_image, read_image, to_grey
+from torchlens.errors import CalibrationError
+from torchlens.files import PathLike, natural_order
+from torchlens.models.coefficients import whole_number
+
+MAX_WORKERS = 8
+Images = PathLike | Iterable[Any]
+T = TypeVar("T")
+
+
+class Frame(NamedTuple):
+    video: Path
+    number: int
+
+
+def find_files(sources: Iterable[PathLike]) -> list[Path]:
+    """The files given, and the photographs in the folders given. A folder with no photographs gives its videos."""
+    paths: list[Path] = []
+    for path in map(Path, sources):
+        inside = [p for p in path.iterdir() if p.is_file() and not p.name.startswith(".")] if path.is_dir() else []
+        films = [] if any(map(is_image, inside)) else [p for p in inside if videos.is_video(p)]
+        paths += sorted(films, key=lambda film: natural_order(film.name)) or [path]
+    return find_images(paths)
+
+
+@dataclass(frozen=True)
+class Album:
+    """``sources`` are by name, in order. ``lengths`` are each video's count of frames."""
+
+    sources: dict[str, Path | Frame | np.ndarray]
+    lengths: dict[Path, int]
+    progress: bool | None
+    workers: int
+
+    @classmethod
+    def of(cls, images: Images, progress: bool | None = None, workers: int | None = None) -> "Album":
+        workers = whole_number("workers", workers, 1, 1024) if workers else min(os.cpu_count() or 1, MAX_WORKERS)
+        given: list[Any] = [images] if isinstance(images, str | os.PathLike) else list(images)
+        if given and isinstance(given[0], np.ndarray | Tensor):
+            arrays = (image.detach().cpu().numpy() if isinstance(image, Tensor) else image for image in given)
+            return cls({str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers)
+        files, lengths = find_files(given), {}
+        distinct = len({file.name for file in files}) == len(files)
+        sources: dict[str, Path | Frame | np.ndarray] = {}
+        for file in files:
+            name = file.name if distinct else str(file)
+            if videos.is_video(file):
+                numbers, lengths[file] = videos.shortlist(file, progress)
+                sources |= {f"{name}:{number}": Frame(file, number) for number in numbers}
+            else:
+                sources[name] = file
+        return cls(sources, lengths, progress, workers)
+
+    def is_frame(self, name: str) -> bool:
+        return isinstance(self.sources[name], Frame)
+
+    def sample(self, most: int) -> list[str]:
+        """Names, evenly spread."""
+        names = list(self.sources)
+        return [names[n] for n in np.unique(np.linspace(0, len(names) - 1, most).round().astype(int))]
+
+    def read(self, name: str) -> np.ndarray:
+        source = next(self._opened([name]))[1]
+        return read_image(source) if isinstance(source, Path) else source
+
+    def _opened(self, names: Collection[str]) -> Iterator[tuple[str, Path | np.ndarray]]:
+        """Frames are decoded here, in order. Files are left to the threads."""
+        chosen = {name: self.sources[name] for name in names}
+        yield from ((name, source) for name, source in chosen.items() if not isinstance(source, Frame))
+        for video in self.lengths:
+            own = {s.number: name for name, s in chosen.items() if isinstance(s, Frame) and s.video == video}
+            if own:
+                yield from ((own[number], frame) for number, frame in videos.frames(video, own))
+
+    def map(
+        self, function: Callable[[str, np.ndarray], T], names: Collection[str], title: str
+    ) -> tuple[dict[str, T], dict[str, CalibrationError]]:
+        """``function(name, grey)`` in threads: the results, and why each of the other files cannot be read."""
+        from tqdm import tqdm
+
+        results: dict[str, T] = {}
+        unreadable: dict[str, CalibrationError] = {}
+
+        def work(name: str, source: Path | np.ndarray) -> None:
+            try:
+                image = read_image(source) if isinstance(source, Path) else source
+            except CalibrationError as error:
+                unreadable[name] = CalibrationError(str(error))  # Without the traceback, which holds the file.
+                return
+            image = to_grey(image)
+            results[name] = function(name, image)
+
+        pool, waiting = ThreadPoolExecutor(self.workers), deque[Future[None]]()
+        hidden = None if self.progress is None else not self.progress
+        try:
+            for pair in tqdm(self._opened(names), title, len(names), leave=False, disable=hidden):
+                waiting.append(pool.submit(work, *pair))
+                if len(waiting) > 2 * self.workers:
+                    waiting.popleft().result()
+            for future in waiting:
+                future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return {n: results[n] for n in names if n in results}, {n: unreadable[n] for n in names if n in unreadable}

@@ -1,0 +1,66 @@
+"""Finding Kalibr's AprilGrid."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from torchlens.data.targets import AprilGrid
+from torchlens.detection.finders import common
+from torchlens.detection.opencv import cv2
+from torchlens.detection.patterns import pattern_of
+from torchlens.detection.symmetry import Surface, confirmed, measure
+
+# Kalibr's corners, as OpenCV numbers them.
+ORDER = [1, 0, 3, 2]
+LEAST_POINTS = 8
+
+
+def tags(grey: np.ndarray, count: int) -> dict[int, np.ndarray]:
+    """The rough corners of each tag whose number is under ``count``."""
+    settings = cv2.aruco.DetectorParameters()
+    settings.markerBorderBits = AprilGrid.BORDER
+    detector = cv2.aruco.ArucoDetector(cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11), settings)
+    found: dict[int, np.ndarray] = {}
+    for images in (common.pyramid(grey), common.negative(grey)):
+        # A tag touches a black square at each corner. Thinning the black parts them.
+        for (image, scale), thinned in itertools.product(images, (False, True)):
+            corners, numbers, _ = detector.detectMarkers(cv2.dilate(image, np.ones((3, 3))) if thinned else image)
+            for number, each in zip(() if numbers is None else numbers.ravel().tolist(), corners):
+                if number < count:
+                    found.setdefault(number, common.full_size(each, scale)[ORDER])
+            if len(found) == count:
+                return found
+        if found:
+            break
+    return found
+
+
+def find(grey: np.ndarray, target: AprilGrid) -> np.ndarray | None:
+    found = tags(grey, target.cols * target.rows)
+    if 4 * len(found) < LEAST_POINTS:
+        return None
+    numbers = (4 * np.array(list(found))[:, None] + np.arange(4)).ravel()
+    rough = np.stack(list(found.values()))
+    # OpenCV's corners are some pixels off, so each is measured with the shape of its own tag.
+    sides = np.stack(
+        [rough[:, [1, 1, 2, 2]] - rough[:, [0, 0, 3, 3]], rough[:, [3, 2, 2, 3]] - rough[:, [0, 1, 1, 0]]], 2
+    )
+    pattern, places = pattern_of(target), target.points[:, :2]
+    axes = torch.zeros(len(places), 2, 2, dtype=torch.float64)
+    axes[numbers] = torch.from_numpy(sides.reshape(-1, 2, 2) / target.tag)
+
+    def chart(own: torch.Tensor, offsets: torch.Tensor) -> torch.Tensor:
+        return offsets @ axes[torch.cdist(own, places).argmin(1)]
+
+    rough = rough.reshape(-1, 2)
+    size = float(axes[numbers].norm(dim=-1).median()) * pattern.pitch
+    starts = torch.from_numpy(common.refined(grey, rough, np.full(len(rough), max(0.45 * size, 3))))
+    measured = measure(Surface(grey, size, rough), chart, places[numbers], starts, pattern.check)
+    signs = pattern.signs[numbers] * (pattern.signs[numbers] * measured.contrast.sign()).sum().sign()
+    good = confirmed(measured, signs, measured.contrast.abs().median() / 2, measured.noise(), pattern.pitch).numpy()
+    if good.sum() < LEAST_POINTS:
+        return None
+    pixels = np.full((len(places), 2), np.nan)
+    pixels[numbers[good]] = measured.pixels.numpy()[good]
+    return pixels

@@ -1,0 +1,100 @@
+"""Which part of a chessboard a chequered patch can be."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlens.data.targets import Target
+from torchlens.detection.finders.lattice import End, Lattice, parity
+from torchlens.detection.finders.sighting import Sighting
+
+# Two levels, as shares of the board's contrast, or two depths in squares, that differ by less are the same.
+SAME_LEVEL, SAME_DEPTH = 0.35, 0.16
+
+
+class Placement(NamedTuple):
+    """The target's corners are the lattice's cells from ``low`` to ``high``, after ``turns`` quarter turns."""
+
+    low: np.ndarray
+    high: np.ndarray
+    turns: int
+
+    def holds(self, cells: np.ndarray) -> np.ndarray:
+        return ((cells >= self.low) & (cells <= self.high)).all(-1)
+
+    def on_target(self, cells: np.ndarray) -> np.ndarray:
+        """The target's column and row of each cell."""
+        corners = _turned(np.stack([self.low, self.high]), self.turns)
+        return _turned(cells, self.turns) - corners.min(0)
+
+
+def _turned(cells: np.ndarray, turns: int) -> np.ndarray:
+    for _ in range(turns):
+        cells = cells[..., ::-1] * (-1, 1)
+    return cells
+
+
+def _alike(first: End | None, second: End | None) -> bool:
+    if first is None or second is None:
+        return False
+    return abs(first.level - second.level) < SAME_LEVEL and abs(first.depth - second.depth) < SAME_DEPTH
+
+
+def _is_margin(end: End | None, margins: list[float]) -> bool:
+    """Whether what lies beyond has the level of the board's margin. If not, it may be a thing that hides the board."""
+    return end is not None and any(abs(end.level - level) < SAME_LEVEL for level in margins)
+
+
+def closed_axes(lattice: Lattice) -> list[bool]:
+    """Along which axes the patch ends in the same way on both sides, and so is seen from edge to edge."""
+    return [_alike(lattice.ends[axis], lattice.ends[axis + 2]) for axis in range(2)]
+
+
+def placements(lattice: Lattice, target: Target) -> list[Placement]:
+    """Every way to lay the target over the lattice. With none, it is another board."""
+    closed = closed_axes(lattice)
+    sure = [*closed, *closed]
+    margins = [end.level for end, is_sure in zip(lattice.ends, sure) if end is not None and is_sure] or [1.0]
+    likely = [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.ends, sure)]
+    # One side's end is weaker evidence than two alike, so it is given up if nothing fits it.
+    return _fitting(lattice, target, likely) or _fitting(lattice, target, sure)
+
+
+def _fitting(lattice: Lattice, target: Target, edges: list[bool]) -> list[Placement]:
+    first, last, found = lattice.cells.min(0), lattice.cells.max(0), []
+    for turns in range(4):
+        span = np.array([target.cols, target.rows])[:: -1 if turns % 2 else 1] - 1
+        choices = [
+            [
+                low
+                for low in range(last[axis] - span[axis], first[axis] + 1)
+                if (low + span[axis] == last[axis] or not edges[axis]) and (low == first[axis] or not edges[axis + 2])
+            ]
+            for axis in range(2)
+        ]
+        for low in itertools.product(*choices):
+            placement = Placement(np.array(low), low + span, turns)
+            # A board whose two ends differ is numbered from the end whose first square is dark.
+            if (target.cols + target.rows) % 2 == 0 or _sign(lattice, placement) < 0:
+                found.append(placement)
+    return found
+
+
+def _sign(lattice: Lattice, placement: Placement) -> int:
+    return int(lattice.sign * (-1) ** placement.turns * parity(placement.on_target(np.zeros(2, int))))
+
+
+def sighting(lattice: Lattice, target: Target) -> Sighting | None:
+    """The lattice as points of the target. If it could be several parts of it, it is numbered as the first."""
+    found = placements(lattice, target)
+    if not found:
+        return None
+    chosen = found[0]
+    cells = chosen.on_target(lattice.cells)
+    pixels = np.full((target.cols * target.rows, 2), np.nan)
+    pixels[cells @ (1, target.cols)] = lattice.pixels
+    # Turns that lay the target on the same squares differ no more than they do for a whole board.
+    known = len({(*each.low, *each.high) for each in found}) == 1
+    ends = lattice.ends[-chosen.turns :] + lattice.ends[: -chosen.turns]
+    return Sighting(pixels, known, lattice._replace(cells=cells, sign=_sign(lattice, chosen), ends=ends))

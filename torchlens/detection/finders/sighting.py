@@ -1,0 +1,36 @@
+"""What a finder gives back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlens.detection.finders.lattice import Lattice
+
+
+class Sighting(NamedTuple):
+    """A target in one image."""
+
+    pixels: np.ndarray  # (N, 2), NaN where unseen
+    origin_known: bool = True
+    # For a chessboard that was pieced together: its corners, by the target's column and row.
+    lattice: Lattice | None = None
+
+    @property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.pixels[:, 0])
+
+    def turned(self, size: tuple[int, int], clockwise: bool) -> "Sighting":
+        """As in the image of that (width, height) after a quarter turn."""
+
+        def turn(pixels: np.ndarray) -> np.ndarray:
+            u, v = pixels.T
+            return np.stack([size[1] - 1 - v, u] if clockwise else [v, size[0] - 1 - u], -1)
+
+        lattice = None if self.lattice is None else self.lattice._replace(pixels=turn(self.lattice.pixels))
+        return Sighting(turn(self.pixels), self.origin_known, lattice)
+
+
+class Found(NamedTuple):
+    sighting: Sighting | None
+    # The inner corners of a whole chessboard that is there, if they are not the target's.
+    other: tuple[int, int] | None = None

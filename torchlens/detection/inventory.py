@@ -1,0 +1,98 @@
+"""What the photographs hold, from a sample of them: to complete a target's description, or to say why it is absent."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
+from torchlens.detection.album import Album
+from torchlens.detection.finders import aprilgrid, charuco, chessboard, common, dots, lattice
+from torchlens.detection.images import to_bytes
+from torchlens.detection.opencv import cv2
+from torchlens.errors import CalibrationError, counted
+
+# One of each family: the smaller dictionaries are the first markers of these.
+DICTIONARIES = (
+    "DICT_4X4_1000",
+    "DICT_5X5_1000",
+    "DICT_6X6_1000",
+    "DICT_7X7_1000",
+    "DICT_ARUCO_ORIGINAL",
+    "DICT_APRILTAG_36h11",
+)
+
+
+def chessboard_in(album: Album, spacing: float) -> tuple[Chessboard, str]:
+    """The chessboard that most photographs show whole, and a sentence that says so."""
+    sizes, unreadable = album.map(
+        lambda _, grey: _chessboard_size(to_bytes(grey)), album.sample(16), "Counting squares"
+    )
+    if not sizes:
+        raise next(iter(unreadable.values()))
+    counts = Counter(size for size in sizes.values() if size is not None and min(size) >= 3)
+    if not counts:
+        raise CalibrationError(
+            f"No chessboard is wholly in view in the {counted(len(sizes), 'image')} tried, so its size cannot be "
+            "worked out. Describe the target, as in target=chessboard target.cols=9 target.rows=6."
+        )
+    # Hidden or missed corners only ever make a board look smaller.
+    (cols, rows), count = max(counts.items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
+    said = f"Worked out the chessboard: {cols} x {rows} inner corners, as in {count} of {counted(len(sizes), 'image')}."
+    return Chessboard(cols, rows, spacing), said
+
+
+def _chessboard_size(grey: np.ndarray) -> tuple[int, int] | None:
+    patches = next((found for found in chessboard.lattices(grey) if found), [])
+    return chessboard.whole_size(max(patches, key=lambda patch: lattice.area(patch.pixels))) if patches else None
+
+
+def with_first_marker(album: Album, target: Charuco) -> Charuco:
+    """A start that is whole rows too late fits a part of the board too, so the views vote."""
+    votes = album.map(
+        lambda _, grey: charuco.first_marker_votes(to_bytes(grey), target), album.sample(8), "Reading markers"
+    )[0]
+    total = sum(votes.values(), Counter[int]())
+    if not total or total[0] >= 0.9 * max(total.values()):
+        return replace(target, first_marker=0)
+    return replace(target, first_marker=max(total, key=lambda start: (total[start], start)))
+
+
+def what_is_there(album: Album, names: list[str], target: Target) -> str | None:
+    """A clause such as ``found markers 0 to 16 of DICT_5X5_1000``."""
+    clauses = album.map(lambda _, grey: _described(to_bytes(grey), target), names, "Looking for other targets")[0]
+    counts = Counter(clause for clause in clauses.values() if clause)
+    return counts.most_common(1)[0][0] if counts else None
+
+
+def _described(grey: np.ndarray, target: Target) -> str | None:
+    grey = common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))[0]
+    if min(grey.shape) < 32:
+        return None
+    if isinstance(target, Chessboard):  # Its own search has already looked for chequered patches.
+        return _markers(grey, DICTIONARIES[:3]) or _dots(grey)
+    if isinstance(target, CircleGrid):
+        return _dots(grey) or _squares(grey)
+    if len(tags := aprilgrid.tags(grey, AprilGrid.TAGS)) > 1:
+        return f"found AprilGrid tags {min(tags)} to {max(tags)}"
+    return _markers(grey, DICTIONARIES) or _squares(grey) or _dots(grey)
+
+
+def _markers(grey: np.ndarray, names: tuple[str, ...]) -> str | None:
+    for name in names:
+        if len(seen := charuco.markers(grey, cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name)))) > 3:
+            return f"found {len(seen)} markers of {name}, numbered {min(seen)} to {max(seen)}"
+    return None
+
+
+def _squares(grey: np.ndarray) -> str | None:
+    size = _chessboard_size(grey)
+    return None if size is None else "found a chessboard of {} x {} inner corners".format(*size)
+
+
+def _dots(grey: np.ndarray) -> str | None:
+    counts = []
+    for image in (grey, 255 - grey):
+        sizes = np.log([blob.size for blob in dots.blob_detector(image, 9, False).detect(image)])
+        counts.append(int((np.abs(sizes[:, None] - sizes) < 0.4).sum(1).max(initial=0)))
+    return f"found about {max(counts)} dots" if max(counts) >= 9 else None

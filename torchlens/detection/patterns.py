@@ -1,0 +1,61 @@
+"""What each kind of target looks like around its points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens.data.targets import AprilGrid, Charuco, CircleGrid, Target
+from torchlens.detection.symmetry import Chart, Probe, Surface
+
+
+class Pattern(NamedTuple):
+    """Lengths are in the target's unit."""
+
+    pitch: float  # to the nearest other point
+    signs: Tensor  # (N,): which points have their light and dark the same way round
+    check: Probe  # tells whether a point is there, and finds it from farthest
+    windows: dict[str, Probe]  # measure it; the first is the one to prefer
+    leap: float  # how far from a confirmed point another may be looked for
+
+
+def pattern_of(target: Target) -> Pattern:
+    """For a target of corners. No window reaches past half way to the next, so that their errors are independent."""
+    if isinstance(target, AprilGrid):
+        pitch = target.gap * target.tag
+        clear = min(0.45, 0.85 * target.tag * target.BORDER / target.CELLS / pitch)
+        signs = 1 - 2 * (torch.arange(len(target.points)) % 2)
+        return _corners(pitch, signs, clear, 1.5 * target.spacing, unit="gap", scale=1.6)
+    signs = 1 - 2 * ((target.points / target.spacing).round().sum(-1) % 2)
+    clear = 0.35
+    if isinstance(target, Charuco):  # Rows stay in the white between an edge and the marker.
+        clear = 0.9 * (1 - target.marker_side / target.spacing) / 2
+    return _corners(target.spacing, signs, clear, 3.2 * target.spacing, unit="square")
+
+
+def _corners(pitch: float, signs: Tensor, clear: float, leap: float, unit: str, scale: float = 1.0) -> Pattern:
+    def probe(reach: float, half_width: float, rows: int = 12) -> Probe:
+        return Probe.corner(reach * pitch, half_width * scale * pitch, clear * pitch, rows)
+
+    windows = {f"{reach:g} of a {unit}": probe(reach, 0.15) for reach in (0.5, 0.35, 0.2)}
+    if clear > 0.2 * scale:
+        windows[f"0.5 of a {unit}, wide for soft edges"] = probe(0.5, 0.25)
+    return Pattern(pitch, signs, probe(min(0.3 * scale, 0.5), 0.2, rows=8), windows, leap)
+
+
+def dot_pitch(target: CircleGrid) -> float:
+    return target.spacing * (2**0.5 if target.asymmetric else 1)
+
+
+def dot_pattern(target: CircleGrid, surface: Surface, chart: Chart) -> Pattern:
+    """The dots' radius is read from the image: it is where their level changes fastest."""
+    pitch, places = dot_pitch(target), target.points[:, :2]
+    radii, turns = torch.linspace(0.02, 0.5, 97, dtype=torch.float64) * pitch, torch.arange(12) * (torch.pi / 6)
+    offsets = radii[:, None, None] * torch.stack([turns.cos(), turns.sin()], -1)
+    few = places[:: max(len(places) // 40, 1)]
+    levels = surface(chart(few, offsets.flatten(0, 1).expand(len(few), -1, -1)))[0].view(len(few), len(radii), -1)
+    profile = levels.mean((0, 2))
+    radius = float(radii[2:-2][(profile[4:] - profile[:-4]).abs().argmax()])
+    room = min(0.7 * radius, 0.5 * (pitch - 2 * radius))
+    windows = {"their rims": Probe.dot(radius, 0.25 * radius, room), "their rims, wide": Probe.dot(radius, room, room)}
+    return Pattern(pitch, torch.ones(len(places)), windows["their rims, wide"], windows, leap=0.0)
