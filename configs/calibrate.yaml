@@ -11,6 +11,7 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 image_size: null      # [width,height], for a file of detections that lacks it
+second_look: true     # measure photographs again through a first camera, and add the points that it predicts
 robust: true          # reject bad points and views; false is plain least squares
 target_warp: false    # fit the target's bend and print stretch
 monotonic: false      # keep the lens from folding anywhere in the image

@@ -9,6 +9,7 @@ defaults:
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 models: [ma1, ma2, ma3, ma4, ma5, ma6, ma7, ma8, ma9, ma10]
 image_size: null      # [width,height], for a file of detections that lacks it
+second_look: true     # measure photographs again through a first camera, and add the points that it predicts
 robust: false         # find outliers once, and leave them out for every model
 target_warp: false    # fit the target's bend and print stretch
 skew: false           # fit the skew of the pixel grid

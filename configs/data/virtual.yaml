@@ -4,6 +4,11 @@ tilt: 40  # the largest, in degrees
 seed: 0
 render: true  # detect in rendered photographs; false takes the true points plus noise
 noise: 0.2  # pixels, if not rendered
+partial: false  # let boards run off the image
+blur: 0.7  # pixels, or a range [low,high] over the views
+gamma: 1.0
+vignetting: 0.0  # the share of the light that the corners lose
+jpeg: null  # a quality from 1 to 100
 camera:
   _target_: torchlens.geometry.camera.Camera.from_model
   model: brown

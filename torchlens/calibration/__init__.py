@@ -10,7 +10,7 @@ from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import MAX_LISTED, Calibration
 from torchlens.calibration.screening import usable
 from torchlens.calibration.selection import WORTHWHILE
-from torchlens.calibration.setup import ModelLike, as_model, comparable_values
+from torchlens.calibration.setup import ModelLike, as_model, check_choices, comparable_values
 from torchlens.calibration.special_fits import fit_rays, fit_trials
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "begin",
     "calibrate",
     "calibrate_photos",
+    "check_choices",
     "comparable_values",
     "compare",
     "conclude",

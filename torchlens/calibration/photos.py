@@ -70,9 +70,12 @@ def observe_photos(
     for _ in range(MOST_LOOKS):
         before = findings.observations()
         versions = findings.look_again(guide.camera, guide.poses(before))
-        preferred = next(window for window in versions if window != UNREFINED)
+        preferred = next(iter(versions))
         guide = Guide.of(versions[preferred].observations(), model, options) or guide
-        if versions[preferred].observations().point_count <= (1 + MANY_NEW) * before.point_count:
+        if (
+            UNREFINED not in versions
+            or versions[preferred].observations().point_count <= (1 + MANY_NEW) * before.point_count
+        ):
             break
         findings = versions[UNREFINED]
     window = guide.best_of({window: each.observations() for window, each in versions.items()}, preferred)
@@ -111,10 +114,7 @@ def _without_strangers(findings: Findings, guide: Guide) -> Findings:
 
 
 def _second_look_note(window: str, before: int, after: int) -> str:
-    measured = f"measured every point again, over {window}"
-    if window == UNREFINED:
-        measured = "kept the points where they were first found, as no window measured them better"
     change = f"added {counted(after - before, 'point')} and " if after > before else ""
     if after < before:
         change = f"dropped {counted(before - after, 'point')} that the pixels did not confirm, and "
-    return f"A second look through the camera {change}{measured}."
+    return f"A second look through the camera {change}{window}."

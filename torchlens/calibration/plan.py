@@ -46,6 +46,11 @@ class Plan:
         observations, views, skipped = usable(observations)
         checked = Options.of(chosen, observations.image_size, **options)
         _check_size(observations)
+        if checked.target_warp and not observations.origin_known.any():
+            raise CalibrationError(
+                "target_warp needs views in which it is known which part of the target is in view, and there are none. "
+                "Add photographs of the whole board, or drop target_warp."
+            )
         shape = TargetShape.of(views) if checked.target_warp else None
         setup = Setup(chosen or Model("pinhole"), views, observations.image_size, checked, shape)
         setup.check()

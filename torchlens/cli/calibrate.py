@@ -6,8 +6,10 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchlens.analysis.difference import diff
+from torchlens.calibration import check_choices, with_photographs
 from torchlens.cli import settings
 from torchlens.cli.inputs import gather
+from torchlens.detection import Findings
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import make_folder, protect_inputs
 from torchlens.formats.cameras import save_calibration
@@ -16,23 +18,20 @@ from torchlens.formats.detections import save_observations
 
 def run(paths: list[Path], config: DictConfig) -> None:
     model, options, out = settings.model(config), settings.options(config), Path(str(config.out))
-    inputs = gather(paths, config)
+    check_choices(model, options)
+    inputs = gather(paths, config, model, **options)
     # Under DDP's own launcher, every process runs all of this, and the first one speaks.
     first = int(os.environ.get("LOCAL_RANK", 0)) == 0
     names, read = ["calibration.json", "report.html", "config.yaml"], list(inputs.files)
-    if inputs.photographs:
+    if inputs.findings is not None:
         names.append("detections.csv")
     if isinstance(config.initial, str):
         read.append(Path(config.initial))
     protect_inputs((out / name for name in names), read)
     make_folder(out)
-    if first and inputs.photographs:
+    if first and inputs.findings is not None:
         save_observations(inputs.observations, out / "detections.csv")
-        total = len(inputs.files or inputs.photographs)
-        print(
-            f"Found the target in {len(inputs.observations)} of "
-            f"{counted(total, 'photograph' if inputs.files else 'rendered photograph')}."
-        )
+        print(_found(inputs.findings, rendered=not inputs.files))
 
     # These take seconds to import, which a mistake above should not wait for.
     from lightning_fabric.utilities.exceptions import MisconfigurationException
@@ -61,6 +60,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
     )
     if not trainer.is_global_zero:
         return
+    if inputs.findings is not None:
+        with_photographs(result, inputs.findings)
     save_calibration(result, out / "calibration.json")
     settings.record(config, out)
     print(result.summary(inputs.truth))
@@ -69,6 +70,15 @@ def run(paths: list[Path], config: DictConfig) -> None:
         print(f"Against the true camera, over the image: mean {gap.mean:.3f} px, worst {gap.worst:.3f} px.")
     written = "calibration.json"
     if settings.number(config, "report", bool):
-        report.write_report(result, out / "report.html", inputs.photograph(result.observations.names[0]))
+        picture = None if inputs.findings is None else inputs.findings.picture(result.observations.names[0])
+        report.write_report(result, out / "report.html", picture)
         written += " and report.html"
     print(f"Wrote {written} to {out}", flush=True)
+
+
+def _found(findings: Findings, rendered: bool) -> str:
+    album, used = findings.album, len(findings.used)
+    if album.lengths:
+        return f"Using {counted(used, 'view')} of the target."
+    noun = "rendered photograph" if rendered else "photograph"
+    return f"Found the target in {used} of {counted(len(album.sources), noun)}."

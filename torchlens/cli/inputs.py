@@ -1,15 +1,16 @@
 """The observations that a command was given: photographs, a file of detections, or the demo's."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from omegaconf import DictConfig
 
+from torchlens.calibration import ModelLike, observe_photos
 from torchlens.cli import settings
 from torchlens.data.observations import Observations
+from torchlens.data.targets import Chessboard, Target
 from torchlens.data.virtual import VirtualCamera
-from torchlens.detection import detect, find_images, is_image, read_image
+from torchlens.detection import Album, Findings, find_files, is_image, is_video
 from torchlens.errors import CalibrationError
 from torchlens.formats.detections import load_observations
 from torchlens.geometry.camera import Camera, checked_size
@@ -20,54 +21,64 @@ DEMO_TARGET = (9, 6, 0.025)
 class Inputs(NamedTuple):
     observations: Observations
     files: list[Path]
-    # By view name, if the points were detected just now.
-    photographs: dict[str, Path | np.ndarray]
+    findings: Findings | None = None  # if the points were detected just now
     truth: Camera | None = None
 
-    def photograph(self, name: str) -> np.ndarray | None:
-        """Grey or RGB."""
-        source = self.photographs.get(name)
-        image = read_image(source) if isinstance(source, Path) else source
-        return image if image is None or image.ndim == 2 else image[..., 2::-1]
 
+def gather(paths: list[Path], config: DictConfig, model: ModelLike = "auto", **options: Any) -> Inputs:
+    """``model`` and ``options`` serve for the second look at photographs, if ``auto`` cannot."""
 
-def gather(paths: list[Path], config: DictConfig) -> Inputs:
+    def observed(images: Any, target: Target | float, workers: int | None = None) -> Findings:
+        second_look = "second_look" not in config or settings.number(config, "second_look", bool)
+        return observe_photos(Album.of(images, workers=workers), target, second_look, model, **options)
+
     paths = paths or ([Path(str(config.data.path))] if config.data.get("path") else [])
     if "camera" in config.data:
         if paths:
             raise CalibrationError("data=virtual makes its own views. Drop it, or drop the paths.")
-        return _virtual(config)
+        virtual = _virtual(config)
+        if not settings.number(config.data, "render", bool):
+            return Inputs(virtual.observe(settings.number(config.data, "noise")), [], truth=virtual.camera)
+        findings = observed(virtual.render(**_rendering(config.data)), virtual.target)
+        return Inputs(findings.observations(), [], findings, virtual.camera)
     if not paths:
         raise CalibrationError("Give a folder of photographs or a file of detections, or use data=virtual.")
+
     target, size = settings.target(config), settings.plain(config.image_size)
-    tables = [path for path in paths if not path.is_dir() and not is_image(path)]
+    tables = [path for path in paths if not (path.is_dir() or is_image(path) or is_video(path))]
     if tables and len(paths) == 1:
-        return Inputs(load_observations(paths[0], size, target), paths, {})
+        return Inputs(load_observations(paths[0], size, target), paths)
     if tables == paths:
         raise CalibrationError(
             f"Give photographs, or one file of detections, not {len(paths)}: {', '.join(map(str, paths[:3]))}."
         )
-    files = find_images(paths)
-    if target is None:
-        raise CalibrationError(
-            "Describe the target, as in target=chessboard target.cols=9 target.rows=6 target.spacing=0.025. "
-            "For a chessboard, cols and rows count inner corners."
-        )
-    observations = detect(files, target, workers=config.data.workers and settings.number(config.data, "workers", int))
-    if size is not None and checked_size(size) != observations.image_size:
-        raise CalibrationError(f"The photographs are {observations.image_size}, not {tuple(size)}. Drop image_size.")
-    return Inputs(observations, files, {name: file for file in files for name in (file.name, str(file))})
+    files, workers = find_files(paths), config.data.workers and settings.number(config.data, "workers", int)
+    findings = observed(files, target or _any_chessboard(config), workers)
+    if size is not None and checked_size(size) != findings.size:
+        raise CalibrationError(f"The photographs are {findings.size}, not {tuple(size)}. Drop image_size.")
+    return Inputs(findings.observations(), files, findings)
 
 
-def _virtual(config: DictConfig) -> Inputs:
-    data, target = config.data, settings.target(config, DEMO_TARGET)
-    assert target is not None
-    truth = settings.build(data.camera)
+def _any_chessboard(config: DictConfig) -> float:
+    """The spacing of a chessboard whose size is to be worked out."""
+    example = settings.target(config, (3, 3, 1.0))
+    if not isinstance(example, Chessboard):
+        raise CalibrationError("Give target.cols and target.rows. Only a chessboard's can be worked out.")
+    return float(example.spacing)
+
+
+def _rendering(data: DictConfig) -> dict[str, Any]:
+    """A data config of the user's own need not have these keys."""
+    keys = [key for key in ("blur", "gamma", "vignetting", "jpeg") if data.get(key) is not None]
+    return {key: settings.number(data, key) for key in keys}
+
+
+def _virtual(config: DictConfig) -> VirtualCamera:
+    data, truth = config.data, settings.build(config.data.camera)
     if config.image_size is not None:
         truth = truth.resize(settings.plain(config.image_size))
     views, seed = (settings.number(data, key, int) for key in ("views", "seed"))
-    virtual = VirtualCamera(truth, target, views=views, tilt=settings.number(data, "tilt"), seed=seed)
-    if not settings.number(data, "render", bool):
-        return Inputs(virtual.observe(settings.number(data, "noise")), [], {}, truth)
-    images = virtual.render()
-    return Inputs(detect(images, target), [], {str(n): image for n, image in enumerate(images)}, truth)
+    tilt, partial = settings.number(data, "tilt"), "partial" in data and settings.number(data, "partial", bool)
+    return VirtualCamera(
+        truth, settings.target(config, DEMO_TARGET), views=views, tilt=tilt, partial=partial, seed=seed
+    )

@@ -23,9 +23,9 @@ class Command(NamedTuple):
 
 COMMANDS = {
     "calibrate": Command(
-        "[PHOTOS... | CORNERS]", "Calibrate a camera. With no path, run a demo on rendered photographs."
+        "[PHOTOS... | VIDEO | CORNERS]", "Calibrate a camera. With no path, run a demo on rendered photographs."
     ),
-    "compare": Command("[PHOTOS... | CORNERS]", "Fit several models to the same points, and rank them."),
+    "compare": Command("[PHOTOS... | VIDEO | CORNERS]", "Fit several models to the same points, and rank them."),
     "study": Command("[CAMERA...]", "Run many calibrations of virtual cameras."),
     "undistort": Command("CAMERA PHOTOS...", "Undistort photographs.", 2),
     "convert": Command("CAMERA OUTPUT", "Write a camera in another tool's format.", 2, 2),

@@ -59,10 +59,14 @@ def target(config: DictConfig, default: tuple[int, int, float] | None = None) ->
     """The target, if its size was given or there is a default."""
     node = config.target
     if node.cols is None and node.rows is None:
-        return default and build(node, cols=default[0], rows=default[1], spacing=node.spacing or default[2])
+        if default is None:
+            return None
+        node = OmegaConf.merge(node, {"cols": default[0], "rows": default[1]})
     if node.cols is None or node.rows is None:
         raise CalibrationError("Give both target.cols and target.rows.")
-    if node.spacing is None and node.get("marker") is not None:
+    if "tag" in node:
+        return build(node, tag=node.tag if node.tag is not None else 0.75 * default[2] if default else 1.0)
+    if node.spacing is None and default is None and node.get("marker") is not None:
         raise CalibrationError("target.marker needs target.spacing, in the same unit.")
     return build(node, spacing=node.spacing if node.spacing is not None else default[2] if default else 1.0)
 

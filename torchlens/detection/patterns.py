@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlens.data.targets import AprilGrid, Charuco, CircleGrid, Target
-from torchlens.detection.symmetry import Chart, Probe, Surface
+from torchlens.detection.symmetry import Chart, Probe, Surface, predicted
 
 
 class Pattern(NamedTuple):
@@ -15,8 +15,9 @@ class Pattern(NamedTuple):
     pitch: float  # to the nearest other point
     signs: Tensor  # (N,): which points have their light and dark the same way round
     check: Probe  # tells whether a point is there, and finds it from farthest
-    windows: dict[str, Probe]  # measure it; the first is the one to prefer
+    windows: dict[str, Probe]  # measure it. Each is named by what it does, and the first is the one to prefer
     leap: float  # how far from a confirmed point another may be looked for
+    radius: float = 0.0  # of a dot
 
 
 def pattern_of(target: Target) -> Pattern:
@@ -37,9 +38,11 @@ def _corners(pitch: float, signs: Tensor, clear: float, leap: float, unit: str, 
     def probe(reach: float, half_width: float, rows: int = 12) -> Probe:
         return Probe.corner(reach * pitch, half_width * scale * pitch, clear * pitch, rows)
 
-    windows = {f"{reach:g} of a {unit}": probe(reach, 0.15) for reach in (0.5, 0.35, 0.2)}
-    if clear > 0.2 * scale:
-        windows[f"0.5 of a {unit}, wide for soft edges"] = probe(0.5, 0.25)
+    windows = {
+        f"measured every point again, over {reach:g} of a {unit}": probe(reach, 0.2) for reach in (0.5, 0.35, 0.2)
+    }
+    if clear > 0.25 * scale:
+        windows[f"measured every point again, over 0.5 of a {unit} and well across its edges"] = probe(0.5, 0.3)
     return Pattern(pitch, signs, probe(min(0.3 * scale, 0.5), 0.2, rows=8), windows, leap)
 
 
@@ -57,5 +60,19 @@ def dot_pattern(target: CircleGrid, surface: Surface, chart: Chart) -> Pattern:
     profile = levels.mean((0, 2))
     radius = float(radii[2:-2][(profile[4:] - profile[:-4]).abs().argmax()])
     room = min(0.7 * radius, 0.5 * (pitch - 2 * radius))
-    windows = {"their rims": Probe.dot(radius, 0.25 * radius, room), "their rims, wide": Probe.dot(radius, room, room)}
-    return Pattern(pitch, torch.ones(len(places)), windows["their rims, wide"], windows, leap=0.0)
+    narrow, wide = Probe.dot(radius, 0.25 * radius, room), Probe.dot(radius, room, room)
+    windows = {
+        "measured each dot's centre from its rim": narrow,
+        "measured each dot's centre from well across its rim": wide,
+    }
+    return Pattern(pitch, torch.ones(len(places)), wide, windows, leap=0.0, radius=radius)
+
+
+def centroid_bias(chart: Chart, places: Tensor, radius: float) -> Tensor:
+    """From the image of each dot's centre to the centroid of its image, ``(K, 2)``."""
+    turns = torch.arange(64, dtype=torch.float64) * (torch.pi / 32)
+    rim = radius * torch.stack([turns.cos(), turns.sin()], -1)
+    here = chart(places, rim.expand(len(places), -1, -1)) - predicted(chart, places)[:, None]
+    there = here.roll(1, 1)
+    areas = (here[..., :1] * there[..., 1:] - here[..., 1:] * there[..., :1]) / 2
+    return ((areas * (here + there) / 3).sum(1) / areas.sum(1)).nan_to_num()

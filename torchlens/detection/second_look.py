@@ -16,7 +16,9 @@ from torchlens.detection.patterns import Pattern
 from torchlens.detection.symmetry import Chart, Surface, confirmed, measure, predicted, slopes
 from torchlens.geometry.camera import Camera
 
-UNREFINED = "none"
+# What was done to the points, as the end of a sentence. Each window has its own.
+UNREFINED = "kept the points where they were first found, as no window measured them better"
+CENTROIDS = "took the bias out of the dots' centroids"
 # If fewer of a view's points than this pass, it is the check that does not suit the image, and they are all kept.
 CHECKABLE = 0.7
 # A window that puts a point this share of the pitch from where the check did has met something else.
@@ -24,7 +26,7 @@ AGREEMENT = 0.1
 
 
 class Look(NamedTuple):
-    """The same points, as each window measures them."""
+    """The same points, as each window measures them. The first is the one to prefer."""
 
     sightings: dict[str, Sighting]
     missed: np.ndarray  # (M, 2): where the target has points in the image that the pixels do not confirm
@@ -53,33 +55,43 @@ def look_again(grey: np.ndarray, target: Target, sighting: Sighting, chart: Char
     seen = torch.from_numpy(sighting.seen)
     unit = float(slopes(chart, target.points[seen, :2], 0.01 * target.spacing).norm(dim=-1).nanmedian().nan_to_num())
     if isinstance(target, CircleGrid):
-        surface = Surface(grey, unit * patterns.dot_pitch(target), sighting.pixels)
-        pattern = patterns.dot_pattern(target, surface, chart)
-        candidates = _candidates(target, sighting, pattern)
-        expected = predicted(chart, candidates.places)
-    else:
-        pattern = patterns.pattern_of(target)
-        candidates = _candidates(target, sighting, pattern)
-        expected = predicted(chart, candidates.places)
-        around = torch.cat([expected, candidates.pixels])
-        surface = Surface(grey, unit * pattern.pitch, around[around.isfinite().all(-1)].numpy())
+        return _dots(Surface(grey, unit * patterns.dot_pitch(target), sighting.pixels), target, sighting, chart)
 
+    pattern = patterns.pattern_of(target)
+    candidates = _candidates(target, sighting, pattern)
+    expected = predicted(chart, candidates.places)
+    around = torch.cat([expected, candidates.pixels])
+    surface = Surface(grey, unit * pattern.pitch, around[around.isfinite().all(-1)].numpy())
     checked = _confirm_and_grow(surface, chart, candidates, expected, pattern)
-    if isinstance(target, CircleGrid):  # A grid of dots is only ever found whole.
-        checked = torch.where(checked.isnan(), candidates.pixels, checked)
-    found = checked[:, 0].isfinite()
-    versions = {UNREFINED: torch.where(found[:, None] & candidates.pixels.isfinite(), candidates.pixels, checked)}
-    if (found & candidates.pixels[:, 0].isfinite()).sum() >= CHECKABLE * seen.sum():
-        for name, probe in pattern.windows.items():
-            measured = measure(surface, chart, candidates.places[found], checked[found], probe)
-            sound = measured.moved < AGREEMENT * pattern.pitch
-            versions[name] = checked.index_put((found,), torch.where(sound[:, None], measured.pixels, checked[found]))
-    numbered = {name: candidates.numbered(pixels.numpy()) for name, pixels in versions.items()}
-    sightings = {name: each for name, each in numbered.items() if each is not None}
-    if len(sightings) < 1 + len(pattern.windows):
-        sightings, found = dict.fromkeys((UNREFINED, *pattern.windows), sighting), candidates.pixels[:, 0].isfinite()
+    found, seeded = checked[:, 0].isfinite(), candidates.pixels[:, 0].isfinite()
+
+    numbered = {}
+    if (found & seeded).sum() >= CHECKABLE * seeded.sum():
+        versions = _measured(surface, chart, candidates.places, checked, pattern)
+        versions[UNREFINED] = torch.where((found & seeded)[:, None], candidates.pixels, checked)
+        numbered = {name: own for name, pixels in versions.items() if (own := candidates.numbered(pixels.numpy()))}
+    if not numbered:
+        numbered, found = dict.fromkeys((*pattern.windows, UNREFINED), sighting), seeded
     inside = ((expected >= 0) & (expected <= torch.tensor(grey.shape[::-1]) - 1)).all(-1)
-    return Look(sightings, expected[inside & candidates.certain & ~found].numpy())
+    return Look(numbered, expected[inside & candidates.certain & ~found].numpy())
+
+
+def _dots(surface: Surface, target: CircleGrid, sighting: Sighting, chart: Chart) -> Look:
+    """A grid of dots is only ever found whole. Held-out views cannot see the centroid's bias, so it always goes."""
+    pattern, places = patterns.dot_pattern(target, surface, chart), target.points[:, :2]
+    centres = torch.from_numpy(sighting.pixels) - patterns.centroid_bias(chart, places, pattern.radius)
+    versions = _measured(surface, chart, places, centres, pattern) | {CENTROIDS: centres}
+    return Look({name: Sighting(pixels.numpy()) for name, pixels in versions.items()}, np.zeros((0, 2)))
+
+
+def _measured(surface: Surface, chart: Chart, places: Tensor, starts: Tensor, pattern: Pattern) -> dict[str, Tensor]:
+    """The pixels under each window. Where one fails, or the start is NaN, they stay at the start."""
+    found, versions = starts[:, 0].isfinite(), {}
+    for name, probe in pattern.windows.items():
+        measured = measure(surface, chart, places[found], starts[found], probe)
+        sound = (measured.moved < AGREEMENT * pattern.pitch) & (measured.contrast != 0)
+        versions[name] = starts.index_put((found,), torch.where(sound[:, None], measured.pixels, starts[found]))
+    return versions
 
 
 def _candidates(target: Target, sighting: Sighting, pattern: Pattern) -> _Candidates:
@@ -96,7 +108,7 @@ def _candidates(target: Target, sighting: Sighting, pattern: Pattern) -> _Candid
     held = np.stack([each.holds(grid) for each in possible])
     known = np.full((len(grid), 2), np.nan)
     known[(lattice.cells - low) @ (1, high[0] - low[0] + 1)] = lattice.pixels
-    cells, known, everywhere = grid[held.any(0)], known[held.any(0)], held.all(0)[held.any(0)]
+    cells, known, everywhere = grid[held.any(0)], known[held.any(0)], held[:, held.any(0)].all(axis=0)
 
     def numbered(pixels: np.ndarray) -> Sighting | None:
         found = np.isfinite(pixels[:, 0])
@@ -106,8 +118,10 @@ def _candidates(target: Target, sighting: Sighting, pattern: Pattern) -> _Candid
             else None
         )
 
-    parts = cells * float(target.spacing), known, parity(cells), everywhere
-    return _Candidates(*map(torch.from_numpy, parts), numbered)  # type: ignore[call-arg]
+    places, pixels, signs, certain = map(
+        torch.from_numpy, (cells * float(target.spacing), known, parity(cells), everywhere)
+    )
+    return _Candidates(places, pixels, signs, certain, numbered)
 
 
 def _confirm_and_grow(

@@ -18,7 +18,7 @@ from torchlens.detection.opencv import cv2
 # The pixels (K, S, 2) of offsets (K, S, 2) from places (K, 2) on the board; NaN where there is none.
 Chart = Callable[[Tensor, Tensor], Tensor]
 
-ACROSS = 15  # samples in a row
+ACROSS = 21  # samples in a row
 STEPS = 6
 BATCH = 256  # points at a time, which bounds the memory
 # A row reaches at least this many pixels to each side of its edge, where there is room.
@@ -147,10 +147,15 @@ def _measure(surface: Surface, chart: Chart, places: Tensor, starts: Tensor, pro
     half_width = torch.minimum((probe.half_width * pixels_across).clamp(min=LEAST_HALF_WIDTH), most) / pixels_across
     half_width = half_width.nan_to_num(probe.room).clamp(max=probe.room)  # (K, R)
     positions = torch.linspace(-1, 1, ACROSS, dtype=torch.float64)
-    offsets = probe.middles[:, None] + (half_width[..., None] * positions)[..., None] * probe.normals[:, None]
-    flat = offsets.flatten(1, 2)
-    charted = chart(places, torch.cat([torch.zeros_like(flat[:, :1]), flat, -flat], 1))
-    spokes = (charted[:, 1:] - charted[:, :1]).float().view(count, 2, rows, ACROSS, 2)
+    across = (half_width[..., None] * positions)[..., None] * probe.normals[:, None]  # (K, R, S, 2)
+    offsets = probe.middles[:, None] + across
+    centres = torch.cat([torch.zeros_like(probe.middles[:1]), probe.middles, -probe.middles])
+    charted = chart(places, centres.expand(count, -1, -1))
+    # A row lies where the camera puts it. Across it, twins mirror each other in pixels, as the blur of an edge does.
+    sideways = (across @ by_board[:, None]).float()
+    spokes = (charted[:, 1:] - charted[:, :1]).float().view(count, 2, rows, 1, 2) + torch.stack(
+        [sideways, -sideways], 1
+    )
 
     by_shift = (probe.normals / (half_width[..., None] * (2 / (ACROSS - 1)))).float().mT[..., None]  # (K, 2, R, 1)
     outward = (offsets / offsets.abs().max()).float().permute(0, 3, 1, 2)[..., 1:-1]

@@ -14,6 +14,7 @@ from torchlens.errors import counted
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS
 from torchlens.report import calibration_plots as plots
+from torchlens.report import gallery
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
 
@@ -26,6 +27,18 @@ def _figure(figure: Figure, caption: str, kind: str = "png") -> str:
         f'<figure><img src="data:image/{kind};base64,{data}" '
         f'alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
     )
+
+
+def _gallery(result: Calibration) -> str:
+    if not result.photographs:
+        return ""
+    figures = (
+        f'<figure class="{"used" if tile.used else "unused"}">'
+        f'<img src="data:image/jpeg;base64,{base64.b64encode(tile.jpeg).decode()}" alt="{escape(tile.name)}">'
+        f"<figcaption><strong>{escape(tile.name)}</strong><br>{escape(tile.caption)}</figcaption></figure>"
+        for tile in gallery.tiles(result)
+    )
+    return f'<h2>Photographs</h2><p>{escape(gallery.LEGEND)}</p><div class="gallery">{"".join(figures)}</div>'
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -82,7 +95,12 @@ def _facts(result: Calibration) -> list[str]:
 
 
 def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | None = None) -> Path:
-    """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion."""
+    """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion.
+
+    After ``calibrate_photos``, a small copy of the first one is shown by default.
+    """
+    if photograph is None:
+        photograph = gallery.first_picture(result)
     figures = (
         (plots.plot_coverage(result), "The lens is measured only where there are points."),
         (
@@ -110,8 +128,10 @@ def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | N
         f"<section><h2>Camera</h2>{_items(_facts(result))}</section></div>",
         '<h2>Fit</h2><div class="columns">',
         *(_figure(*pair) for pair in figures),
-        "</div><h2>Before and after</h2>",
-        "<p>No photograph: the calibration was made from detected points.</p>"
+        "</div>",
+        _gallery(result),
+        "<h2>Before and after</h2>",
+        "<p>No photograph was given to undistort.</p>"
         if photograph is None
         else _figure(
             plot_before_after(result.camera, photograph),

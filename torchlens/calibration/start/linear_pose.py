@@ -10,6 +10,8 @@ from torchlens.geometry import rotations
 from torchlens.solver import Views
 
 REWEIGHTINGS = 4
+# A point with this leverage is all that keeps the others from being a line. Turns about that line are tried in steps.
+LONE, TURNS = 0.97, 120
 Pose = tuple[Tensor, Tensor]
 
 
@@ -81,6 +83,39 @@ def _reweighted(views: Views, rays: Tensor, weight: Tensor, dims: int, robust: b
     return matrix
 
 
+def _leverage(views: Views, weight: Tensor) -> Tensor:
+    """How much each point alone decides the view's plane, from 0 to 1."""
+    local = views.axes[..., :2].mT @ views.points
+    features = torch.cat([local, torch.ones_like(local[..., :1, :])], -2) * (weight > 0)[..., None, :]
+    return (features * torch.linalg.solve_ex(features @ features.mT, features)[0]).sum(-2)
+
+
+def _about_a_line(views: Views, rays: Tensor, weight: Tensor, lone: Tensor) -> Pose:
+    """For a line of points and the point ``lone`` ``(T, V, 1)``, which fix a pose but no homography.
+
+    The line is placed first, and the target is then turned about it until that point meets its ray.
+    """
+    on_line = weight.scatter(-1, lone, 0.0)
+    used = (on_line > 0)[..., None, :]
+    middle = (views.points * used).sum(-1, keepdim=True) / used.sum(-1, keepdim=True).clamp(min=1)
+    points = views.points - middle
+    along = torch.linalg.eigh((points * used) @ points.mT)[1][..., -1]
+    point, ray = (each.take_along_dim(lone[..., None], -1) for each in (points, rays))
+    across = normalize(point[..., 0] - along * (along * point[..., 0]).sum(-1, keepdim=True), dim=-1)
+    frame = views._replace(points=points, axes=torch.stack([along, across, torch.linalg.cross(along, across)], -1))
+
+    direction, position = direct_linear(frame, rays, on_line, 1).unbind(-1)
+    scale = direction.norm(dim=-1, keepdim=True)
+    direction, position = direction / scale, position / scale
+    first = normalize(torch.linalg.cross(direction, position), dim=-1)
+    turns = torch.arange(TURNS, dtype=rays.dtype, device=rays.device).view(-1, 1, 1, 1) * (math.tau / TURNS)
+    sideways = turns.cos() * first + turns.sin() * torch.linalg.cross(direction, first)
+    rotation = _from_columns(frame, direction.expand_as(sideways), sideways)
+    best = _misses(rotation @ point + position[..., None], ray).argmin(0)
+    rotation = rotation.take_along_dim(best[None, ..., None], 0)[0]
+    return rotation, position - (rotation @ middle)[..., 0]
+
+
 def best_pose(views: Views, rays: Tensor, weight: Tensor, robust: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each view's rotation, translation and typical squared angular error, trying every linear route."""
     homography = _reweighted(views, rays, weight, 2, robust)
@@ -97,6 +132,13 @@ def best_pose(views: Views, rays: Tensor, weight: Tensor, robust: bool) -> tuple
     score, best = scores.nan_to_num(4.0).min(0)
     rotation = rotation.take_along_dim(best[None, ..., None, None], 0)[0]
     translation = translation.take_along_dim(best[None, ..., None], 0)[0]
+    leverage, lone = _leverage(views, weight).nan_to_num().max(-1, keepdim=True)
+    if (linear := (leverage > LONE) & views.flat[..., None]).any():
+        turned, shifted = _about_a_line(views, rays, weight, lone)
+        rotation = torch.where(linear[..., None], turned, rotation)
+        translation = torch.where(linear, shifted, translation)
+        misses = _misses(turned @ views.points + shifted[..., None], rays)
+        score = torch.where(linear, _median(misses, weight), score[..., None])[..., 0]
     # A view with no answer is put somewhere harmless, where its errors will give it away.
     sound = (rotation.sum((-1, -2)) + translation.sum(-1)).isfinite()[..., None]
     identity = torch.eye(3, dtype=rays.dtype, device=rays.device)

@@ -49,7 +49,8 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
 
 def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
     """Chequered patches: first those that show at the usual sizes, then the ones that take a longer search."""
-    first, known = min(1.0, common.SEARCH_SIDE / max(grey.shape)), []
+    first = min(1.0, common.SEARCH_SIDE / max(grey.shape))
+    known: list[Lattice] = []
     for factors in ((first / 2, first), (first / 4,), (2 * first,) if first < 1 or max(grey.shape) < 700 else ()):
         patches = []
         for factor in factors:

@@ -171,7 +171,7 @@ def _end(surface: Surface, chart: Chart, places: Tensor, side: np.ndarray) -> tu
     stops = judged & (stop[:, 0] > 0) & (left.gather(1, past)[:, 0].abs() < 0.35)
     if stops.sum() >= 2:
         stops &= (depth - depth[stops].median()).abs() < 0.13
-    if stops.sum() < max(2, 0.7 * judged.sum()):
+    if stops.sum() < max(2, 0.7 * int(judged.sum())):
         return None, bool(judged.all())
     level = (levels.mean(1).gather(1, past)[:, 0] - levels[..., 0].amin(1)) / step[:, 0].abs()
     return End(float(depth[stops].median()), float(level[stops].median())), True

@@ -21,7 +21,7 @@ class Placement(NamedTuple):
     turns: int
 
     def holds(self, cells: np.ndarray) -> np.ndarray:
-        return ((cells >= self.low) & (cells <= self.high)).all(-1)
+        return np.all((cells >= self.low) & (cells <= self.high), axis=1)
 
     def on_target(self, cells: np.ndarray) -> np.ndarray:
         """The target's column and row of each cell."""
