@@ -24,7 +24,7 @@ REAL = {
     "charuco": (Charuco(8, 8, 0.0254, 0.01905), "brown"),
     "aprilgrid": (AprilGrid(6, 6, 0.088, 0.3), "fisheye"),
     "circles": (CircleGrid(6, 6, 0.034), "brown"),
-    "dots-thermal": (CircleGrid(4, 3), "brown"),
+    "dots-thermal": (CircleGrid(4, 3), "fisheye"),
 }
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe, pixel_gap
+from tests.scenes import scene, write_folder
 from torchlens.cli import settings
 from torchlens.cli.main import COMMANDS, main
 
@@ -195,3 +196,23 @@ def test_undistorted_photographs_match_opencvs(data):
     for photograph in (data / "photos/chessboard").iterdir():
         expected = cv2.undistort(cv2.imread(str(photograph)), *tl.load_camera(file).to_opencv())
         assert np.abs(cv2.imread(f"flat/{photograph.name}").astype(float) - expected).mean() < 1
+
+
+def test_photographs_get_a_second_look_unless_it_is_switched_off(folder, capsys):
+    write_folder(folder / "photos", scene().images)
+    for out, switches in (("twice", []), ("once", ["second_look=false"])):
+        assert main(["calibrate", "photos", "target.spacing=0.03", "report=false", f"out={out}", *switches]) == 0
+        assert "10 of 10" in capsys.readouterr().out
+    twice, once = (saved(f"{out}/calibration.json") for out in ("twice", "once"))
+    assert [any("second look" in note for note in each["notes"]) for each in (twice, once)] == [True, False]
+    assert any("7 x 4 inner corners" in note for note in twice["notes"])
+    assert twice["rms"] < once["rms"]
+    assert tl.load_observations("twice/detections.csv").target_points.max() == pytest.approx(0.18)
+    assert main(["calibrate", "photos", "target=charuco"]) == 2
+    assert "Only a chessboard's" in capsys.readouterr().err
+
+
+def test_detections_are_kept_when_the_calibration_fails(folder):
+    write_folder(folder / "photos", scene().images[:1])
+    assert main(["calibrate", "photos", "target.cols=7", "target.rows=4", "out=run"]) == 2
+    assert tl.load_observations("run/detections.csv").point_count == 28

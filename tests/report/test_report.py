@@ -1,12 +1,15 @@
+import base64
 import re
 from html.parser import HTMLParser
 
 import cv2
+import numpy as np
 import pytest
 import torch
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe
+from tests.scenes import BOARD, scene
 from torchlens.data.targets import Charuco, Chessboard, CircleGrid
 
 
@@ -58,3 +61,17 @@ def test_paper(tmp_path):
     assert [float(side) / 72 * 25.4 for side in box.groups()] == pytest.approx([297, 210])
     with pytest.raises(tl.CalibrationError, match="does not fit"):
         tl.report.write_board(Chessboard(9, 6, 25), tmp_path / "board.pdf")
+
+
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+def test_each_photograph_is_shown_with_what_became_of_its_points(tmp_path):
+    images, truth = scene()
+    hidden = cv2.circle(images[0].copy(), truth.image_points[0, 10].int().tolist(), 9, 128, -1)
+    result = tl.calibrate_photos([hidden, *images[1:6], images[0] * 0], BOARD, "brown")
+    page = Page(tl.report.write_report(result, tmp_path / "report.html"))
+    assert len(page.sources) == 7 + 7
+    assert [text for text in ("27 points", "1 missed", "Skipped: no board was found") if text not in page.text] == []
+    tile = cv2.imdecode(np.frombuffer(base64.b64decode(page.sources[6].split(",")[1]), np.uint8), cv2.IMREAD_COLOR)
+    u, v = (truth.image_points[0] * tile.shape[1] / 640).long().T
+    green = tile[v, u, 1].astype(int) - tile[v, u, 2] > 80
+    assert np.flatnonzero(~green).tolist() == [10]

@@ -43,7 +43,7 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
     if unplaced := [name for name, known in zip(observations.names, observations.origin_known.tolist()) if not known]:
         notes.append(
             f"Which part of the target is in view is unknown in {listed(unplaced)}. Such a view fixes the lens as well "
-            "as any, but its pose may be whole squares off or turned, and it says nothing of the target's shape."
+            "as any, but its pose may be whole squares off or turned."
         )
     folds = folds or trust.find_folds(problem, fit.state)
     doubts = trust.diagnose(

@@ -33,6 +33,7 @@ class Contest:
     def of(cls, observations: Observations, robust: bool, **switches: Any) -> "Contest":
         """With ``robust``, outliers are found once and left out for every model, so the scores stay comparable."""
         plan = Plan.of(_screened(observations, **switches) if robust else observations, robust=False, **switches)
+        plan = pipeline.with_origins(plan)
         survey = start.survey(plan.setup.views, observations.image_size, False)
         return cls(plan.but(automatic=False, surveyed=True), start.Sketch.of(survey), switches)
 

@@ -6,13 +6,14 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchlens.calibration import origins
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.screening import skip_notices, usable
 from torchlens.calibration.start import best_poses
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, CalibrationWarning
 from torchlens.geometry.camera import Camera
-from torchlens.solver import Problem
+from torchlens.solver import Problem, Views
 
 
 @torch.no_grad()
@@ -36,7 +37,11 @@ def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor
     camera = copy.deepcopy(camera.with_values({})).to(views.u)
     problem = Problem.of(camera, views, shape=None if shape is None else shape.stage())
     values = camera.values() if isinstance(result, Camera) else result.parameters()
-    return pose_errors(problem, problem.layout.vector(values, views.u), observations.seen)
+    shared = problem.layout.vector(values, views.u)
+    if isinstance(result, Calibration) and shape is not None and not observations.origin_known.all():
+        target = result.observations[result.observations.origin_known].to(views.u.device)
+        problem = problem.but(views=Views.of(origins.placed(observations, problem, shared, target)))
+    return pose_errors(problem, shared, observations.seen)
 
 
 def pose_errors(problem: Problem, shared: Tensor, seen: Tensor) -> Tensor:

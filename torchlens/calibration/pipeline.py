@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchlens.calibration import fitting, outliers, selection, start, trust
+from torchlens.calibration import fitting, origins, outliers, selection, start, trust
 from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import Calibration
@@ -84,6 +84,7 @@ def begin(plan: Plan) -> tuple[Plan, start.Start]:
     Choosing a model and finding outliers take fits of their own, so with either of them the
     start is already close to the optimum.
     """
+    plan = with_origins(plan)
     setup, robust = plan.setup, plan.setup.options.robust
     if not robust and not plan.automatic and (quick := start.quick_start(setup)) is not None:
         return plan, quick
@@ -111,6 +112,20 @@ def begin(plan: Plan) -> tuple[Plan, start.Start]:
     if robust:
         return _without_bad_views(plan, outliers.reject(fit.problem.but(views=setup.views), fit.state, kept))
     return plan, start.Start(fit.problem, fit.state)
+
+
+def with_origins(plan: Plan) -> Plan:
+    """If the target's shape is fitted, first put the views of unknown origin where it suits them."""
+    given = plan.observations
+    if plan.setup.shape is None or plan.placed or given.origin_known.all():
+        return plan
+    trial = plan.keeping(given.origin_known, "its origin is unknown")
+    trial.setup.check()
+    # The shape comes from the other views. Their camera may be poor where these lie, so they are placed twice.
+    for _ in range(2):
+        fit = optimum(trial)[1]
+        trial = plan.placing(origins.placed(given, fit.problem, fit.state.shared, given))
+    return trial
 
 
 def _without_bad_views(plan: Plan, fit: Fit) -> tuple[Plan, start.Start]:

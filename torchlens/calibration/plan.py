@@ -14,6 +14,7 @@ from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import Model
+from torchlens.solver import Views
 
 # Pixels further outside the image than this share of its size mean that the size is wrong.
 OUTSIDE_MARGIN = 0.05
@@ -28,6 +29,7 @@ class Plan:
         automatic: The model is yet to be chosen, and ``setup`` holds a stand-in.
         skipped: The other views, and why each is left out.
         surveyed: The start came from the survey, so it needs no second opinion.
+        placed: Views of unknown origin have been put where they best suit the target's shape.
     """
 
     observations: Observations
@@ -36,6 +38,7 @@ class Plan:
     skipped: Mapping[str, str]
     notes: tuple[str, ...] = ()
     surveyed: bool = False
+    placed: bool = False
 
     @classmethod
     @torch.no_grad()
@@ -51,13 +54,17 @@ class Plan:
                 "target_warp needs views in which it is known which part of the target is in view, and there are none. "
                 "Add photographs of the whole board, or drop target_warp."
             )
-        shape = TargetShape.of(views) if checked.target_warp else None
+        shape = TargetShape.of(views.views(observations.origin_known)) if checked.target_warp else None
         setup = Setup(chosen or Model("pinhole"), views, observations.image_size, checked, shape)
         setup.check()
         return cls(observations, setup, chosen is None, skipped)
 
     def but(self, **changes: Any) -> "Plan":
         return replace(self, **changes)
+
+    def placing(self, observations: Observations) -> "Plan":
+        """With the same views, some of which have been moved on the target."""
+        return self.but(observations=observations, setup=replace(self.setup, views=Views.of(observations)), placed=True)
 
     def keeping(self, good: Tensor, reason: str) -> "Plan":
         """With only the views ``good``. The others are skipped for that reason."""

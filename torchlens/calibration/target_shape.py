@@ -43,9 +43,7 @@ class TargetShape:
 
     @classmethod
     def of(cls, views: Views) -> "TargetShape":
-        points = (views.points[0] + views.centroid[0, ..., None]).mT[
-            (views.weight[0] > 0) & views.origin_known[0, :, None]
-        ]
+        points = (views.points[0] + views.centroid[0, ..., None]).mT[views.weight[0] > 0]
         variances, axes = torch.linalg.eigh(points.T.cov())
         flat = bool(variances[0] < FLAT**2 * variances[2])
         aligned = not flat or axes[2, 0].abs() > 1 - 1e-9

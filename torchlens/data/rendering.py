@@ -15,6 +15,13 @@ TEXELS_PER_SPACING = 192
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+def _coverage(start: float, length: float) -> tuple[slice, Tensor]:
+    """The texels that a stretch touches, and how much of each it covers, so that an edge may fall inside one."""
+    start, end = round(start, 3), round(start + length, 3)
+    edges = torch.arange(math.floor(start), math.ceil(end) + 1, dtype=torch.float64).clamp(start, end)
+    return slice(math.floor(start), math.ceil(end)), edges.diff().float()
+
+
 def _texture(target: Target) -> tuple[Tensor, Tensor]:
     """The printed sheet inside a border of background, and the matrix from (x, y, 1) to its texels."""
     art = target.artwork()
@@ -26,7 +33,11 @@ def _texture(target: Target) -> tuple[Tensor, Tensor]:
         return slice(round(start * density), round((start + length) * density))
 
     for x, y, across, down in art.rectangles:
-        sheet[span(y - top, down), span(x - left, across)] = INK
+        (rows, tall), (cols, wide) = (
+            _coverage((y - top) * density, down * density),
+            _coverage((x - left) * density, across * density),
+        )
+        sheet[rows, cols] -= (PAPER - INK) * torch.outer(tall, wide)
     for x, y, radius in art.discs:
         rows, cols = span(y - top - radius, 2 * radius), span(x - left - radius, 2 * radius)
         dy, dx = ((torch.arange(s.start, s.stop) + 0.5) / density + o for s, o in ((rows, top - y), (cols, left - x)))

@@ -50,7 +50,9 @@ def _chessboard_size(grey: np.ndarray) -> tuple[int, int] | None:
 def with_first_marker(album: Album, target: Charuco) -> Charuco:
     """A start that is whole rows too late fits a part of the board too, so the views vote."""
     votes = album.map(
-        lambda _, grey: charuco.first_marker_votes(to_bytes(grey), target), album.sample(8), "Reading markers"
+        lambda _, grey: charuco.first_marker_votes(common.brightened(to_bytes(grey)), target),
+        album.sample(8),
+        "Reading markers",
     )[0]
     total = sum(votes.values(), Counter[int]())
     if not total or total[0] >= 0.9 * max(total.values()):
@@ -72,9 +74,10 @@ def _described(grey: np.ndarray, target: Target) -> str | None:
     if isinstance(target, Chessboard):  # Its own search has already looked for chequered patches.
         return _markers(grey, DICTIONARIES[:3]) or _dots(grey)
     if isinstance(target, CircleGrid):
-        return _dots(grey) or _squares(grey)
+        return _squares(grey) or _dots(grey)
     if len(tags := aprilgrid.tags(grey, AprilGrid.TAGS)) > 1:
-        return f"found AprilGrid tags {min(tags)} to {max(tags)}"
+        across = aprilgrid.row_length(tags)
+        return f"found AprilGrid tags {min(tags)} to {max(tags)}" + (f", {across} tags to a row" if across else "")
     return _markers(grey, DICTIONARIES) or _squares(grey) or _dots(grey)
 
 

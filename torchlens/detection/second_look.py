@@ -89,7 +89,7 @@ def _measured(surface: Surface, chart: Chart, places: Tensor, starts: Tensor, pa
     found, versions = starts[:, 0].isfinite(), {}
     for name, probe in pattern.windows.items():
         measured = measure(surface, chart, places[found], starts[found], probe)
-        sound = (measured.moved < AGREEMENT * pattern.pitch) & (measured.contrast != 0)
+        sound = (measured.moved < AGREEMENT * pattern.pitch) & measured.symmetric(measured.noise())
         versions[name] = starts.index_put((found,), torch.where(sound[:, None], measured.pixels, starts[found]))
     return versions
 

@@ -111,9 +111,7 @@ def _refuse(target: Target, images: int, there: str | None, partial: bool = True
     elif isinstance(target, Charuco):
         hint = f"cols and rows count squares, and the dictionary must be the printed one (now {target.dictionary})."
     elif isinstance(target, AprilGrid):
-        hint = (
-            "the tags must be Kalibr's: 36h11, with a black border two cells wide, and a black square at each corner."
-        )
+        hint = "cols and rows count tags, which must be Kalibr's: 36h11, with a black border two cells wide."
     else:
         hint = "cols counts the dots of one row, rows counts the rows, and every dot must be in view."
     missing = f"No {target.cols} x {target.rows} {type(target).__name__} board found in {counted(images, 'image')}"

@@ -32,7 +32,7 @@ BORDER = 1.5
 # A real point lies within this share of the pitch from its prediction, and has this share of its neighbours' contrast.
 FARTHEST, FAINTEST = 0.3, 0.25
 # Its mismatch may be this many times the typical one, within these bounds.
-ODD_POINT, MISMATCH = 4.0, (0.1, 0.3)
+ODD_POINT, MISMATCH = 5.0, (0.06, 0.3)
 LEAST_VISIBLE = 0.25
 WEAKEST_EDGE = 0.4  # of a point's strongest
 
@@ -99,7 +99,12 @@ class Measured(NamedTuple):
     mismatch: Tensor  # the RMS difference that is left between the two sides, over that step
     visible: Tensor  # the share of its worse half's rows that lie in the image
 
+    def symmetric(self, noise: float) -> Tensor:
+        """Which points have nothing else in their window, given the :meth:`noise` of good ones."""
+        return self.mismatch < (ODD_POINT * noise / self.contrast.abs()).clamp(*MISMATCH)
+
     def noise(self) -> float:
+        """The typical mismatch, in grey levels."""
         return float((self.mismatch * self.contrast.abs()).nanmedian().nan_to_num())
 
 
@@ -109,14 +114,13 @@ def confirmed(found: Measured, signs: Tensor, contrast: Tensor, noise: float, pi
     Args:
         signs: Which way round each point's light and dark must be.
         contrast: That of each one's neighbours.
-        noise: The typical ``mismatch * contrast`` of points that are sure.
+        noise: That of points that are sure.
         pitch: The distance between neighbouring points.
     """
-    tolerance = (ODD_POINT * noise / found.contrast.abs()).clamp(*MISMATCH)
     return (
         (found.moved < FARTHEST * pitch)
         & (found.contrast * signs > FAINTEST * contrast)
-        & (found.mismatch < tolerance)
+        & found.symmetric(noise)
         & (found.visible >= LEAST_VISIBLE)
     )
 

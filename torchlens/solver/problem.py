@@ -102,7 +102,7 @@ class Problem:
     def _chunks(self) -> list[_Chunk]:
         views = self.views
         points, weight = views.points.flatten(0, 1), views.weight.flatten(0, 1)
-        facts = [part.flatten(0, 1) for part in (views.centroid, views.inverse_focus, views.origin_known)]
+        centroid, inverse_focus = views.centroid.flatten(0, 1), views.inverse_focus.flatten(0, 1)
         pixels = torch.stack([views.u, views.v]).flatten(1, 2)
         plain = not weight.is_meta and bool((weight == 1).all())
         if not plain:
@@ -113,7 +113,9 @@ class Problem:
         step = -(-len(weight) // -(-len(weight) // most)) if len(weight) else 1
         chunks = []
         for rows in (slice(start, start + step) for start in range(0, len(weight), step)):
-            batch = Batch(points[rows], pixels[:, rows], None if plain else weight[rows], *(f[rows] for f in facts))
+            batch = Batch(
+                points[rows], pixels[:, rows], None if plain else weight[rows], centroid[rows], inverse_focus[rows]
+            )
             chunks.append(_Chunk(rows, batch, [stage.bound(batch) for stage in self.stages]))
         return chunks
 

@@ -19,7 +19,6 @@ class Batch(NamedTuple):
     weight: Tensor | None  # (M, N); None if all are 1
     centroid: Tensor  # (M, 3)
     inverse_focus: Tensor  # (M,)
-    origin_known: Tensor  # (M,)
 
 
 class Values(NamedTuple):

@@ -58,7 +58,6 @@ class Views(NamedTuple):
     axes: Tensor  # (T, V, 3, 3): columns along the view's extent, the thinnest last
     extent: Tensor  # (T, V, 3): the RMS size along each
     inverse_focus: Tensor  # (T, V)
-    origin_known: Tensor  # (T, V)
 
     @classmethod
     def of(cls, observations: Observations, trials: int = 1) -> "Views":
@@ -75,8 +74,7 @@ class Views(NamedTuple):
         extent = (variances.flip(-1).clamp(min=0) / count).sqrt()
         u, v = observations.image_points.detach().permute(2, 0, 1).contiguous()
         focus = weight.new_zeros(len(weight)) if observations.focus is None else 1 / observations.focus.detach()
-        parts = points, u, v, weight, centroid, axes, extent, focus, observations.origin_known
-        return cls(*(part.unflatten(0, (trials, -1)) for part in parts))
+        return cls(*(t.unflatten(0, (trials, -1)) for t in (points, u, v, weight, centroid, axes, extent, focus)))
 
     @classmethod
     def of_rays(cls, rays: Tensor, pixels: Tensor, weight: Tensor | None = None) -> "Views":
@@ -91,7 +89,6 @@ class Views(NamedTuple):
             axes=torch.eye(3).to(rays),
             extent=rays.new_ones(3),
             inverse_focus=rays.new_zeros(()),
-            origin_known=rays.new_ones((), dtype=torch.bool),
         )
         return view._map(lambda t: t.contiguous()[None, None])
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchlens as tl
-from tests.cameras import observe, pixel_gap, random_camera
+from tests.cameras import brown_camera, observe, pixel_gap, random_camera
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 
@@ -24,3 +24,19 @@ def test_distant_flat_targets_end_the_right_way_round():
     virtual = tl.VirtualCamera(tl.Camera.from_model("pinhole", (1280, 960), fx=9000), views=30)
     result = tl.calibrate(virtual.observe(0.2), "pinhole", robust=False)
     assert (result.poses.rotation - virtual.poses.rotation).norm(dim=-1).max() < 0.05
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize(
+    "points", [[*range(10), 13], [*range(10), 77], [*range(0, 80, 10), 1], [*range(0, 80, 11), 1], [0, 1, 2, 11]]
+)
+def test_a_line_and_one_more_point_fix_a_pose(points, robust):
+    for model, camera in (("brown", brown_camera()), ("fisheye", tl.Camera.from_model("fisheye", (1280, 960), fx=450))):
+        virtual = tl.VirtualCamera(camera, tl.targets.Chessboard(10, 8, 0.03), views=6)
+        whole = virtual.observe()
+        seen = whole.seen.clone()
+        seen[3] = torch.isin(torch.arange(80), torch.tensor(points))
+        observations = tl.Observations(whole.target_points, whole.image_points, whole.image_size, seen=seen)
+        result = tl.calibrate(observations, model, robust=robust)
+        torch.testing.assert_close(result.poses.matrices, virtual.poses.matrices, atol=1e-6, rtol=0)
+        assert tl.evaluate(camera, observations[3]).max() < 1e-6

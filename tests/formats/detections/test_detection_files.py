@@ -179,3 +179,29 @@ def test_damage_gives_points_or_a_message(tmp_path, kind):
 def test_a_file_with_no_pixels(tmp_path):
     with pytest.raises(tl.CalibrationError, match="empty throughout"):
         load(tmp_path, "view,x,y,u,v\n0,0,0,5,\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.gif", b"GIF89a" + bytes(range(256)), "It is a GIF image"),
+        ("a.csv", b"%PDF-1.4\n1 0 obj\n", "It is a PDF document"),
+        ("a.NEF", b"MM\0*" + bytes(range(256)), "It is a camera raw image"),
+        ("a.xyz", bytes(range(256)) * 4, "binary file of an unknown kind"),
+        ("a.json", b'{"corners": []}', "It is a JSON file"),
+        ("a.doc", b"Dear all,\n", "text of an unknown kind"),
+    ],
+)
+def test_a_file_of_another_kind_is_named_as_that(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(tl.CalibrationError, match=message):
+        tl.load_observations(tmp_path / name, (640, 480))
+
+
+@pytest.mark.parametrize(("known", "version"), [([True, True], "1"), ([True, False], "2")])
+def test_only_a_file_with_an_unknown_origin_needs_version_2(tmp_path, known, version):
+    points = tl.targets.Chessboard(3, 3).points
+    observations = tl.Observations(points, [points[:, :2] * 9] * 2, (64, 48), origin_known=known)
+    path = tl.save_observations(observations, tmp_path / "a.csv")
+    assert path.read_text().split()[-1].split(",")[-1] == version
+    assert tl.load_observations(path).origin_known.tolist() == known

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
-from torchlens.detection.finders import aprilgrid, charuco, chessboard, dots
+from torchlens.detection.finders import aprilgrid, charuco, chessboard, common, dots
 from torchlens.detection.finders.sighting import Found, Sighting
 from torchlens.errors import CalibrationError
 
@@ -13,9 +13,9 @@ def find(grey: np.ndarray, target: Target, partial: bool) -> Found:
     if isinstance(target, Chessboard):
         return chessboard.find(grey, target, partial)
     if isinstance(target, Charuco):
-        pixels = charuco.find(grey, target)
+        pixels = charuco.find(common.brightened(grey), target)
     elif isinstance(target, AprilGrid):
-        pixels = aprilgrid.find(grey, target)
+        pixels = aprilgrid.find(common.brightened(grey), target)
     elif isinstance(target, CircleGrid):
         pixels = dots.find(grey, target)
     else:

@@ -1,6 +1,7 @@
 """Finding Kalibr's AprilGrid."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import torch
@@ -36,9 +37,20 @@ def tags(grey: np.ndarray, count: int) -> dict[int, np.ndarray]:
     return found
 
 
+def row_length(found: dict[int, np.ndarray]) -> int | None:
+    """How many tags a row has: by how much the number of a tag and of the one above it mostly differ."""
+    numbers, middles, steps = list(found), np.array([corners.mean(0) for corners in found.values()]), Counter[int]()
+    for number, corners, middle in zip(numbers, found.values(), middles):
+        up = (corners[2:].sum(0) - corners[:2].sum(0)) / 2
+        gaps = np.linalg.norm(middles - middle - 1.35 * up, axis=1)
+        if gaps.min() < 0.35 * np.linalg.norm(up):
+            steps[numbers[gaps.argmin()] - number] += 1
+    return steps.most_common(1)[0][0] if steps else None
+
+
 def find(grey: np.ndarray, target: AprilGrid) -> np.ndarray | None:
     found = tags(grey, target.cols * target.rows)
-    if 4 * len(found) < LEAST_POINTS:
+    if 4 * len(found) < LEAST_POINTS or row_length(found) not in (None, target.cols):
         return None
     numbers = (4 * np.array(list(found))[:, None] + np.arange(4)).ravel()
     rough = np.stack(list(found.values()))

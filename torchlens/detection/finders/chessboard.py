@@ -1,6 +1,6 @@
 """Finding a chessboard: whole by OpenCV's quick detector, or else pieced together from a lattice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from torchlens.errors import CalibrationError
 QUICK_SIDE, RIVAL_SIDE = 800, 320
 # A patch with this share of its rectangle's corners, and room around it, is a whole board.
 NEARLY_FULL = 0.85
+LARGE = 0.02  # of the image's area
+_QUARTERS = [(left, top, left + 0.6, top + 0.6) for left in (0, 0.4) for top in (0, 0.4)]
 
 
 def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
@@ -27,8 +29,9 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
     seen, pieces = [], []
     for patches in lattices(grey):
         seen += patches
-        pieces += [piece for patch in patches if (piece := placement.sighting(patch, target)) is not None]
-        if pieces or any(map(whole_size, patches)):
+        fitting = (placement.sighting(patch, target) for patch in patches if _is_a_board(patch, target, grey.size))
+        pieces += [piece for piece in fitting if piece is not None]
+        if pieces:
             break
     if quick is not None:
         return Found(_likelier(quick, pieces))
@@ -47,24 +50,42 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
     return Found(best, other)
 
 
+def _is_a_board(patch: Lattice, target: Chessboard, image_area: int) -> bool:
+    """Clutter is chequered over a few squares at times. A board shows its edges, or many corners, or large ones."""
+    if sum(placement.board_edges(patch)) >= 2 or len(patch.cells) >= target.cols * target.rows / 2:
+        return True
+    return not patch.in_view and lattice.area(patch.pixels) >= LARGE * image_area
+
+
 def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
-    """Chequered patches: first those that show at the usual sizes, then the ones that take a longer search."""
+    """Chequered patches: first those that show at the usual sizes, then the ones that take a longer search.
+
+    The seed finder follows the directions that are commonest in an image, so one pattern can hide another. So those
+    that are known are painted out, and parts of the image are searched on their own.
+    """
     first = min(1.0, common.SEARCH_SIDE / max(grey.shape))
     known: list[Lattice] = []
-    for factors in ((first / 2, first), (first / 4,), (2 * first,) if first < 1 or max(grey.shape) < 700 else ()):
-        patches = []
-        for factor in factors:
-            if min(grey.shape) * factor < 32:
-                continue
-            image, scale = common.scaled(grey, factor)
-            for cells, spots in lattice.seeds(common.stretched(image)):
-                pixels = common.full_size(spots, scale)
-                if any(lattice.covers(patch.pixels, pixels) for patch in known):
-                    continue
-                if (patch := lattice.grown(grey, cells, pixels)) is not None:
+
+    def search(factor: float, parts: Sequence[tuple[float, ...]] = ((0, 0, 1, 1),)) -> list[Lattice]:
+        image, scale = common.scaled(grey, factor)
+        image, before = common.stretched(image), len(known)
+        for part in parts:
+            for old in known:
+                outline = cv2.convexHull((old.pixels / scale).astype(np.int32))
+                cv2.polylines(cv2.fillConvexPoly(image, outline, 128), [outline], True, 128, 7)
+            left, top, right, bottom = (np.tile(image.shape[::-1], 2) * part).astype(int)
+            for cells, spots in lattice.seeds(image[top:bottom, left:right]):
+                pixels = common.full_size(spots + (left, top), scale)
+                is_new = not any(lattice.covers(old.pixels, pixels) for old in known)
+                if is_new and (patch := lattice.grown(grey, cells, pixels)) is not None:
                     known.append(patch)
-                    patches.append(patch)
-        yield patches
+        return known[before:]
+
+    usual = search(first / 2) + search(first)
+    yield usual + search(first / 2) if usual else usual
+    yield search(first / 4) + search(first / 2, _QUARTERS)
+    if first < 1 or max(grey.shape) < 700:
+        yield search(min(2 * first, 2.0 if first == 1 else 1.0))
 
 
 def whole_size(patch: Lattice) -> tuple[int, int] | None:
@@ -96,7 +117,7 @@ def _likelier(quick: Sighting, pieces: list[Sighting]) -> Sighting:
 def _has_rival(grey: np.ndarray, corners: np.ndarray) -> bool:
     """Whether a second chequered thing of some size is in the image."""
     image, scale = common.scaled(grey, min(1.0, RIVAL_SIDE / max(grey.shape)))
-    patches = (common.full_size(spots, scale) for _, spots in lattice.seeds(image)) if min(image.shape) >= 32 else ()
+    patches = (common.full_size(spots, scale) for _, spots in lattice.seeds(image))
     return any(lattice.area(each) > lattice.area(corners) / 2 and not lattice.covers(corners, each) for each in patches)
 
 

@@ -12,6 +12,7 @@ SEARCH_SIDE = 1400
 # window takes in other edges; far below it, the noise is not averaged.
 WINDOW_SHARE = 0.25
 LARGEST_WINDOW = 40
+DIM = 64  # grey levels from darkest to lightest
 
 
 def scaled(grey: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +27,12 @@ def stretched(grey: np.ndarray) -> np.ndarray:
     """With its levels spread over all 8 bits, for detectors whose thresholds are absolute."""
     low, high = np.percentile(grey[::4, ::4], [0.5, 99.5])
     return cv2.LUT(grey, np.clip((np.arange(256) - low) * (255 / max(high - low, 16)), 0, 255).astype(np.uint8))
+
+
+def brightened(grey: np.ndarray) -> np.ndarray:
+    """Stretched, if it is too dim or washed out for the marker detectors."""
+    low, high = np.percentile(grey[::8, ::8], [0.5, 99.5])
+    return stretched(grey) if high - low < DIM else grey
 
 
 def pyramid(grey: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

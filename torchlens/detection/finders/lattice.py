@@ -65,7 +65,7 @@ def seeds(image: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The cells and pixels of each patch in an 8-bit image, unchecked."""
     import calib_targets
 
-    for patch in calib_targets.detect_chessboard_all(image):
+    for patch in calib_targets.detect_chessboard_all(np.ascontiguousarray(image)) if min(image.shape) >= 32 else ():
         cells = np.array([(corner.grid.u, corner.grid.v) for corner in patch.corners])
         yield cells, np.array([corner.position for corner in patch.corners], dtype=np.float64)
 
@@ -140,8 +140,12 @@ def _adjoining(fresh: Tensor, known: Tensor) -> Tensor:
 
 
 def _solid(places: Tensor) -> Tensor:
-    """The corners that have two neighbours, diagonals included. One that hangs on by less is clutter."""
-    return (torch.cdist(places, places) < 1.5).sum(1) > 2
+    """The largest connected group, diagonals included, less the corners that hang on by one neighbour."""
+    column, row = (places - places.amin(0)).long().numpy().T
+    mask = np.zeros((row.max() + 1, column.max() + 1), np.uint8)
+    mask[row, column] = 1
+    group = cv2.connectedComponents(mask)[1][row, column]
+    return torch.from_numpy(group == np.bincount(group).argmax()) & ((torch.cdist(places, places) < 1.5).sum(1) > 2)
 
 
 def _strays(surface: Surface, places: Tensor, spots: Tensor, side: np.ndarray) -> Tensor:

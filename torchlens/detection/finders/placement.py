@@ -51,14 +51,18 @@ def closed_axes(lattice: Lattice) -> list[bool]:
     return [_alike(lattice.ends[axis], lattice.ends[axis + 2]) for axis in range(2)]
 
 
+def board_edges(lattice: Lattice) -> list[bool]:
+    """At which sides the patch seems to end in a board's margin."""
+    sure = closed_axes(lattice) * 2
+    margins = [end.level for end, is_sure in zip(lattice.ends, sure) if end is not None and is_sure] or [1.0]
+    return [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.ends, sure)]
+
+
 def placements(lattice: Lattice, target: Target) -> list[Placement]:
     """Every way to lay the target over the lattice. With none, it is another board."""
     closed = closed_axes(lattice)
-    sure = [*closed, *closed]
-    margins = [end.level for end, is_sure in zip(lattice.ends, sure) if end is not None and is_sure] or [1.0]
-    likely = [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.ends, sure)]
     # One side's end is weaker evidence than two alike, so it is given up if nothing fits it.
-    return _fitting(lattice, target, likely) or _fitting(lattice, target, sure)
+    return _fitting(lattice, target, board_edges(lattice)) or _fitting(lattice, target, [*closed, *closed])
 
 
 def _fitting(lattice: Lattice, target: Target, edges: list[bool]) -> list[Placement]:

@@ -22,8 +22,6 @@ class Shape(Stage):
 
     def bound(self, batch: Batch) -> Self:
         fields = self.basis((batch.points + batch.centroid[..., None]).mT).movedim(1, -1)
-        # Where on the target a view of unknown origin lies is a guess, so it must not move the fields.
-        fields = fields * batch.origin_known[:, None, None, None]
         if batch.weight is not None:
             fields = fields * (batch.weight > 0)[:, None, None]
         return replace(self, fields=fields.contiguous())

@@ -1,0 +1,94 @@
+"""Public photographs, from the folder to the camera."""
+
+import cv2
+import numpy as np
+import pytest
+import torch
+
+import torchlens as tl
+from experiments.photographs import REAL, held_out
+from torchlens.targets import AprilGrid, Chessboard, CircleGrid
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+
+
+def images_of(folder):
+    return [cv2.imread(str(path), cv2.IMREAD_UNCHANGED) for path in sorted(folder.iterdir())]
+
+
+@pytest.mark.parametrize(
+    ("name", "views", "most"),
+    [
+        ("thermal", 47, 0.36),
+        ("chessboard", 13, 0.162),
+        ("fisheye", 15, 0.3791),
+        ("charuco", 16, 0.2292),
+        ("dots-thermal", 24, 0.218),
+    ],
+)
+def test_better_than_without_a_second_look(data, name, views, most):
+    target, model = REAL[name]
+    result, plain = (
+        tl.calibrate_photos(data / "photos" / name, target, model, robust=False),
+        tl.detect(data / "photos" / name, target),
+    )
+    assert len(result.poses) == len(plain) == views
+    assert result.rms <= most
+    assert held_out(result.observations, model, plain.names) < held_out(plain, model, plain.names)
+
+
+def test_cut_off_boards_come_out_straight(data):
+    result = tl.calibrate_photos(data / "photos/cut-off", Chessboard(9, 6))
+    assert len(result.poses) == 20
+    view = result.observations[result.observations.names.index("calibration1.jpg")]
+    rays = result.camera.unproject(view.image_points[0])[0].detach()
+    flat = result.camera.focal.detach() * rays[:, :2] / rays[:, 2:]
+
+    def bow(pixels):
+        rows = (row[seen] for row, seen in zip(pixels.view(6, 9, 2), view.seen.view(6, 9)) if seen.sum() > 2)
+        return max(((row - row.mean(0)) @ torch.linalg.svd(row - row.mean(0))[2][1]).abs().max() for row in rows)
+
+    assert bow(flat) < 2.5 < bow(view.image_points[0]) / 3  # The paper itself is not flat.
+
+
+def test_boards_cropped_by_two_fifths_gain_no_false_point(data):
+    images, board = images_of(data / "photos/chessboard"), Chessboard(9, 6)
+    whole = tl.detect(images, board).image_points
+    found = tl.calibrate_photos([image[:, :384] for image in images], board, robust=False).observations
+    true = whole[[int(name) for name in found.names]]
+    assert len(found) >= 12
+    assert torch.cdist(found.image_points, true).amin(-1)[found.seen].max() < 0.6
+    assert (found.image_points - true).norm(dim=-1)[found.seen & found.origin_known[:, None]].max() < 0.6
+
+
+def test_bright_dots_and_dim_boards(data):
+    assert len(tl.detect([255 - image for image in images_of(data / "photos/dots-thermal")], CircleGrid(4, 3))) >= 23
+    assert [tl.detect([image], CircleGrid(4, 3)).point_count for image in images_of(data / "photos/dots-dim")] == [
+        12
+    ] * 3
+
+
+def test_aprilgrid_gains_tags_over_opencv(data):
+    result = tl.calibrate_photos(data / "photos/aprilgrid", AprilGrid(6, 6, 0.088, 0.3))
+    tags = dict(zip(result.observations.names, result.inliers.view(5, 36, 4).all(-1).sum(1).tolist()))
+    assert min(tags.values()) > 30  # cv2.aruco finds 17 in top.png.
+    assert result.rms < 0.15
+    # TUM VI publishes 190.98 for its images of half this size.
+    assert (result.camera.focal * result.camera.projection.axis_scale()).tolist() == pytest.approx([382, 382], rel=0.01)
+
+
+def test_video(data):
+    result = tl.calibrate_photos(data / "photos/video.mjpeg", Chessboard(4, 6))
+    assert result.camera.values()["fx"] == pytest.approx(529, rel=0.01)
+
+
+def test_markers_that_start_at_18(data):
+    image = cv2.imread(str(data / "faults/charuco-offset.png"))
+    found = tl.detect([image], tl.targets.Charuco(7, 5))
+    assert found.point_count == 24
+    assert (np.diff(found.image_points[0].view(4, 6, 2)[..., 0]) > 0).all()
+
+
+def test_a_row_and_one_more_corner(data):
+    result = tl.calibrate(tl.load_observations(data / "faults/row-plus-one.csv"))
+    assert (result.skipped, result.outliers) == ({}, [])
