@@ -11,7 +11,7 @@ import kornia
 import torch
 
 import torchlens as tl
-from experiments.benchmarks import calibration, layers, resources
+from experiments.benchmarks import calibration, detection, layers, resources
 from experiments.benchmarks.timing import Bench
 
 SECTIONS = {
@@ -20,6 +20,8 @@ SECTIONS = {
     "defaults": calibration.defaults,
     "trials": calibration.trials,
     "models": calibration.per_model,
+    "finding": detection.finding,
+    "photographs": detection.many_photographs,
     "inverse": layers.inverse,
     "warp": layers.warp,
     "scale": resources.scale,

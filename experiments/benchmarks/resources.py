@@ -27,6 +27,15 @@ def _python(*arguments: str) -> str:
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False).stdout
 
 
+def peak_memory(bench: Bench, arguments: list[str]) -> tuple[str, str]:
+    """The time and the memory that a command takes."""
+    if not Path("/proc/self/status").exists():
+        return "Skipped", "It is read from Linux's /proc"
+    code, printed = f"from torchlens.cli.main import main\nassert not main({arguments!r})" + _PEAK, []
+    seconds = bench.once(lambda: printed.append(_python("-c", code)))
+    return f"{seconds:.1f} s", f"{float(printed[0].split()[-1]) / 2**20:.2f} GB"
+
+
 def scale(bench: Bench) -> Rows:
     yield "Job", "Time", "Peak memory of the process"
     if not Path("/proc/self/status").exists():
@@ -47,17 +56,7 @@ def scale(bench: Bench) -> Rows:
             str(folder / "in.tif"),
             f"out={folder / 'out'}",
         ]
-        printed: list[str] = []
-        seconds = bench.once(
-            lambda: printed.append(
-                _python("-c", f"from torchlens.cli.main import main\nassert not main({arguments!r})" + _PEAK)
-            )
-        )
-    yield (
-        "torchlens undistort, 24 megapixels of 16-bit RGB",
-        f"{seconds:.1f} s",
-        f"{float(printed[0].split()[-1]) / 2**20:.2f} GB",
-    )
+        yield "torchlens undistort, 24 megapixels of 16-bit RGB", *peak_memory(bench, arguments)
 
 
 def startup(bench: Bench) -> Rows:

@@ -12,9 +12,14 @@ from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError
 
 # The longer side of the image for the quick detector, and for the look for a larger board than the one it found.
-QUICK_SIDE, RIVAL_SIDE = 800, 320
+QUICK_SIDE, RIVAL_SIDE = 1100, 320
+# In an image no larger than this, even the slow detectors are quick.
+SMALL_SIDE = 256
 # A patch with this share of its rectangle's corners, and room around it, is a whole board.
 NEARLY_FULL = 0.85
+# A patch with this share of the target's corners may be a whole board, even if it nears the image's border.
+HOPEFUL = 0.8
+SPECKLED = 0.15  # of the pairs of neighbouring pixels
 LARGE = 0.02  # of the image's area
 _QUARTERS = [(left, top, left + 0.6, top + 0.6) for left in (0, 0.4) for top in (0, 0.4)]
 
@@ -43,11 +48,9 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
     other = None if main is None else whole_size(main)
     if other is not None and sorted(other) == sorted((target.cols, target.rows)):
         other = None
-    if best is None and other is None:
-        hopeful = any(piece.seen.mean() > NEARLY_FULL for piece in pieces)
-        if hopeful or not any(piece.lattice is not None and not piece.lattice.in_view for piece in pieces):
-            best = _thorough(grey, target, hopeful)
-    return Found(best, other)
+    if best is None and (other is None or pieces):
+        best = _thorough(grey, target, _hints(grey, target, pieces, partial))
+    return Found(best, other if best is None or not best.seen.all() else None)
 
 
 def _is_a_board(patch: Lattice, target: Chessboard, image_area: int) -> bool:
@@ -69,10 +72,9 @@ def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
     def search(factor: float, parts: Sequence[tuple[float, ...]] = ((0, 0, 1, 1),)) -> list[Lattice]:
         image, scale = common.scaled(grey, factor)
         image, before = common.stretched(image), len(known)
-        for part in parts:
+        for part in () if factor >= first and _speckled(image) else parts:
             for old in known:
-                outline = cv2.convexHull((old.pixels / scale).astype(np.int32))
-                cv2.polylines(cv2.fillConvexPoly(image, outline, 128), [outline], True, 128, 7)
+                _paint_out(image, old.pixels / scale)
             left, top, right, bottom = (np.tile(image.shape[::-1], 2) * part).astype(int)
             for cells, spots in lattice.seeds(image[top:bottom, left:right]):
                 pixels = common.full_size(spots + (left, top), scale)
@@ -84,8 +86,13 @@ def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
     usual = search(first / 2) + search(first)
     yield usual + search(first / 2) if usual else usual
     yield search(first / 4) + search(first / 2, _QUARTERS)
-    if first < 1 or max(grey.shape) < 700:
-        yield search(min(2 * first, 2.0 if first == 1 else 1.0))
+    if first < 1:
+        yield search(min(2 * first, 1.0))
+
+
+def _paint_out(image: np.ndarray, corners: np.ndarray) -> None:
+    outline = cv2.convexHull(corners.astype(np.int32))
+    cv2.polylines(cv2.fillConvexPoly(image, outline, 128), [outline], True, 128, 7)
 
 
 def whole_size(patch: Lattice) -> tuple[int, int] | None:
@@ -117,29 +124,56 @@ def _likelier(quick: Sighting, pieces: list[Sighting]) -> Sighting:
 def _has_rival(grey: np.ndarray, corners: np.ndarray) -> bool:
     """Whether a second chequered thing of some size is in the image."""
     image, scale = common.scaled(grey, min(1.0, RIVAL_SIDE / max(grey.shape)))
-    patches = (common.full_size(spots, scale) for _, spots in lattice.seeds(image))
-    return any(lattice.area(each) > lattice.area(corners) / 2 and not lattice.covers(corners, each) for each in patches)
+    _paint_out(image, corners / scale)
+    return any(lattice.area(spots * scale) > lattice.area(corners) / 2 for _, spots in lattice.seeds(image))
+
+
+def _speckled(image: np.ndarray) -> bool:
+    """Whether light and dark alternate as in noise, in which detectors take a second to find nothing."""
+    light = cv2.threshold(np.ascontiguousarray(image[::8]), 0, 1, cv2.THRESH_BINARY | cv2.THRESH_OTSU)[1]
+    return bool((light[:, 1:] != light[:, :-1]).mean() > SPECKLED)
 
 
 def _quick(grey: np.ndarray, target: Chessboard) -> Sighting | None:
     image, scale = common.scaled(grey, min(1.0, QUICK_SIDE / max(grey.shape)))
-    if min(image.shape) < 32:
+    if min(image.shape) < 32 or _speckled(image):
         return None
-    found, corners = cv2.findChessboardCorners(image, (target.cols, target.rows), flags=cv2.CALIB_CB_FAST_CHECK)
+    found, corners = cv2.findChessboardCorners(image, (target.cols, target.rows), flags=0)
     return _whole(grey, common.full_size(corners, scale), target) if found else None
 
 
-def _thorough(grey: np.ndarray, target: Chessboard, hopeful: bool) -> Sighting | None:
-    """OpenCV's slow detectors, which find some boards that nothing else does. With little hope, they get one try."""
-    shape, sector = (target.cols, target.rows), cv2.findChessboardCornersSB
+def _hints(grey: np.ndarray, target: Chessboard, pieces: list[Sighting], partial: bool) -> list[np.ndarray]:
+    """Pixels around which the slow detectors may yet find a whole board."""
+    if max(grey.shape) <= SMALL_SIDE:
+        return [np.array([(0, 0), grey.shape[::-1]], float)]
+    if pieces:
+        patches = (piece.lattice for piece in pieces if piece.lattice is not None)
+        return [each.pixels for each in patches if each.in_view or len(each.cells) > HOPEFUL * len(target.points)]
+    # Seeds that made no lattice are tiny or noisy. Where cut-off boards count, tiny ones are decoys.
+    image, scale = common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))
+    if _speckled(image):
+        return []
+    seeds = [common.full_size(spots, scale) for _, spots in lattice.seeds(common.stretched(image))]
+    smallest = lattice.SMALLEST_SQUARE if partial else 0
+    many = (each for each in seeds if len(each) >= target.cols * target.rows / 3)
+    return [each for each in many if np.median(common.nearest(each)) >= smallest]
+
+
+def _thorough(grey: np.ndarray, target: Chessboard, hints: list[np.ndarray]) -> Sighting | None:
+    """OpenCV's slow detectors, which find some boards that nothing else does, around pixels that are likely corners."""
     classic = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
-    detectors = [(sector, cv2.CALIB_CB_EXHAUSTIVE), (cv2.findChessboardCorners, classic)] if hopeful else [(sector, 0)]
-    images = common.pyramid(grey) if hopeful else [common.scaled(grey, min(1.0, QUICK_SIDE / max(grey.shape)))]
-    for image, scale in images:
-        for detector, flags in detectors if min(image.shape) >= 32 else ():
-            found, corners = detector(image, shape, flags=flags)
-            if found and (whole := _whole(grey, common.full_size(corners, scale), target)) is not None:
-                return whole
+    detectors = (cv2.findChessboardCornersSB, cv2.CALIB_CB_EXHAUSTIVE), (cv2.findChessboardCorners, classic)
+    for pixels in hints:
+        margin = np.ptp(pixels, axis=0).max() * (1.3 - len(pixels) / (target.cols * target.rows)) + 16
+        (left, top), (right, bottom) = (
+            np.maximum(pixels.min(0) - margin, 0).astype(int),
+            (pixels.max(0) + margin).astype(int),
+        )
+        for image, scale in common.pyramid(grey[top:bottom, left:right]):
+            for detector, flags in detectors:
+                found, corners = detector(image, (target.cols, target.rows), flags=flags)
+                if found and (whole := _whole(grey, common.full_size(corners, scale) + (left, top), target)):
+                    return whole
     return None
 
 
