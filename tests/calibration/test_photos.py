@@ -205,6 +205,11 @@ def test_a_chessboards_size_is_worked_out_or_corrected():
             tl.calibrate_photos(images, Chessboard(cols, rows))
 
 
+def test_an_aprilgrid_is_not_worked_out_to_be_a_chessboard():
+    with pytest.raises(tl.CalibrationError, match="found AprilGrid tags"):
+        tl.calibrate_photos(scene(AprilGrid(4, 3, 0.03)).images[:4])
+
+
 def test_sharp_and_different_frames_of_a_video(tmp_path):
     images = [scene().images[n] for n in WHOLE]
     writer = cv2.VideoWriter(str(tmp_path / "film.avi"), cv2.VideoWriter_fourcc(*"MJPG"), 25, (640, 480))

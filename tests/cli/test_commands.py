@@ -182,6 +182,10 @@ def test_undistort_keeps_depth_and_channels(folder, capsys):
         assert np.abs(ours.astype(float) - theirs).mean() < np.iinfo(image.dtype).max / 255
     assert tl.load_camera("flat/camera.json").distortion.names == ()
 
+    cv2.imwrite("larger.png", np.pad(images["b.TIF"], ((0, 1), (0, 2)), "edge"))
+    assert main(["undistort", "small.json", "larger.png", "out=flat"]) == 0
+    assert np.abs(cv2.imread("flat/larger.png")[:120, :160] - cv2.imread("flat/b.TIF").astype(int)).max() <= 1
+
     cv2.imwrite("half.png", images["b.TIF"][::2, ::2])
     assert main(["undistort", "small.json", "in", "out=in"]) == 2
     assert main(["undistort", "small.json", "half.png", "out=half"]) == 2

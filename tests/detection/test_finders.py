@@ -34,7 +34,7 @@ def test_other_levels(target, change):
     assert found.point_count > 0.85 * plain.point_count
     assert (
         torch.cdist(found.image_points, truth.image_points[:3]).amin(-1)[found.seen].max()
-        < 2 * misses(plain, truth).max()
+        < misses(plain, truth).max() + 0.25
     )
 
 

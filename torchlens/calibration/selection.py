@@ -10,11 +10,11 @@ from torch import Tensor
 from torchlens.calibration import fitting
 from torchlens.calibration.setup import Setup
 from torchlens.calibration.start import Sketch, Start, adopt, fit_poses
-from torchlens.calibration.trust import find_folds
+from torchlens.calibration.trust import find_folds, undetermined
 from torchlens.calibration.unfolding import unfold
 from torchlens.errors import CalibrationError
 from torchlens.models.catalog import Model
-from torchlens.solver import ROUGH, Fit, Views, solve
+from torchlens.solver import ROUGH, Fit, Views, covariance, solve
 
 FOLDS = 4
 # More views than this do not change the choice, so an even sample of them is used.
@@ -23,9 +23,9 @@ MAX_VIEWS = 48
 # by this many standard errors.
 WORTHWHILE = 0.01
 SIGNIFICANT = 1.5
-# Degrees off the axis. Within the first, wide models only repeat the narrow ones; past the
-# second, narrow ones have no chance.
-NARROW, WIDE = 30.0, 75.0
+# Degrees off the axis. Within the first, wide models only repeat the narrow ones, or curl beyond the points; past
+# the second, narrow ones have no chance.
+NARROW, WIDE = 40.0, 75.0
 # A squared error in pixels too small to tell models apart by.
 _NEGLIGIBLE = 1e-12
 
@@ -83,6 +83,9 @@ class Entry(NamedTuple):
     fit: Fit
     errors: Tensor
 
+    def is_determined(self) -> bool:
+        return not undetermined(self.fit, self.fit.problem.layout.named(covariance(self.fit).diagonal(0, 1, 2).sqrt()))
+
     def clearly_beats(self, other: "Entry") -> bool:
         """On held-out points, by more than chance and by enough to matter."""
         if not other.errors.isfinite().all():
@@ -130,6 +133,10 @@ def choose(setup: Setup, sketch: Sketch) -> Choice:
     if not entries:
         raise failure or CalibrationError("No model fits these views without folding. Check the points' numbering.")
 
+    # Terms that cancel each other among the points need not do so beyond them.
+    determined = [entry for entry in entries if entry.is_determined()] or entries
+    loose = [entry.setup.model.name for entry in entries if not any(entry is each for each in determined)]
+    entries = determined
     entries.sort(key=lambda entry: len(entry.fit.problem.layout.columns))
     # The lowest total can never be beaten, so there is always one.
     chosen = next(entry for entry in entries if not any(other.clearly_beats(entry) for other in entries))
@@ -141,6 +148,8 @@ def choose(setup: Setup, sketch: Sketch) -> Choice:
     )
     if folding:
         reason += f" Passed over, as they fold among the points: {', '.join(folding)}."
+    if loose:
+        reason += f" Passed over, as the points do not determine them: {', '.join(loose)}."
     # All views start from the sample's camera, with the sketch's poses refined under it.
     problem = replace(setup, model=chosen.setup.model).problem(chosen.fit.values)
     state = fit_poses(problem, [sketch.state._replace(shared=chosen.fit.state.shared)], ROUGH)[0]

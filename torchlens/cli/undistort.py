@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchlens.cli import settings
-from torchlens.detection import find_images, read_image, writable_name, write_image
+from torchlens.detection import find_images, is_near, read_image, writable_name, write_image
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import save_camera
@@ -23,6 +23,8 @@ SAME_ASPECT = 0.01
 def _for_size(camera: Camera, size: tuple[int, int], path: Path, scale: bool) -> Camera:
     if size == camera.image_size:
         return camera
+    if not scale and is_near(size, camera.image_size):  # As in calibration, they share their top left pixel.
+        return camera.crop(0, 0, *size)
     mismatch = "{} is {} x {}, but the camera is for {} x {}.".format(path, *size, *camera.image_size)
     if not scale:
         raise CalibrationError(f"{mismatch} If it was only resized, add scale=true.")

@@ -1,7 +1,7 @@
 """From photographs to observations: reading images and videos, a finder per target, and measuring through a camera."""
 
 from torchlens.detection.album import Album, Images, find_files
-from torchlens.detection.findings import Findings
+from torchlens.detection.findings import Findings, is_near
 from torchlens.detection.images import find_images, is_image, read_image, writable_name, write_image
 from torchlens.detection.photographs import Photograph
 from torchlens.detection.search import detect
@@ -20,6 +20,7 @@ __all__ = [
     "find_images",
     "first_look",
     "is_image",
+    "is_near",
     "is_video",
     "read_image",
     "writable_name",

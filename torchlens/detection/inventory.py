@@ -8,7 +8,7 @@ import numpy as np
 from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
 from torchlens.detection.album import Album
 from torchlens.detection.finders import aprilgrid, charuco, chessboard, common, dots, lattice
-from torchlens.detection.images import to_bytes
+from torchlens.detection.images import to_bytes, to_grey
 from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError, counted
 
@@ -31,10 +31,15 @@ def chessboard_in(album: Album, spacing: float) -> tuple[Chessboard, str]:
     if not sizes:
         raise next(iter(unreadable.values()))
     counts = Counter(size for size in sizes.values() if size is not None and min(size) >= 3)
-    if not counts:
+    # The corners of an AprilGrid alternate like a chessboard's, but are unevenly spaced.
+    name = next((name for name, size in sizes.items() if size is not None), next(iter(sizes)))
+    there = _tags(_searchable(to_bytes(to_grey(album.read(name)))))
+    if there is not None or not counts:
+        there = there or what_is_there(album, [name], Chessboard(3, 3))
         raise CalibrationError(
             f"No chessboard is wholly in view in the {counted(len(sizes), 'image')} tried, so its size cannot be "
-            "worked out. Describe the target, as in target=chessboard target.cols=9 target.rows=6."
+            f"worked out{f': {there}' if there else ''}. Describe the target, as in target=chessboard target.cols=9 "
+            "target.rows=6, or with target=charuco, circles or aprilgrid."
         )
     # Hidden or missed corners only ever make a board look smaller.
     (cols, rows), count = max(counts.items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
@@ -67,18 +72,27 @@ def what_is_there(album: Album, names: list[str], target: Target) -> str | None:
     return counts.most_common(1)[0][0] if counts else None
 
 
+def _searchable(grey: np.ndarray) -> np.ndarray:
+    return common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))[0]
+
+
 def _described(grey: np.ndarray, target: Target) -> str | None:
-    grey = common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))[0]
+    grey = _searchable(grey)
     if min(grey.shape) < 32:
         return None
     if isinstance(target, Chessboard):  # Its own search has already looked for chequered patches.
         return _markers(grey, DICTIONARIES[:3]) or _dots(grey)
     if isinstance(target, CircleGrid):
         return _squares(grey) or _dots(grey)
-    if len(tags := aprilgrid.tags(grey, AprilGrid.TAGS)) > 1:
-        across = aprilgrid.row_length(tags)
-        return f"found AprilGrid tags {min(tags)} to {max(tags)}" + (f", {across} tags to a row" if across else "")
-    return _markers(grey, DICTIONARIES) or _squares(grey) or _dots(grey)
+    return _tags(grey) or _markers(grey, DICTIONARIES) or _squares(grey) or _dots(grey)
+
+
+def _tags(grey: np.ndarray) -> str | None:
+    tags = aprilgrid.tags(grey, AprilGrid.TAGS)
+    if len(tags) < 2:
+        return None
+    across = aprilgrid.row_length(tags)
+    return f"found AprilGrid tags {min(tags)} to {max(tags)}" + (f", {across} tags to a row" if across else "")
 
 
 def _markers(grey: np.ndarray, names: tuple[str, ...]) -> str | None:

@@ -4,7 +4,7 @@ The checks are many small array operations, so they run in NumPy, on one copy fr
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -132,6 +132,21 @@ def _geometry(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def undetermined(fit: Fit, std: Mapping[str, float]) -> list[str]:
+    """The camera's parameters, other than the focal lengths, for which other values fit as well."""
+    camera = fit.problem.camera
+    if camera.distortion.free_form:
+        return []  # Where a free-form lens is unsure is for the uncertainty map to show.
+    effects = (fit.normal.shared[0].diagonal()[:-1] / fit.problem.views.weight.square().sum()).sqrt().tolist()
+    limit = UNSURE_SHIFT * math.hypot(*camera.image_size)
+    loose = [
+        name
+        for (name, *_), effect in zip(fit.problem.layout.columns, effects)
+        if name not in ("fx", "fy") and std[name] * effect > limit
+    ]
+    return sorted(loose, key=lambda name: name not in camera.distortion.names)
+
+
 def _undetermined(evidence: Evidence) -> Iterator[str]:
     fit, camera = evidence.fit, evidence.fit.problem.camera
     fx, spread = fit.values["fx"], evidence.std["fx"]
@@ -141,16 +156,7 @@ def _undetermined(evidence: Evidence) -> Iterator[str]:
             f"The focal length is poorly determined: {fx:.0f} +- {spread:.0f} px. Add views with more tilt, and "
             "closer, so that the target fills more of the image."
         )
-    if camera.distortion.free_form:
-        return  # Where a free-form lens is unsure is for the uncertainty map to show.
-    effects = (fit.normal.shared[0].diagonal()[:-1] / fit.problem.views.weight.square().sum()).sqrt().tolist()
-    limit = UNSURE_SHIFT * math.hypot(*camera.image_size)
-    loose = [
-        name
-        for (name, *_), effect in zip(fit.problem.layout.columns, effects)
-        if name not in ("fx", "fy") and evidence.std[name] * effect > limit
-    ]
-    loose.sort(key=lambda name: name not in camera.distortion.names)
+    loose = undetermined(fit, evidence.std)
     if loose:
         yield (
             f"The data cannot determine {listed(loose)}: other values fit as well. Choose a simpler model, hold "

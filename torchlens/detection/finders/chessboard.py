@@ -131,7 +131,7 @@ def _has_rival(grey: np.ndarray, corners: np.ndarray) -> bool:
 def _speckled(image: np.ndarray) -> bool:
     """Whether light and dark alternate as in noise, in which detectors take a second to find nothing."""
     light = cv2.threshold(np.ascontiguousarray(image[::8]), 0, 1, cv2.THRESH_BINARY | cv2.THRESH_OTSU)[1]
-    return bool((light[:, 1:] != light[:, :-1]).mean() > SPECKLED)
+    return bool((light[:, 1:] != light[:, :-1]).sum() > SPECKLED * light.size)
 
 
 def _quick(grey: np.ndarray, target: Chessboard) -> Sighting | None:
