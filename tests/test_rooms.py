@@ -14,6 +14,7 @@ ROOMS = [
         "solver",
         "detection",
         "calibration",
+        "calibration.choice",
         "calibration.start",
         "calibration.trust",
         "formats.cameras",

@@ -4,6 +4,7 @@ tilt: 40  # the largest, in degrees
 seed: 0
 render: true  # detect in rendered photographs; false takes the true points plus noise
 noise: 0.2  # pixels, if not rendered
+pupil: null  # e1 or [e1,e2], in the target's unit
 partial: false  # let boards run off the image
 blur: 0.7  # pixels, or a range [low,high] over the views
 gamma: 1.0

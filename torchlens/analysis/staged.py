@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchlens.calibration import WORTHWHILE, Calibration, Contest
+from torchlens.calibration import Calibration, Contest
 from torchlens.data.observations import Observations
 from torchlens.models.catalog import Model
 from torchlens.models.orthogonal_terms import STAGES
@@ -15,6 +15,8 @@ from torchlens.models.orthogonal_terms import STAGES
 SIGNIFICANT = 3.0
 # Degrees off the axis beyond which the basis goes over the equidistant projection.
 WIDE = 55.0
+# The longer basis must lower the held-out squared error by this share.
+WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)

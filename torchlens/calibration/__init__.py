@@ -9,13 +9,11 @@ from torchlens.calibration.pipeline import announce, begin, calibrate, settle
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import MAX_LISTED, Calibration
 from torchlens.calibration.screening import usable
-from torchlens.calibration.selection import WORTHWHILE
 from torchlens.calibration.setup import ModelLike, as_model, check_choices, comparable_values
 from torchlens.calibration.special_fits import fit_rays, fit_trials
 
 __all__ = [
     "MAX_LISTED",
-    "WORTHWHILE",
     "Calibration",
     "Comparison",
     "Contest",

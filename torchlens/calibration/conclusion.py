@@ -1,16 +1,18 @@
 """From the last fit to the result that the user gets."""
 
 import math
+from dataclasses import replace
 
 import torch
 
-from torchlens.calibration import fitting, trust
+from torchlens.calibration import choice, fitting, trust
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.screening import skip_notices
 from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
-from torchlens.solver import Fit, covariance
+from torchlens.geometry.pupil import Pupil
+from torchlens.solver import Fit, Offsets, spread
 
 
 @torch.no_grad()
@@ -24,15 +26,20 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
         everything = problem.but(views=problem.views.weighted(observations.seen[None].double()))
     residuals = everything.residuals(fit.state)[0]
     sse = float(torch.where(inliers[..., None], residuals, 0.0).square().sum())
-    rms, spread = math.sqrt(sse / int(inliers.sum())), covariance(fit)[0]
-    pose_values = problem.views.pose_vectors(fit.state)
+    found, pose_values = spread(fit), problem.views.pose_vectors(fit.state)
     # What the user gets must be ordinary tensors, even if the solver ran in inference mode.
     with torch.inference_mode(False), torch.no_grad():
-        shared, residuals, inliers, spread = (t.clone() for t in (fit.state.shared[0], residuals, inliers, spread))
+        parts = fit.state.shared[0], residuals, inliers, found.covariance[0]
+        shared, residuals, inliers, covariance = (part.clone() for part in parts)
         camera, poses, shape = problem.camera_at(shared), Poses(*pose_values), plan.setup.shape
+        pupil = Pupil(layout.take(shared, *Pupil.names)) if plan.setup.pupil else None
         if shape is not None:
-            shape = shape.fitted(layout.take(shared, *shape.names))
-    std = dict(zip(layout.names, spread.diagonal().sqrt().tolist()))
+            shape = replace(
+                shape, origin=shape.origin.clone(), axes=shape.axes.clone(), half_size=shape.half_size.clone()
+            )
+            if isinstance(first := problem.stages[0], Offsets):
+                shape = replace(shape, nodes=first.nodes.clone(), offsets_std=found.local[0].sqrt().view(-1, 3))
+            shape = shape.at(layout, shared)
 
     notes = [*plan.notes, *camera.distortion.remarks()]
     if shape is not None:
@@ -45,11 +52,7 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
             f"Which part of the target is in view is unknown in {listed(unplaced)}. Such a view fixes the lens as well "
             "as any, but its pose may be whole squares off or turned."
         )
-    folds = folds or trust.find_folds(problem, fit.state)
-    doubts = trust.diagnose(
-        trust.Evidence(fit, folds, observations, residuals, inliers, sse, rms, std, has_shape=shape is not None)
-    )
-    return Calibration(
+    result = Calibration(
         camera=camera,
         poses=poses,
         model=plan.setup.model.name,
@@ -57,13 +60,33 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
         residuals=residuals,
         inliers=inliers,
         sse=sse,
-        rms=rms,
-        std=std,
-        covariance=spread,
+        rms=math.sqrt(sse / int(inliers.sum())),
+        std=dict(zip(layout.main, covariance.diagonal().sqrt().tolist())),
+        covariance=covariance,
         converged=bool(fit.converged),
         iterations=fit.iterations,
         target_shape=shape,
         skipped=dict(plan.skipped),
         notes=notes,
-        warnings=[*observations.remarks, *skip_notices(plan.skipped), *doubts],
+        pupil=pupil,
+        rivals=tuple(choice.rivals(plan, fit)),
     )
+    result.warnings = _warnings(result, plan, fit, folds or trust.find_folds(problem, fit.state))
+    return result
+
+
+def _warnings(result: Calibration, plan: Plan, fit: Fit, folds: trust.Folds) -> list[str]:
+    setup, options = plan.setup, plan.setup.options
+    tried_shapes = plan.automatic and options.target_warp is None
+    choices = trust.Choices(
+        automatic=plan.automatic,
+        robust=options.robust,
+        monotonic=options.monotonic,
+        tried_shape=setup.shape is not None or tried_shapes,
+        tried_offsets=setup.offsets or tried_shapes,
+        tried_pupil=setup.pupil or (plan.automatic and options.pupil is None),
+    )
+    facts = result.observations, result.residuals, result.inliers, result.sse, result.rms, result.std
+    doubts = trust.diagnose(trust.Evidence(fit, folds, *facts, result.accuracy, choices))
+    missing = choice.missing_extras(plan, fit, trust.neighbour_correlation(result.residuals, result.inliers))
+    return [*result.observations.remarks, *skip_notices(result.skipped), *([missing] if missing else []), *doubts]

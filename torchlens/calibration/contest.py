@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from torchlens.calibration import fitting, pipeline, selection, start
+from torchlens.calibration import choice, fitting, offsets, pipeline, start
 from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import Calibration
@@ -11,7 +11,7 @@ from torchlens.calibration.screening import skip_notices
 from torchlens.calibration.setup import Options
 from torchlens.data.observations import Observations
 from torchlens.models.catalog import Model
-from torchlens.solver import Fit
+from torchlens.solver import Fit, solve
 
 
 class Contestant(NamedTuple):
@@ -20,7 +20,7 @@ class Contestant(NamedTuple):
 
     def held_out(self) -> float:
         """The cross-validated RMS, in pixels."""
-        return selection.rms(selection.held_out(self.fit), self.fit.problem.views)
+        return choice.rms(choice.held_out(self.fit), self.fit.problem.views)
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Contest:
     @classmethod
     def of(cls, observations: Observations, robust: bool, **switches: Any) -> "Contest":
         """With ``robust``, outliers are found once and left out for every model, so the scores stay comparable."""
+        switches = switches | {name: switches.get(name) or False for name in ("target_warp", "pupil")}
         plan = Plan.of(_screened(observations, **switches) if robust else observations, robust=False, **switches)
         plan = pipeline.with_origins(plan)
         survey = start.survey(plan.setup.views, observations.image_size, False)
@@ -47,7 +48,11 @@ class Contest:
         options = Options.of(model, self.plan.setup.image_size, robust=False, **self.switches | own_options)
         plan = self.plan.but(setup=replace(self.plan.setup, model=model, options=options))
         plan.setup.check()
-        fit, folds = pipeline.settle(plan, fitting.best_fit(start.adopt(plan.setup, self.sketch)))
+        fit = fitting.best_fit(start.adopt(plan.setup, self.sketch))
+        if plan.setup.offsets:
+            fit = offsets.with_offsets(fit, plan.setup.views)
+            fit = solve(fit.problem, fit.state)
+        fit, folds = pipeline.settle(plan, fit)
         return Contestant(conclude(plan, fit, folds), fit)
 
 

@@ -20,7 +20,7 @@ from torchlens.solver import Problem, Views
 def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor:
     """Each seen point's error in pixels, view after view, with only the poses refitted.
 
-    No point is rejected, and a fitted target shape is applied. A view that cannot fix a pose is left
+    No point is rejected, and a fitted target shape and pupil are applied. A view that cannot fix a pose is left
     out with a warning.
     """
     camera, shape = (result, None) if isinstance(result, Camera) else (result.camera, result.target_shape)
@@ -35,8 +35,11 @@ def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor
     for notice in skip_notices(skipped):
         warnings.warn(notice, CalibrationWarning, stacklevel=3)
     camera = copy.deepcopy(camera.with_values({})).to(views.u)
-    problem = Problem.of(camera, views, shape=None if shape is None else shape.stage())
+    pupil = None if isinstance(result, Camera) else result.pupil
+    problem = Problem.of(camera, views, shape=() if shape is None else shape.stages(), pupil=pupil is not None)
     values = camera.values() if isinstance(result, Camera) else result.parameters()
+    if shape is not None:
+        values |= shape.values()
     shared = problem.layout.vector(values, views.u)
     if isinstance(result, Calibration) and shape is not None and not observations.origin_known.all():
         target = result.observations[result.observations.origin_known].to(views.u.device)

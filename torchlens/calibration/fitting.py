@@ -62,7 +62,7 @@ def require_camera(fit: Fit) -> None:
     if not (fit.cost < math.inf and is_camera(fit)):
         raise CalibrationError(
             "No camera fits these views. Check that the points are numbered as the target's are, and that the "
-            "target's tilt differs between views; then try model=auto with robust=true."
+            "target's tilt differs between views."
         )
 
 

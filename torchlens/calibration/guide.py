@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens.calibration import pipeline, selection
+from torchlens.calibration import choice, pipeline
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.screening import usable
 from torchlens.calibration.setup import ModelLike
@@ -35,7 +35,8 @@ class Guide:
     @classmethod
     def of(cls, observations: Observations, model: ModelLike, options: Mapping[str, Any]) -> "Guide | None":
         """By ``auto``, so that the points do not depend on the user's model, unless only that can work."""
-        for own_model, own_options in (("auto", {}), (model, {**options, "robust": True, "target_warp": False})):
+        plain = {"robust": True, "target_warp": False, "pupil": False}
+        for own_model, own_options in (("auto", plain), (model, {**options, **plain})):
             try:
                 first = Plan.of(observations, own_model, **own_options)
                 plan, fit, _ = pipeline.optimum(first)
@@ -81,7 +82,7 @@ class Guide:
                 return preferred
             u, v = own.image_points[None].unbind(-1)
             fit = solve(problem.but(views=problem.views._replace(u=u, v=v)), self.fit.state, ROUGH / 100, 20)
-            scores[version] = (selection.held_out(fit) + 1e-12).log().nan_to_num(0.0, 0.0, 0.0)
+            scores[version] = (choice.held_out(fit) + 1e-12).log().nan_to_num(0.0, 0.0, 0.0)
         best = min(scores, key=lambda version: float(scores[version].mean()))
         gains = scores[preferred] - scores[best]
         return best if gains.mean() > gains.std() / math.sqrt(len(gains)) else preferred

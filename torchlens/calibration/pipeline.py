@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchlens.calibration import fitting, origins, outliers, selection, start, trust
+from torchlens.calibration import choice, fitting, offsets, origins, outliers, start, trust
 from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import Calibration
@@ -27,7 +27,8 @@ def calibrate(
     skew: bool = False,
     square_pixels: bool = False,
     robust: bool = True,
-    target_warp: bool = False,
+    target_warp: bool | str | None = None,
+    pupil: bool | None = None,
     monotonic: bool = False,
     fixed: Iterable[str] = (),
     initial: Camera | Mapping[str, float] | None = None,
@@ -36,11 +37,13 @@ def calibrate(
 
     Args:
         model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``.
-            ``"auto"`` picks the simplest model that wins on held-out views, or an initial camera's.
+            ``"auto"`` picks the plainest lens that held-out views allow, or an initial camera's.
         skew: Fit the skew of the pixel grid.
         square_pixels: Keep fx equal to fy.
         robust: Reject bad points and views. False is plain least squares, as in OpenCV.
-        target_warp: Fit the target's bend and print stretch too.
+        target_warp: Fit the target's bend and print stretch too; with ``"points"``, also an offset for each point.
+            With None, held-out views decide under ``"auto"``, and it is off for a named model.
+        pupil: Let the centre of projection move along the axis, as a wide lens's does. None is as above.
         monotonic: Keep the lens from folding anywhere in the image, not just within the data.
         fixed: Parameters that keep their initial value, or their default: zero for distortion, and
             the image's centre for cx and cy. ``"distortion"`` names all its coefficients.
@@ -53,6 +56,7 @@ def calibrate(
         "square_pixels": square_pixels,
         "robust": robust,
         "target_warp": target_warp,
+        "pupil": pupil,
         "monotonic": monotonic,
     }
     return announce(run(observations, model, fixed=fixed, initial=initial, **switches))
@@ -85,10 +89,20 @@ def begin(plan: Plan) -> tuple[Plan, start.Start]:
     start is already close to the optimum.
     """
     plan = with_origins(plan)
-    setup, robust = plan.setup, plan.setup.options.robust
-    if not robust and not plan.automatic and (quick := start.quick_start(setup)) is not None:
+    setup = plan.setup
+    is_plain = not (setup.options.robust or plan.automatic or setup.offsets)
+    if is_plain and (quick := start.quick_start(setup)) is not None:
         return plan, quick
+    chosen, beginning = _surveyed(plan)
+    if plan.placed or chosen.setup.shape is None or plan.observations.origin_known.all():
+        return chosen, beginning
+    # A shape was chosen, so it matters after all where on the target each view lies. Place them, and choose again.
+    shaped = plan.but(setup=replace(chosen.setup, views=setup.views), automatic=False)
+    return _surveyed(plan.placing(with_origins(shaped).observations))
 
+
+def _surveyed(plan: Plan) -> tuple[Plan, start.Start]:
+    setup, robust = plan.setup, plan.setup.options.robust
     survey = start.survey(setup.views, setup.image_size, robust)
     plan, sketch = plan.but(surveyed=True), start.Sketch.of(survey)
     kept = setup.views.weight > 0
@@ -98,20 +112,24 @@ def begin(plan: Plan) -> tuple[Plan, start.Start]:
     sifted = replace(setup, views=setup.views.weighted(setup.views.weight * kept))
 
     if plan.automatic:
-        choice = selection.choose(sifted, sketch)
-        plan = plan.but(setup=replace(setup, model=choice.model), automatic=False, notes=(*plan.notes, choice.reason))
-        starts = [choice.start]
+        chosen = choice.choose(sifted, sketch, plan.possible_shape())
+        setup = replace(chosen.setup, views=setup.views)
+        plan, starts = plan.but(setup=setup, notes=(*plan.notes, chosen.reason), rivals=chosen.rivals), [chosen.start]
     else:
         starts = start.adopt(sifted, sketch)
         if "fx" in setup.initial and (seeded := start.quick_start(sifted)) is not None:
             starts.append(seeded)
-    if not robust and len(starts) == 1:
+    if not robust and not setup.offsets and len(starts) == 1:
         return plan, starts[0]
 
     fit = fitting.best_fit(starts, ROUGH, 40)
     if robust:
-        return _without_bad_views(plan, outliers.reject(fit.problem.but(views=setup.views), fit.state, kept))
-    return plan, start.Start(fit.problem, fit.state)
+        fit = outliers.reject(fit.problem.but(views=setup.views), fit.state, kept)
+    if setup.offsets:
+        fit = offsets.with_offsets(fit, setup.views)
+    if setup.offsets and robust:  # Points that were only misprinted are no outliers.
+        fit = outliers.reject(fit.problem.but(views=setup.views), fit.state, fit.problem.views.weight > 0)
+    return _without_bad_views(plan, fit) if robust else (plan, start.Start(fit.problem, fit.state))
 
 
 def with_origins(plan: Plan) -> Plan:
@@ -119,13 +137,14 @@ def with_origins(plan: Plan) -> Plan:
     given = plan.observations
     if plan.setup.shape is None or plan.placed or given.origin_known.all():
         return plan
-    trial = plan.keeping(given.origin_known, "its origin is unknown")
+    rough = plan.but(setup=replace(plan.setup, offsets=False))
+    trial = rough.keeping(given.origin_known, "its origin is unknown")
     trial.setup.check()
     # The shape comes from the other views. Their camera may be poor where these lie, so they are placed twice.
     for _ in range(2):
         fit = optimum(trial)[1]
-        trial = plan.placing(origins.placed(given, fit.problem, fit.state.shared, given))
-    return trial
+        trial = rough.placing(origins.placed(given, fit.problem, fit.state.shared, given))
+    return plan.placing(trial.observations)
 
 
 def _without_bad_views(plan: Plan, fit: Fit) -> tuple[Plan, start.Start]:

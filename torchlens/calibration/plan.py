@@ -18,6 +18,7 @@ from torchlens.solver import Views
 
 # Pixels further outside the image than this share of its size mean that the size is wrong.
 OUTSIDE_MARGIN = 0.05
+SHAPE_VIEWS = 4
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Plan:
 
     Attributes:
         observations: The usable views, in the order of ``setup.views``.
-        automatic: The model is yet to be chosen, and ``setup`` holds a stand-in.
+        automatic: The model is ours to choose. Until ``begin`` has done so, ``setup`` holds a stand-in.
+        rivals: Other setups that might fit as well as the chosen one, each with values to start from.
         skipped: The other views, and why each is left out.
         surveyed: The start came from the survey, so it needs no second opinion.
         placed: Views of unknown origin have been put where they best suit the target's shape.
@@ -39,6 +41,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     surveyed: bool = False
     placed: bool = False
+    rivals: tuple[tuple[Setup, Mapping[str, float]], ...] = ()
 
     @classmethod
     @torch.no_grad()
@@ -55,12 +58,25 @@ class Plan:
                 "Add photographs of the whole board, or drop target_warp."
             )
         shape = TargetShape.of(views.views(observations.origin_known)) if checked.target_warp else None
-        setup = Setup(chosen or Model("pinhole"), views, observations.image_size, checked, shape)
+        setup = Setup(
+            chosen or Model("pinhole"),
+            views,
+            observations.image_size,
+            checked,
+            shape,
+            bool(checked.pupil),
+            checked.target_warp == "points",
+        )
         setup.check()
         return cls(observations, setup, chosen is None, skipped)
 
     def but(self, **changes: Any) -> "Plan":
         return replace(self, **changes)
+
+    def possible_shape(self) -> TargetShape | None:
+        """The target's shape, unfitted. It takes views of known origin."""
+        known = self.observations.origin_known
+        return TargetShape.of(self.setup.views.views(known)) if known.sum() >= min(len(known), SHAPE_VIEWS) else None
 
     def placing(self, observations: Observations) -> "Plan":
         """With the same views, some of which have been moved on the target."""

@@ -14,11 +14,16 @@ from torch import Tensor
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.errors import CalibrationError, counted, listed, unknown
 from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.geometry.pupil import Pupil
 from torchlens.models.catalog import Model
 from torchlens.models.distortion import Distortion, Frame
 from torchlens.solver import Layout, Problem, Views
 
 ModelLike = str | Model | Distortion
+_CHOICES: dict[str, tuple[tuple[object, ...], str]] = {
+    "target_warp": ((True, False, "points", None), "true or false, points, or null to let auto decide"),
+    "pupil": ((True, False, None), "true or false, or null to let auto decide"),
+}
 
 
 @functools.cache
@@ -39,7 +44,8 @@ class Options:
     skew: bool = False
     square_pixels: bool = False
     robust: bool = True
-    target_warp: bool = False
+    target_warp: bool | str | None = None
+    pupil: bool | None = None
     monotonic: bool = False
     fixed: Sequence[str] = ()
     initial: Mapping[str, float] = field(default_factory=dict)
@@ -56,9 +62,12 @@ class Options:
         for name, value in switches.items():
             if name not in cls.__dataclass_fields__:
                 raise unknown("option", name, cls.__dataclass_fields__)
-            if value not in (True, False):
-                raise CalibrationError(f"{name} must be true or false, not {value!r}.")
+            allowed, words = _CHOICES.get(name, ((True, False), "true or false"))
+            if value not in allowed:
+                raise CalibrationError(f"{name} must be {words}, not {value!r}.")
         names = INTRINSICS if model is None else (*INTRINSICS, *model.projection.names, *model.distortion.names)
+        if switches.get("pupil"):
+            names += Pupil.names
         if isinstance(initial, Camera):
             if initial.image_size != size:
                 raise CalibrationError(
@@ -129,13 +138,18 @@ class Prior:
 
 @dataclass(frozen=True)
 class Setup:
-    """One model, to be fitted to given views with given options."""
+    """One model, to be fitted to given views with given options.
+
+    ``offsets`` asks for the target's own points too. They are added to a finished fit, so no problem here has them.
+    """
 
     model: Model
     views: Views
     image_size: tuple[int, int]
     options: Options
     shape: TargetShape | None = None
+    pupil: bool = False
+    offsets: bool = False
 
     @property
     def initial(self) -> Mapping[str, float]:
@@ -157,6 +171,8 @@ class Setup:
         names = ["cx", "cy", "skew", *self.model.projection.names, *lens.names]
         if self.shape is not None:
             names += self.shape.names
+        if self.pupil:
+            names += Pupil.names
         focals: list[tuple[str, ...]] = [("fx", "fy")] if self.square else [("fx",), ("fy",)]
         return [group for group in (*focals, *((name,) for name in names)) if held.isdisjoint(group)]
 
@@ -186,7 +202,9 @@ class Setup:
             lens = copy.deepcopy(lens).to(self.views.u)
         matrix = self.views.u.new_tensor([[focal, values["skew"], 0], [0, focal, 0], [0, 0, 1]])
         camera = Camera(matrix, self.image_size, lens, self.model.projection)
-        problem = Problem.of(camera, self.views, self.free(), None if self.shape is None else self.shape.stage())
+        problem = Problem.of(
+            camera, self.views, self.free(), () if self.shape is None else self.shape.stages(), self.pupil
+        )
         prior = lens.prior()
         return problem if prior is None else problem.but(penalties=(Prior(prior * focal, lens.names, problem.layout),))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlens.solver import FLAT, Shape, Views
+from torchlens.solver import FLAT, Layout, Offsets, Shape, Stage, Views, lookup
 
 # The total degree of the polynomial that bends a flat target out of its plane.
 DEGREE = 4
@@ -33,6 +33,9 @@ class TargetShape:
 
     A flat target gets a stretch, a shear, and bends by products of Legendre polynomials, in the
     target's unit. A solid one gets the five strains that keep its volume.
+
+    With ``target_warp="points"``, each of the drawing's points ``nodes`` ``(K, 3)`` has further ``offsets`` of its
+    own, whose standard deviations are ``offsets_std``.
     """
 
     origin: Tensor
@@ -40,6 +43,9 @@ class TargetShape:
     half_size: Tensor
     names: tuple[str, ...]
     coefficients: Tensor
+    nodes: Tensor | None = None
+    offsets: Tensor | None = None
+    offsets_std: Tensor | None = None
 
     @classmethod
     def of(cls, views: Views) -> "TargetShape":
@@ -75,12 +81,26 @@ class TargetShape:
                 fields.append(height[..., None] * local.new_tensor([0, 0, 1]))
         return torch.stack(fields, -2) @ axes.T
 
-    def stage(self) -> Shape:
-        return Shape(self.names, self.basis)
+    def stages(self) -> list[Stage]:
+        smooth = Shape(self.names, self.basis)
+        return [smooth] if self.nodes is None else [Offsets(self.nodes), smooth]
 
-    def fitted(self, coefficients: Tensor) -> "TargetShape":
-        return replace(self, coefficients=coefficients)
+    def values(self) -> dict[str, float]:
+        """By the names of :meth:`stages`."""
+        values = dict(zip(self.names, self.coefficients.tolist()))
+        if self.offsets is not None:
+            values |= zip(self.stages()[0].names, self.offsets.flatten().tolist())
+        return values
+
+    def at(self, layout: Layout, shared: Tensor) -> "TargetShape":
+        """With the values ``(P,)`` of a fit, and their graph."""
+        offsets = None if self.nodes is None else layout.local(shared).view(-1, 3)
+        return replace(self, coefficients=layout.take(shared, *self.names), offsets=offsets)
 
     def __call__(self, points: Tensor) -> Tensor:
         """Where the drawing's points ``(..., 3)`` really are."""
-        return points + self.coefficients @ self.basis(points)
+        moved = points + self.coefficients @ self.basis(points)
+        if self.nodes is None or self.offsets is None:
+            return moved
+        index, known = lookup(self.nodes, points)
+        return moved + self.offsets[index] * known[..., None]

@@ -80,5 +80,11 @@ def _virtual(config: DictConfig) -> VirtualCamera:
     views, seed = (settings.number(data, key, int) for key in ("views", "seed"))
     tilt, partial = settings.number(data, "tilt"), "partial" in data and settings.number(data, "partial", bool)
     return VirtualCamera(
-        truth, settings.target(config, DEMO_TARGET), views=views, tilt=tilt, partial=partial, seed=seed
+        truth,
+        settings.target(config, DEMO_TARGET),
+        views=views,
+        tilt=tilt,
+        partial=partial,
+        pupil=None if data.get("pupil") is None else settings.number(data, "pupil"),
+        seed=seed,
     )

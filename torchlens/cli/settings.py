@@ -14,7 +14,7 @@ from torchlens.formats.cameras import load_camera
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import Model
 
-_SWITCHES = ("skew", "square_pixels", "robust", "target_warp", "monotonic", "fixed", "initial")
+_SWITCHES = ("skew", "square_pixels", "robust", "target_warp", "pupil", "monotonic", "fixed", "initial")
 
 
 def plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Photographs of a printed target, by tracing several rays through every pixel."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,10 +9,12 @@ from torch import Tensor
 from torchlens.data.targets import Target
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.pupil import Pupil
 
 INK, PAPER, BACKGROUND = 25.0, 230.0, 120.0
 # A multiple of 4, so that the edges of squares fall exactly between texels.
 TEXELS_PER_SPACING = 192
+Shape = Callable[[Tensor], Tensor]
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -46,7 +49,7 @@ def _texture(target: Target) -> tuple[Tensor, Tensor]:
     return torch.nn.functional.pad(sheet, (1, 1, 1, 1), value=BACKGROUND), torch.tensor(to_texels, dtype=torch.float64)
 
 
-def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...]) -> tuple[slice, slice]:
+def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...], margin: int) -> tuple[slice, slice]:
     """The rows and columns that the sheet can touch."""
     left, top, width, height = paper
     x, y = torch.cartesian_prod(*[torch.linspace(0, 1, 33, dtype=torch.float64)] * 2).T
@@ -54,20 +57,40 @@ def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...]) -> tuple[sli
     if not valid.all():
         return slice(None), slice(None)
     low, high = (
-        (pixels.amin(0) - 4).clamp(0, 1e9).long().tolist(),
-        (pixels.amax(0) + 5).clamp(0, 1e9).long().tolist(),
+        (pixels.amin(0) - margin).clamp(0, 1e9).long().tolist(),
+        (pixels.amax(0) + margin + 1).clamp(0, 1e9).long().tolist(),
     )
     return slice(low[1], high[1]), slice(low[0], high[0])
 
 
+def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | None, shape: Shape | None) -> Tensor:
+    """Where rays meet the target, as (x, y, 1) on its drawing; negated if that is behind the camera."""
+    rays, rotation = rays.double(), pose[:3, :3]
+    origins, directions = -pose[:3, 3] @ rotation, rays @ rotation
+    if pupil is not None:
+        origins = origins + pupil.along(rays)[..., None] * rotation[2]
+    low = rays.new_tensor([*paper[:2], 0])
+    bulge, high = torch.zeros_like(rays), low + rays.new_tensor([*paper[2:], 0])
+    for _ in range(1 if shape is None else 4):
+        length = (bulge - origins)[..., 2:] / directions[..., 2:]
+        drawn = origins + length * directions - bulge
+        if shape is not None:
+            on_paper = drawn.nan_to_num().clamp(low, high)
+            bulge = shape(on_paper) - on_paper
+    return torch.nn.functional.pad(drawn[..., :2], (0, 1), value=1.0) * length.sign()
+
+
 @torch.no_grad()
-def photograph(camera: Camera, poses: Poses, target: Target, samples: int) -> list[Tensor]:
+def photograph(
+    camera: Camera, poses: Poses, target: Target, samples: int, pupil: Pupil | None, shape: Shape | None
+) -> list[Tensor]:
     """One sharp ``(H, W)`` image of the light per pose, from 0 to 255."""
     texture, to_texels = _texture(target)
     planes = poses.matrices[:, :3][..., [0, 1, 3]]
     homographies = (to_texels @ torch.linalg.inv(planes)).float()
     paper = target.artwork().paper
-    windows = [_window(camera, plane, paper) for plane in planes]
+    ideal = pupil is None and shape is None
+    windows = [_window(camera, plane, paper, 4 if ideal else max(camera.image_size) // 20) for plane in planes]
     fast = camera.with_values({}).float()
     grid = fast.pixel_grid()
     images = [torch.full(grid.shape[:2], BACKGROUND) for _ in planes]
@@ -76,8 +99,11 @@ def photograph(camera: Camera, poses: Poses, target: Target, samples: int) -> li
     offsets = torch.stack([order, (order * _GOLDEN % 1).argsort().argsort()], -1).add(0.5) / samples - 0.5
     for offset in offsets:
         rays, valid = fast.unproject(grid + offset)
-        for image, homography, window in zip(images, homographies, windows):
-            x, y, w = (rays[window] @ homography.T).unbind(-1)
+        for image, pose, homography, window in zip(images, poses.matrices, homographies, windows):
+            hits = (
+                rays[window] @ homography.T if ideal else _hits(rays[window], pose, paper, pupil, shape) @ to_texels.T
+            )
+            x, y, w = hits.unbind(-1)
             col = (x / w).nan_to_num().clamp(0, texture.shape[1] - 1).long()
             row = (y / w).nan_to_num().clamp(0, texture.shape[0] - 1).long()
             image[window] += (texture[row, col] - BACKGROUND) * (valid[window] & (w > 0)) / samples

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.pupil import Pupil
 from torchlens.models.coefficients import positive_number, whole_number
 from torchlens.numerics.points import as_tensor
 
@@ -35,7 +36,15 @@ class VirtualCamera:
         tilt: The largest tilt of a sampled pose, in degrees. With 0, all face the camera squarely.
         fill: The target's diagonal as a share of the field of view's, roughly.
         partial: Let sampled views leave up to half of their points outside the image.
+        pupil: (e1, e2), or just e1: for a ray at the angle t, the centre of projection is e1 t^2 + e2 t^4 ahead, in
+            the target's unit. A calibration's ``pupil`` does too.
+        target_shape: Where the target's points really are: a function of the drawing's ``(..., 3)``, such as a
+            calibration's ``target_shape``, or an offset for each, ``(N, 3)``. Observations list the drawing's.
     """
+
+    # Pickles of format version 1 have neither.
+    pupil: Pupil | None = None
+    target_shape: Any = None
 
     def __init__(
         self,
@@ -48,6 +57,8 @@ class VirtualCamera:
         fill: float = 0.45,
         partial: bool = False,
         seed: int = 0,
+        pupil: Pupil | Sequence[float] | float | None = None,
+        target_shape: Callable[[Tensor], Tensor] | Any = None,
     ) -> None:
         camera.require_single("A virtual camera")
         if not (0 <= tilt < 90 and fill > 0):
@@ -58,10 +69,29 @@ class VirtualCamera:
         self.points = self.target.points if flat else as_tensor(self.target, torch.float64).double().cpu()
         if self.points.ndim != 2 or self.points.shape[1] != 3:
             raise CalibrationError(f"Target points must be (N, 3), got {tuple(self.points.shape)}.")
+        if pupil is not None:
+            pupil = Pupil(pupil.coefficients.detach().cpu() if isinstance(pupil, Pupil) else pupil).requires_grad_(
+                False
+            )
+        self.pupil, self.target_shape = pupil, target_shape
+        self._shaped(target_shape)
         self.generator = torch.Generator().manual_seed(seed)
         if poses is None:
             poses = self._sample(whole_number("views", views, 1, 10**7), math.radians(tilt), fill, partial)
         self.poses = Poses(poses.rotation.detach(), poses.translation.detach()).double().cpu().requires_grad_(False)
+
+    def _shaped(self, shape: Any) -> Tensor:
+        if shape is None:
+            return self.points
+        moved = as_tensor(shape(self.points) if callable(shape) else shape, torch.float64).detach().double().cpu()
+        if moved.shape != self.points.shape or not moved.isfinite().all():
+            raise CalibrationError(
+                f"target_shape must give finite values {tuple(self.points.shape)}, not {tuple(moved.shape)}."
+            )
+        return moved if callable(shape) else self.points + moved
+
+    def _project(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.camera.project(points if self.pupil is None else self.pupil(points))
 
     def _outline(self) -> Tensor:
         """Points that must be in view: all of them, and the border that a detector needs."""
@@ -104,7 +134,7 @@ class VirtualCamera:
             half_angle = (fill * field / 2 * (0.8 + 0.4 * zoom) * _SMALLER**attempt).clamp(max=1.0)
             rotation[left] = first @ second @ third * upright
             translation[left] = ray * (radius / half_angle.tan())[:, None] - rotation[left] @ middle
-            pixels, valid = camera.project(outline @ rotation[left].mT + translation[left, None])
+            pixels, valid = self._project(outline @ rotation[left].mT + translation[left, None])
             share = (valid & camera.contains(pixels)).double().mean(1)
             frontal = (rotation[left][:, :, 2] * upright[2] * ray).sum(-1) > math.cos(min(tilt + 0.5, 1.5))
             left = left[~(has_ray & frontal & (share >= (0.5 if partial else 1)))]
@@ -119,7 +149,7 @@ class VirtualCamera:
         """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
         if not 0 <= noise < math.inf:
             raise CalibrationError(f"noise is a standard deviation in pixels, not {noise}.")
-        pixels, valid = self.camera.project(self.poses(self.points))
+        pixels, valid = self._project(self.poses(self._shaped(self.target_shape)))
         seen = valid & self.camera.contains(pixels)
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)
@@ -146,9 +176,15 @@ class VirtualCamera:
         """
         if not isinstance(self.target, Target):
             raise CalibrationError("Only a printed target can be rendered, not bare points.")
+        if self.target_shape is not None and not callable(self.target_shape):
+            raise CalibrationError(
+                "To be rendered, target_shape must be a function, since it is needed between the points."
+            )
         sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
         blurs = self._blurs(blur)
-        scenes = rendering.photograph(self.camera, self.poses, self.target, whole_number("samples", samples, 1))
+        scenes = rendering.photograph(
+            self.camera, self.poses, self.target, whole_number("samples", samples, 1), self.pupil, self.target_shape
+        )
         return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
 
     def _blurs(self, blur: float | Sequence[float]) -> list[float]:

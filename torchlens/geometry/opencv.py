@@ -35,11 +35,19 @@ def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor, Distortion,
     return matrix, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))
 
 
-def arrays(matrix: Tensor, distortion: Distortion, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
-    """In the shortest layout with all the model's terms, or else with all that are not zero."""
+def _layout(distortion: Distortion, projection: Projection) -> dict[str, str] | None:
+    """The shortest with all the model's terms, or else with all that are not zero."""
     terms, layouts = distortion.brown_terms(), LAYOUTS.get(projection.kind, [])
     needs = [] if terms is None else [set(terms), {role for role in terms if terms[role]}]
-    layout = next((each for needed in needs for each in layouts if needed <= set(each.values())), None)
+    return next((each for needed in needs for each in layouts if needed <= set(each.values())), None)
+
+
+def holds(distortion: Distortion, projection: Projection) -> bool:
+    return _layout(distortion, projection) is not None
+
+
+def arrays(matrix: Tensor, distortion: Distortion, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
+    terms, layout = distortion.brown_terms(), _layout(distortion, projection)
     if terms is None or layout is None:
         raise CalibrationError("OpenCV has no such model. tl.convert_camera(camera, 'opencv') fits the nearest one.")
     K = matrix.detach().cpu().numpy()

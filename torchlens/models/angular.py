@@ -64,6 +64,7 @@ class FieldOfView(Equidistant):
 
     kind = "fov"
     defaults = (("omega", 0.9),)
+    ranges = ((1e-3, 3.0),)
 
     @staticmethod
     def _stretch(omega: Tensor) -> tuple[Tensor, Tensor]:

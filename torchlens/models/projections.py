@@ -31,6 +31,8 @@ class Projection(Coefficients):
     defaults: tuple[tuple[str, float], ...] = ()
     # Further coefficients to start a calibration from, where there are several optima.
     other_starts: tuple[tuple[float, ...], ...] = ()
+    # The range of each coefficient that other tools accept. A fit stays within it.
+    ranges: tuple[tuple[float, float], ...] = ()
 
     def __init__(self, coefficients: Any = None) -> None:
         values = [value for _, value in self.defaults] if coefficients is None else coefficients

@@ -1,10 +1,15 @@
 """Projections through a sphere, with Kalibr's coefficients: unified, extended unified and double sphere."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchlens.models.projections import Projection, Rays, Slopes
 from torchlens.numerics.polynomials import safe_sqrt
+
+# Kalibr's ranges are open at 1.
+UNDER_ONE = 1 - 1e-6
 
 
 class Unified(Projection):
@@ -12,6 +17,7 @@ class Unified(Projection):
 
     kind = "unified"
     defaults = (("xi", 1.0),)
+    ranges = ((0.0, math.inf),)
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return 1 / torch.addcmul(z, k[0], torch.addcmul(rho2, z, z).sqrt())
@@ -41,7 +47,11 @@ def _mixed_sees(length: Tensor, z: Tensor, alpha: Tensor) -> Tensor:
 
 def _mixed_depth(r2: Tensor, alpha: Tensor) -> Tensor:
     """The z that solves alpha sqrt(r2 + z^2) + (1 - alpha) z = 1."""
-    return (1 - alpha * alpha * r2) / (alpha * safe_sqrt(1 - (2 * alpha - 1) * r2) + 1 - alpha)
+    slant = 2 * alpha - 1
+    root, middling = alpha * safe_sqrt(1 - slant * r2), slant.abs() < 0.5
+    # Two forms of one root. The first is 0 / 0 at some radius unless alpha is in (0, 1), and the second at alpha = 0.5.
+    above = torch.where(middling, 1 - alpha * alpha * r2, root + alpha - 1)
+    return above / torch.where(middling, root + 1 - alpha, slant)
 
 
 class ExtendedUnified(Projection):
@@ -49,6 +59,7 @@ class ExtendedUnified(Projection):
 
     kind = "eucm"
     defaults = (("alpha", 0.5), ("beta", 1.0))
+    ranges = ((0.0, UNDER_ONE), (1e-3, math.inf))
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return 1 / torch.lerp(z, torch.addcmul(z * z, k[1], rho2).sqrt(), k[0])
@@ -69,7 +80,7 @@ class ExtendedUnified(Projection):
 
     def reaches(self, r2: Tensor, k: Tensor) -> Tensor:
         alpha, beta = k
-        return (torch.maximum(2 * alpha - 1, torch.where(alpha > 1, alpha * alpha, 0.0)) * beta * r2 < 1) & (beta > 0)
+        return ((2 * alpha - 1) * beta * r2 < 1) & (beta > 0)
 
 
 class DoubleSphere(Projection):
@@ -78,6 +89,7 @@ class DoubleSphere(Projection):
     kind = "double_sphere"
     defaults = (("xi", -0.2), ("alpha", 0.55))
     other_starts = ((0.6, 0.6),)
+    ranges = ((-0.99, UNDER_ONE), (0.0, UNDER_ONE))
 
     @staticmethod
     def _spheres(rho2: Tensor, z: Tensor, xi: Tensor) -> Rays:
@@ -109,5 +121,5 @@ class DoubleSphere(Projection):
     def reaches(self, r2: Tensor, k: Tensor) -> Tensor:
         xi, alpha = k
         depth = _mixed_depth(r2, alpha)
-        inside = torch.maximum(2 * alpha - 1, torch.where(alpha > 1, alpha * alpha, 0.0)) * r2 < 1
+        inside = (2 * alpha - 1) * r2 < 1
         return inside & ((xi.abs() < 1) | ((depth > 0) & (depth * depth > (xi * xi - 1) * r2)))

@@ -4,6 +4,7 @@ from torchlens.report.board import write_board
 from torchlens.report.calibration_plots import (
     plot_coverage,
     plot_histogram,
+    plot_next_views,
     plot_residuals,
     plot_stages,
     plot_uncertainty,
@@ -21,6 +22,7 @@ __all__ = [
     "plot_difference",
     "plot_distortion",
     "plot_histogram",
+    "plot_next_views",
     "plot_residuals",
     "plot_stages",
     "plot_study",

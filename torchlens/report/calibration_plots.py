@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -113,11 +114,35 @@ def plot_views(result: Calibration) -> Figure:
 
 
 def plot_uncertainty(result: Calibration) -> Figure:
-    """The projection error that the noise leaves at each pixel, with the observed points over it."""
+    """The projection error to expect at each pixel, with the observed points over it."""
     figure, axes = single("Projection uncertainty")
     pixels, spots = result.camera.pixel_grid(64, 48), _used(result)[0]
     heat_map(figure, axes, pixels, *result.uncertainty(pixels), "expected error (px)")
     _dots(axes, spots, 2000, s=2, color="white", alpha=0.5, linewidths=0)
+    as_image(axes, result.observations.image_size)
+    return figure
+
+
+def plot_next_views(result: Calibration, count: int = 5) -> Figure:
+    """Where to hold the target next, over the points so far. A heavy line is the edge to bring nearer."""
+    figure, axes = single("Where to hold the target next")
+    _dots(axes, _used(result)[0], 2000, s=2, color="#bbbbbb", linewidths=0)
+    points = result.observations.target_points.detach()[result.observations.present]
+    (left, top, depth), (right, bottom, _) = (each.tolist() for each in points.aminmax(dim=0))
+    corners = points.new_tensor(
+        [[left, top, depth], [right, top, depth], [right, bottom, depth], [left, bottom, depth]]
+    )
+    sides = torch.lerp(corners[:, None], corners.roll(-1, 0)[:, None], torch.linspace(0, 1, 20).to(points)[:, None])
+    for number, view in enumerate(result.next_views(count), 1):
+        placed, colour = view.pose(sides.flatten(0, 1)).detach().view(4, -1, 3), f"C{number - 1}"
+        pixels, valid = result.camera.project(placed)
+        outline, nearest = array(torch.where(valid[..., None], pixels, torch.nan)), placed.norm(dim=-1).mean(1).argmin()
+        for side, line in enumerate(outline):
+            axes.plot(*line.T, color=colour, linewidth=4 if side == nearest else 1.2, solid_capstyle="round")
+        middle = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + 12 * (number - 3)
+        axes.text(
+            *middle, str(number), color=colour, fontsize=14, weight="bold", ha="center", va="center", clip_on=True
+        )
     as_image(axes, result.observations.image_size)
     return figure
 

@@ -57,14 +57,24 @@ def _items(lines: Iterable[str]) -> str:
 
 
 def _verdict(result: Calibration) -> str:
-    if result.warnings:
-        return (
-            '<div class="verdict doubtful"><h2>Check before use: '
-            f"{counted(len(result.warnings), 'warning')}</h2>{_items(result.warnings)}</div>"
-        )
+    accuracy, *meaning = result.verdict()
+    said = f"<p><strong>{escape(accuracy)}</strong> {escape(' '.join(meaning))}</p>"
+    if not result.warnings:
+        return f'<div class="verdict"><h2>No warnings</h2>{said}</div>'
+    title = f"Check before use: {counted(len(result.warnings), 'warning')}"
+    return f'<div class="verdict doubtful"><h2>{title}</h2>{said}{_items(result.warnings)}</div>'
+
+
+def _advice(result: Calibration) -> str:
+    views = result.next_views()
+    if not views:
+        return ""
+    steps = "".join(f"<li>{escape(str(view))}.</li>" for view in views)
+    caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
     return (
-        '<div class="verdict"><h2>No warnings</h2><p>The fit converged, and no check of the views or the residuals '
-        "found a fault. The uncertainty map shows how far each part of the image can be trusted.</p></div>"
+        f'<h2>To do better</h2><div class="columns">{_figure(plots.plot_next_views(result), caption)}<section>'
+        f"<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly in view; "
+        f"other targets may run off the image.</p><ol>{steps}</ol></section></div>"
     )
 
 
@@ -83,13 +93,12 @@ def _parameters(result: Calibration) -> str:
 
 
 def _facts(result: Calibration) -> list[str]:
-    camera, (spread, valid) = result.camera, result.uncertainty()
+    camera = result.camera
     horizontal, vertical, diagonal = camera.field_of_view()
     return [
         "Image: {} x {} px.".format(*camera.image_size),
         f"Field of view: {horizontal:.1f} x {vertical:.1f} degrees, {diagonal:.1f} on the diagonal.",
         f"Pixels that have a ray: {camera.valid_fraction():.1%}.",
-        f"Projection uncertainty: median {spread[valid].median():.2g} px, worst {spread[valid].max():.2g} px.",
         *result.notes,
     ]
 
@@ -105,7 +114,7 @@ def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | N
         (plots.plot_coverage(result), "The lens is measured only where there are points."),
         (
             plots.plot_uncertainty(result),
-            "The error that noise leaves in a projected point. It assumes that the model suits the lens.",
+            "The error to expect in a projected point. White dots are the points that were seen.",
         ),
         (
             plots.plot_residuals(result),
@@ -129,6 +138,7 @@ def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | N
         '<h2>Fit</h2><div class="columns">',
         *(_figure(*pair) for pair in figures),
         "</div>",
+        _advice(result),
         _gallery(result),
         "<h2>Before and after</h2>",
         "<p>No photograph was given to undistort.</p>"

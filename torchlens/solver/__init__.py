@@ -1,20 +1,23 @@
 """Least squares over a chain of stages. It knows nothing of model choice, outliers or messages.
 
-    target point --shape--> --view pose--> --camera--> pixel
+    target point --shape--> --view pose--> --pupil--> --camera--> pixel
 
 A :class:`Problem` is the chain, the views and the names that may move. A :class:`State` holds the values.
 """
 
+from torchlens.solver.elimination import eliminate
 from torchlens.solver.implicit import differentiable_state
 from torchlens.solver.layout import Layout
 from torchlens.solver.levenberg import INITIAL_DAMPING, MAX_ITERATIONS, ROUGH, TOLERANCE, Fit, LevenbergMarquardt, solve
 from torchlens.solver.problem import Problem
-from torchlens.solver.spread import covariance
 from torchlens.solver.stage import Stage
 from torchlens.solver.stages.camera import CameraStage
+from torchlens.solver.stages.offsets import Offsets, distinct, lookup
 from torchlens.solver.stages.pose import ViewPose
+from torchlens.solver.stages.pupil import PupilStage
 from torchlens.solver.stages.shape import Shape
-from torchlens.solver.step import eliminate_poses, moved, propose
+from torchlens.solver.step import moved, propose
+from torchlens.solver.variances import covariance, spread
 from torchlens.solver.views import FLAT, State, Views
 
 __all__ = [
@@ -27,7 +30,9 @@ __all__ = [
     "Fit",
     "Layout",
     "LevenbergMarquardt",
+    "Offsets",
     "Problem",
+    "PupilStage",
     "Shape",
     "Stage",
     "State",
@@ -35,8 +40,11 @@ __all__ = [
     "Views",
     "covariance",
     "differentiable_state",
-    "eliminate_poses",
+    "distinct",
+    "eliminate",
+    "lookup",
     "moved",
     "propose",
     "solve",
+    "spread",
 ]

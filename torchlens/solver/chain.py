@@ -16,6 +16,7 @@ class Jacobian(NamedTuple):
 
     dense: Tensor  # (C, 2, M, N)
     bumps: list[Bumps]
+    local: Bumps | None
     cost: Tensor  # (M,): not finite if a point has no pixel
 
 
@@ -55,7 +56,8 @@ def jacobian(
     if weight is not None:
         dense.mul_(weight)
         bumps = [each._replace(height=each.height * weight[..., None]) for each in bumps]
-    return Jacobian(dense, bumps, costs.sum(1))
+    local = bumps.pop() if wanted[0].local else None
+    return Jacobian(dense, bumps, local, costs.sum(1))
 
 
 def _loss(errors: Tensor, weight: Tensor | None, scale: float | None) -> tuple[Tensor, Tensor | None]:

@@ -13,8 +13,7 @@ from torchlens.solver.views import State
 def _gradient(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, ...]:
     state = moved(problem, start, shared, poses)
     cost = (problem.residuals(state) * problem.views.weight[..., None]).square().sum()
-    for penalty in problem.penalties:
-        cost = cost + penalty(state.shared)[0].square().sum()
+    cost = cost + problem.penalty_cost(state.shared).sum()
     return torch.autograd.grad(cost + 0 * shared.sum(), (shared, poses), create_graph=True)
 
 
@@ -40,8 +39,12 @@ def differentiable_state(fit: Fit, observations: Observations) -> State:
 
     As for the lens's inverse, Newton steps with a frozen Hessian move nothing and carry the derivatives.
     """
-    problem, views = fit.problem, fit.problem.views
-    shared = views.u.new_zeros(1, len(problem.layout.columns)).requires_grad_()
+    layout, views, values = fit.problem.layout, fit.problem.views, fit.values
+    # A value at the end of its range stays there when the observations change a little.
+    held = {name for name, ends in layout.ranges.items() if min(abs(values[name] - end) for end in ends) < 1e-9}
+    problem = fit.problem.freeing([group for group in layout.columns if group[0] not in held], layout.moves_local)
+    local = len(layout.names) - len(layout.main) if layout.moves_local else 0
+    shared = views.u.new_zeros(1, len(problem.layout.columns) + local).requires_grad_()
     poses = views.u.new_zeros(*views.u.shape[:2], 6).requires_grad_()
     pose_block, cross, shared_block = _hessian(problem, fit.state, shared, poses)
     answer = torch.linalg.solve(pose_block, cross)

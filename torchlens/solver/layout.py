@@ -19,14 +19,18 @@ class Layout:
         names: The P values'.
         columns: The F groups that are free, in the solver's order: sparse ones first. All other values are held.
         moving: The names in them, in the order in which the stages give their derivatives.
+        main: The names less those of a local stage, which come last and are never columns.
+        moves_local: Whether those are free.
     """
 
-    def __init__(self, stages: Sequence[Stage], free: Iterable[Group] = ()) -> None:
+    def __init__(self, stages: Sequence[Stage], free: Iterable[Group] = (), local: bool = False) -> None:
         self._stages = tuple(stages)
         self.names = tuple(name for stage in reversed(stages) for name in stage.names)
         self._index = {name: index for index, name in enumerate(self.names)}
         if len(self._index) < len(self.names) or len({stage.name for stage in stages}) < len(stages):
             raise ValueError("Every stage and every parameter of a chain needs a name of its own.")
+        self.main = self.names[: len(self.names) - len(stages[0].names)] if stages[0].local else self.names
+        self.moves_local = local and bool(stages[0].local)
         self._blocks, start = {}, 0
         for stage in reversed(stages):
             self._blocks[stage.name] = slice(start, start + len(stage.names))
@@ -38,6 +42,8 @@ class Layout:
 
         self.columns = tuple(sorted(free, key=lambda group: place(group[0])))
         self.moving = tuple(sorted((name for group in self.columns for name in group), key=place))
+        ranges = {name: limits for stage in stages for name, limits in stage.ranges.items()}
+        self.ranges = {group[0]: ranges[group[0]] for group in self.columns if group[0] in ranges}
         self._selections: dict[torch.device, Tensor] = {}
 
     def index(self, name: str) -> int:
@@ -65,6 +71,28 @@ class Layout:
         """``(1, P)``. Values that are not given are zero."""
         return like.new_tensor([[values.get(name, 0.0) for name in self.names]])
 
+    def local(self, shared: Tensor) -> Tensor:
+        return shared[..., len(self.main) :]
+
+    def stepped(self, shared: Tensor, step: Tensor) -> Tensor:
+        """After a step ``(T, F)`` in the columns, which is followed by one in the local values if they move."""
+        count = len(self.columns)
+        if self.moves_local:
+            shared, step = shared + torch.nn.functional.pad(step[:, count:], (len(self.main), 0)), step[:, :count]
+        return self.within_ranges(torch.addmm(shared, step, self.selection(shared.device))) if count else shared
+
+    def within_ranges(self, shared: Tensor) -> Tensor:
+        if not self.ranges:
+            return shared
+        names, (low, high) = list(self.ranges), shared.new_tensor(list(self.ranges.values())).T
+        return self.put(shared, names, self.take(shared, *names).clamp(low, high))
+
+    def room(self, shared: Tensor) -> Tensor:
+        """How far each column can step down and up, ``(2, T, F)``."""
+        names = [name for name, *_ in self.columns]
+        limits = shared.new_tensor([self.ranges.get(name, (-torch.inf, torch.inf)) for name in names])
+        return limits.T[:, None] - self.take(shared, *names)
+
     def is_free(self, name: str) -> bool:
         return name in self.moving
 
@@ -73,10 +101,11 @@ class Layout:
         """For each stage, in the chain's order."""
         moving, wanted, needed_earlier = set(self.moving), [], False
         for stage in self._stages:
-            own = [(index, name in stage.sparse) for index, name in enumerate(stage.names) if name in moving]
+            names, local = () if stage.local else stage.names, bool(stage.local) and self.moves_local
+            own = [(index, name in stage.sparse) for index, name in enumerate(names) if name in moving]
             dense, sparse = (tuple(index for index, is_sparse in own if is_sparse == kind) for kind in (False, True))
-            wanted.append(Wanted(dense, sparse, needed_earlier))
-            needed_earlier = needed_earlier or bool(own) or stage.per_view
+            wanted.append(Wanted(dense, sparse, local, needed_earlier))
+            needed_earlier = needed_earlier or bool(own) or local or stage.per_view
         return wanted
 
     def selection(self, device: torch.device) -> Tensor:

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt: how boldly to step, and when to stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,6 +51,7 @@ class LevenbergMarquardt:
     """
 
     def __init__(self, problem: Problem, state: State, tolerance: float = TOLERANCE) -> None:
+        state = state._replace(shared=problem.layout.within_ranges(state.shared))
         self.problem, self.state, self.tolerance = problem, state, tolerance
         self.normal = problem.normal(state)
         self.cost = _host(self.normal.cost)
@@ -63,7 +64,8 @@ class LevenbergMarquardt:
     def step(self) -> bool:
         """Try one step, and keep it where it lowers the cost. Returns whether any trial is still going."""
         device = self.normal.cost.device
-        shared_step, pose_step, promised = propose(self.problem, self.normal, torch.from_numpy(self.damping).to(device))
+        damping = torch.from_numpy(self.damping).to(device)
+        shared_step, pose_step, promised = propose(self.problem, self.normal, damping, self.state.shared)
         promise = _host(promised)
         small = np.abs(promise) <= self.floor + self.tolerance * self.cost
         trusted = self.refused | (self.damping < max(NEGLIGIBLE_DAMPING, self.tolerance))
@@ -98,7 +100,10 @@ class LevenbergMarquardt:
     def _polish(self, done: np.ndarray, shared_step: Tensor, pose_step: Tensor) -> None:
         """Take the last step unchecked, for the digits that it adds, unless it runs along a flat valley."""
         normal = self.normal
-        size = (shared_step.square() * normal.shared.diagonal(dim1=1, dim2=2)[:, :-1]).sum(1)
+        firmness = normal.shared.diagonal(dim1=1, dim2=2)[:, :-1]
+        if normal.local is not None:
+            firmness = torch.cat([firmness, normal.local.diagonal(dim1=2, dim2=3).flatten(1)], 1)
+        size = (shared_step.square() * firmness).sum(1)
         size += self.problem.reduce((pose_step.square() * normal.pose_rows.diagonal(dim1=2, dim2=3)).sum((1, 2)))
         if (safe := done & (_host(size) <= TINY_STEP * self.cost)).any():
             state = moved(self.problem, self.state, shared_step, pose_step)
@@ -129,8 +134,8 @@ class LevenbergMarquardt:
         )
         fit = rest.run(max_iterations)
 
-        def put(whole: Tensor, part: Tensor) -> Tensor:
-            return whole.index_copy(0, index, part) if len(whole) == len(self.active) else whole
+        def put(whole: Any, part: Any) -> Any:
+            return whole if whole is None or len(whole) != len(self.active) else whole.index_copy(0, index, part)
 
         state, normal = State(*map(put, self.state, fit.state)), Normal(*map(put, self.normal, fit.normal))
         return Fit(self.problem, state, normal, put(self.fit().converged, fit.converged), fit.iterations)
@@ -140,7 +145,7 @@ def _host(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _merged(better: Tensor, new: tuple[Tensor, ...], old: tuple[Tensor, ...]) -> list[Tensor]:
+def _merged(better: Tensor, new: tuple[Any, ...], old: tuple[Any, ...]) -> list[Any]:
     return [a if a is b else torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(new, old)]
 
 

@@ -1,6 +1,6 @@
 """Reprojection errors and their normal equations, for all views of all trials at once."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ from torchlens.geometry.camera import Camera
 from torchlens.solver import chain
 from torchlens.solver.chain import POSE
 from torchlens.solver.layout import Group, Layout
-from torchlens.solver.sparse import add_sparse, as_dense
+from torchlens.solver.sparse import add_sparse, as_dense, local_products
 from torchlens.solver.stage import Batch, Stage, Values
 from torchlens.solver.stages.camera import CameraStage
 from torchlens.solver.stages.pose import ViewPose
+from torchlens.solver.stages.pupil import PupilStage
 from torchlens.solver.views import State, Views
 
 # Points per pass on a CPU. Fewer would pay torch's overhead more often; more would leave the cache.
@@ -33,6 +34,10 @@ class Normal(NamedTuple):
     view_costs: Tensor  # (T, V)
     pose_rows: Tensor  # (T, V, 6, 6 + F + 1)
     shared: Tensor  # (T, F + 1, F + 1), summed over views
+    # If local values move, K nodes of A each: their products within a node, with the rest, and with the poses.
+    local: Tensor | None = None  # (T, K, A, A)
+    local_rows: Tensor | None = None  # (T, K * A, F + 1)
+    local_poses: Tensor | None = None  # (T, V, 6, K * A)
 
 
 class _Chunk(NamedTuple):
@@ -59,19 +64,21 @@ class Problem:
     reduce: Callable[[Tensor], Tensor] = _alone
 
     @classmethod
-    def of(cls, camera: Camera, views: Views, free: Iterable[Group] = (), shape: Stage | None = None) -> "Problem":
+    def of(
+        cls, camera: Camera, views: Views, free: Iterable[Group] = (), shape: Sequence[Stage] = (), pupil: bool = False
+    ) -> "Problem":
         """The usual chain. ``free`` lists the names that move; those of one group move together."""
-        stages: tuple[Stage, ...] = (ViewPose(), CameraStage(camera))
-        if shape is not None:
-            stages = (shape, *stages)
-        return cls(stages, Layout(stages, free), views)
+        stages, free = [*shape, ViewPose(), CameraStage(camera)], tuple(free)
+        if pupil:
+            stages.insert(-1, PupilStage())
+        return cls(tuple(stages), Layout(stages, free, local=bool(free)), views)
 
     def but(self, **changes: Any) -> "Problem":
         return replace(self, **changes)
 
-    def freeing(self, free: Iterable[Group]) -> "Problem":
-        """With just these groups of names free."""
-        return self.but(layout=Layout(self.stages, free))
+    def freeing(self, free: Iterable[Group], local: bool = False) -> "Problem":
+        """With just these groups of names free and, if ``local``, a local stage's values."""
+        return self.but(layout=Layout(self.stages, free, local))
 
     def replacing(self, stage: Stage) -> "Problem":
         """With this stage in place of the one of its name, which had the same parameters."""
@@ -83,7 +90,8 @@ class Problem:
         """With one more stage, whose values are free and start at zero or ``initial``. None puts it first."""
         place = 0 if after is None else [each.name for each in self.stages].index(after) + 1
         stages = (*self.stages[:place], stage, *self.stages[place:])
-        layout = Layout(stages, (*self.layout.columns, *((name,) for name in stage.names)))
+        own = [] if stage.local else [(name,) for name in stage.names]
+        layout = Layout(stages, (*self.layout.columns, *own), bool(stage.local) or self.layout.moves_local)
         fresh = layout.vector(initial or {}, state.shared).expand(len(state.shared), -1)
         shared = layout.put(fresh, self.layout.names, state.shared)
         penalties = tuple(_Carried(penalty, self.layout.names, layout) for penalty in self.penalties)
@@ -97,6 +105,26 @@ class Problem:
     def camera_at(self, shared: Tensor) -> Camera:
         """The camera of the shared values ``(P,)``, or the cameras of ``(B, P)``."""
         return self.camera.with_vector(self.layout.block(shared, CameraStage.name))
+
+    @property
+    def is_split(self) -> bool:
+        """Whether other processes hold some of the views."""
+        return self.reduce is not _alone
+
+    def penalty_cost(self, shared: Tensor) -> Tensor:
+        """All of the cost that is not the points', ``(T,)``, differentiably."""
+        cost = (self.stages[0].stiffness * self.layout.local(shared)).square().sum(-1)
+        return sum((penalty(shared)[0].square().sum(-1) for penalty in self.penalties), cost)
+
+    def penalty_normal(self, shared: Tensor) -> Tensor:
+        """The penalties' part of ``Normal.shared``."""
+        size = len(self.layout.columns) + 1
+        total = shared.new_zeros(len(shared), size, size)
+        for penalty in self.penalties:
+            residual, slope = penalty(shared)
+            both = torch.cat([slope @ self.layout.selection(slope.device).T, residual[..., None]], -1)
+            total = total + both.mT @ both
+        return total
 
     @cached_property
     def _chunks(self) -> list[_Chunk]:
@@ -159,7 +187,7 @@ class Problem:
         """From the stages' own derivatives, with one product per chunk."""
         (trials, count), layout = self.views.u.shape[:2], self.layout
         size = len(layout.moving) + 1
-        costs, pose_rows = [], []
+        costs, pose_rows, local = [], [], []
         shared = state.shared.new_zeros(trials, size, size)
         for rows, jacobian in self._jacobians(state):
             views = len(jacobian.cost)
@@ -167,11 +195,13 @@ class Problem:
             halves = torch.bmm(flat, flat.mT)
             gram = halves[:views] + halves[views:]
             costs.append(jacobian.cost)
-            if trials == 1 and not jacobian.bumps:
+            if trials == 1 and not jacobian.bumps and jacobian.local is None:
                 shared += gram[:, POSE:, POSE:].sum(0)
                 pose_rows.append(gram[:, :POSE])
                 continue
             owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
+            if jacobian.local is not None:
+                local.append(local_products(jacobian, owner, trials))
             if jacobian.bumps:
                 pose_rows.append(add_sparse(shared, owner, gram, jacobian))
             else:
@@ -181,12 +211,31 @@ class Problem:
             costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, POSE, POSE + size)]
         view_costs = _joined(costs).view(trials, count)
         cost, shared = self.reduce(view_costs.sum(1)), self.reduce(layout.tied(layout.tied(shared, 1), 2))
-        for penalty in self.penalties:
-            residual, slope = penalty(state.shared)
-            both = torch.cat([slope @ layout.selection(slope.device).T, residual[..., None]], -1)
-            cost, shared = cost + residual.square().sum(-1), shared + both.mT @ both
+        if self.penalties:
+            penalties = self.penalty_normal(state.shared)
+            cost, shared = cost + penalties[:, -1, -1], shared + penalties
         by_view = layout.tied(_joined(pose_rows), -1, POSE).unflatten(0, (trials, count))
-        return Normal(cost.nan_to_num(torch.inf, torch.inf), view_costs, by_view, shared)
+        normal = Normal(cost.nan_to_num(torch.inf, torch.inf), view_costs, by_view, shared)
+        return self._with_local(normal, local, state) if layout.moves_local else normal
+
+    def _with_local(self, normal: Normal, parts: list[tuple[Tensor, Tensor, Tensor]], state: State) -> Normal:
+        """Join the chunks' local products, and add the pull towards zero."""
+        (trials, count), stage = self.views.u.shape[:2], self.stages[0]
+        values = self.layout.local(state.shared).expand(trials, -1)
+        size, pull = values.shape[1], stage.stiffness**2
+        blocks = sum(
+            (part[0] for part in parts), values.new_zeros(trials, size // stage.local, stage.local, stage.local)
+        )
+        rows = sum((part[1] for part in parts), values.new_zeros(trials, size, len(self.layout.moving) + 1))
+        poses = torch.cat([values.new_zeros(0, POSE, size), *(part[2] for part in parts)])
+        blocks, rows = self.reduce(blocks), self.reduce(self.layout.tied(rows, -1))
+        blocks.diagonal(dim1=-2, dim2=-1).add_(pull)
+        rows[..., -1] += pull * values
+        extra = pull * values.square().sum(-1)
+        normal.shared[:, -1, -1] += extra
+        return normal._replace(
+            cost=normal.cost + extra, local=blocks, local_rows=rows, local_poses=poses.unflatten(0, (trials, count))
+        )
 
 
 @dataclass(frozen=True)

@@ -16,18 +16,34 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
         owner: Each view's trial.
         gram: The products of the dense columns with each other, ``(M, C, C)``.
     """
-    edges = [0, *itertools.accumulate(len(bumps.moving) for bumps in jacobian.bumps)]
+    crosses = [_with_dense(bumps, jacobian.dense) for bumps in jacobian.bumps]
+    edges = [0, *itertools.accumulate(cross.shape[1] for cross in crosses)]
     spans, count = [slice(*pair) for pair in itertools.pairwise(edges)], edges[-1]
     for (first, rows), (second, columns) in itertools.combinations_with_replacement(zip(jacobian.bumps, spans), 2):
         overlap = _overlap(first, second, owner, len(shared))
         shared[:, rows, columns] += overlap
         if rows != columns:
             shared[:, columns, rows] += overlap.mT
-    cross = torch.cat([_with_dense(bumps, jacobian.dense) for bumps in jacobian.bumps], 1)
+    cross = torch.cat(crosses, 1)
     shared[:, :count, count:].index_add_(0, owner, cross[..., POSE:])
     shared[:, count:, :count].index_add_(0, owner, cross[..., POSE:].mT)
     shared[:, count:, count:].index_add_(0, owner, gram[:, POSE:, POSE:])
     return torch.cat([gram[:, :POSE, :POSE], cross[..., :POSE].mT, gram[:, :POSE, POSE:]], -1)
+
+
+def local_products(jacobian: Jacobian, owner: Tensor, trials: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The local columns' products: within each node ``(T, K, A, A)``, with the other shared columns and r
+    ``(T, K * A, F + 1)``, and with each view's pose ``(M, 6, K * A)``."""
+    local = jacobian.local
+    assert local is not None
+    columns = local.directions * local.height[..., 0]
+    each = (columns[:, None] * columns[None]).sum(2).flatten(2).permute(2, 0, 1)
+    slots = (local.under[..., 0] + local.nodes * owner[:, None]).flatten()
+    blocks = each.new_zeros(trials * local.nodes, *each.shape[1:]).index_add_(0, slots, each)
+    cross = _with_dense(local, jacobian.dense)
+    dense = cross.new_zeros(trials, *cross[0, :, POSE:].shape).index_add_(0, owner, cross[..., POSE:])
+    rows = torch.cat([*(_overlap(local, bumps, owner, trials) for bumps in jacobian.bumps), dense], -1)
+    return blocks.unflatten(0, (trials, -1)), rows, cross[..., :POSE].mT
 
 
 def _with_dense(bumps: Bumps, dense: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ Points are ``(M, D, N)``: M views, D coordinates, N points. Derivatives are of t
 ``(C, 2, M, N)``: by each of C quantities, of u and of v.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import torch
@@ -34,6 +35,7 @@ class Wanted(NamedTuple):
 
     dense: tuple[int, ...]
     sparse: tuple[int, ...]
+    local: bool
     by_input: bool
 
 
@@ -47,7 +49,7 @@ class Bumps(NamedTuple):
     height: Tensor  # (M, N, K)
     directions: Tensor  # (A, 2, M, N), or (A, 2, M or 1, 1) if all points of a trial share them
     nodes: int
-    moving: list[int]  # the wanted values, each as node * A + a
+    moving: list[int] | slice  # the wanted values, each as node * A + a
 
 
 class Slopes(NamedTuple):
@@ -75,12 +77,20 @@ class Stage:
         names: Its parameters', unique in the chain too.
         sparse: Those of them whose derivatives come as :class:`Bumps`.
         per_view: Whether the stage is the one that applies each view's pose. Its columns are then that pose's six.
+        ranges: The least and the most that some of its parameters may be.
+        local: If not zero, the block is nodes of this many values each, and every point touches just one node. Such
+            values come as :class:`Bumps`, move all together or not at all, and are eliminated like poses, so there may
+            be thousands. Only a chain's first stage can be local.
+        stiffness: Local values are drawn to zero: each, times this, is a further residual.
     """
 
     name: str
     names: tuple[str, ...] = ()
     sparse: frozenset[str] = frozenset()
     per_view = False
+    ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    local = 0
+    stiffness = 0.0
 
     def bound(self, batch: Batch) -> Self:
         """The stage for these views. A stage that needs more of them than their points keeps it here."""

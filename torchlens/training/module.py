@@ -216,8 +216,7 @@ class CalibrationModule(pl.LightningModule):
             optimizer.zero_grad()
             state = self._state()
             loss = self.loss(problem.residuals(state.views(mine))[0] * problem.views.weight[0, ..., None])
-            for penalty in problem.penalties:
-                loss = loss + penalty(state.shared)[0].square().sum() / self.trainer.world_size
+            loss = loss + problem.penalty_cost(state.shared).sum() / self.trainer.world_size
             # Gradients are summed by hand, with the loss, since a line search needs the same loss everywhere.
             for parameter, gradient in zip(
                 self.parameters(), torch.autograd.grad(loss, list(self.parameters()), materialize_grads=True)
@@ -261,7 +260,7 @@ class CalibrationModule(pl.LightningModule):
         done, steps = bool(self._progress().converged), int(self._progress().steps)
         if self.method != "lm" and not self.own_loss:
             done = bool(
-                propose(solver.problem, solver.normal, state.shared.new_tensor([INITIAL_DAMPING]))[2]
+                propose(solver.problem, solver.normal, state.shared.new_tensor([INITIAL_DAMPING]), state.shared)[2]
                 <= NEAR_ENOUGH * solver.normal.cost + 1e-12
             )
         fit = solver.fit()._replace(converged=torch.tensor([done]), iterations=steps)

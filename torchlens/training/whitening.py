@@ -7,7 +7,7 @@ every pose. The normal equations at the start say by how much.
 import torch
 from torch import Tensor, nn
 
-from torchlens.solver import Problem, State, eliminate_poses, moved
+from torchlens.solver import Problem, State, eliminate, moved
 from torchlens.training.checkpoints import stored_order
 
 # Directions flatter than this at the start, such as a rational model's at k = 0, get no longer steps.
@@ -26,11 +26,13 @@ class Whitening(nn.Module):
     shared_root: Tensor
     pose_root: Tensor
     answer: Tensor
+    local_root: Tensor
+    local_answer: Tensor
 
     def __init__(self, problem: Problem, state: State) -> None:
         super().__init__()
         normal = problem.normal(state)
-        reduced, answer = eliminate_poses(problem, normal)
+        reduced, answer, local_answer, _ = eliminate(problem, normal)
         order = stored_order(problem)
         self._to_columns = sorted(range(len(order)), key=order.__getitem__)
         self.unit = float(normal.cost.clamp(min=1e-12))
@@ -39,12 +41,18 @@ class Whitening(nn.Module):
         self.register_buffer("answer", answer[0][..., order])
         self.shared = nn.Parameter(torch.zeros_like(self.shared_root[:1].sum(0)))
         self.poses = nn.Parameter(torch.zeros_like(self.pose_root[..., 0]))
+        self.local = None
+        if normal.local is not None and local_answer is not None:
+            self.register_buffer("local_root", _inverse_root(normal.local[0]) * self.unit**0.5)
+            self.register_buffer("local_answer", local_answer[0][..., order])
+            self.local = nn.Parameter(torch.zeros_like(self.local_root[..., 0]))
 
     def forward(self, problem: Problem, state: State) -> State:
         step = self.shared_root @ self.shared
-        return moved(
-            problem,
-            state,
-            step[None, self._to_columns],
-            ((self.pose_root @ self.poses[..., None])[..., 0] - self.answer @ step)[None],
+        steps, pose_step = (
+            [step[self._to_columns]],
+            (self.pose_root @ self.poses[..., None])[..., 0] - self.answer @ step,
         )
+        if self.local is not None:
+            steps.append((self.local_root @ self.local[..., None]).flatten() - self.local_answer @ step)
+        return moved(problem, state, torch.cat(steps)[None], pose_step[None])

@@ -67,7 +67,9 @@ def adopt(setup: Recipe, sketch: Sketch) -> list[Start]:
     for flattening in (projection.coefficients.tolist(), *projection.other_starts):
         scale = float(projection.with_coefficients(flattening).axis_scale())
         guesses = {"fx": sketch.fx / scale, "fy": sketch.fy / scale, "cx": sketch.cx, "cy": sketch.cy}
-        values = setup.values({**setup.initial, **guesses, **dict(zip(projection.names, flattening))}, seeded=False)
+        values = setup.values(
+            {**sketch.others, **setup.initial, **guesses, **dict(zip(projection.names, flattening))}, seeded=False
+        )
         problem = setup.problem(values)
         state = sketch.state._replace(shared=problem.layout.vector(values, setup.views.u))
         fit = solve(problem.but(move_poses=False), state, 100 * ROUGH, 10)
@@ -77,7 +79,7 @@ def adopt(setup: Recipe, sketch: Sketch) -> list[Start]:
         widest = setup.views.widest(sketch.state)
         raise CalibrationError(
             f"The model {setup.model.name} cannot project these points, which reach {widest:.0f} degrees off the axis. "
-            "Use model=auto or a wide model such as fisheye, and robust=true if some points may be wrong."
+            "It takes a wide model such as fisheye, unless some points are wrong."
         )
     return starts
 

@@ -1,6 +1,8 @@
 """A start for any lens and any target, with no guess from the user."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -29,11 +31,16 @@ class Sketch(NamedTuple):
     cx: float
     cy: float
     state: State
+    others: Mapping[str, float] = MappingProxyType({})  # values of the stages before the camera
 
     @classmethod
     def of(cls, survey: Fit) -> "Sketch":
-        values = survey.values
-        return cls(abs(values["fx"]), abs(values["fy"]), values["cx"], values["cy"], survey.state)
+        camera, values = survey.problem.camera, survey.values
+        flattening = [values[name] for name in camera.projection.names]
+        scale = float(camera.projection.with_coefficients(flattening).axis_scale()) if flattening else 1.0
+        others = {name: value for name, value in values.items() if name not in camera.names}
+        fx, fy = abs(values["fx"]) * scale, abs(values["fy"]) * scale
+        return cls(fx, fy, values["cx"], values["cy"], survey.state, others)
 
     def views(self, index: Any) -> "Sketch":
         return self._replace(state=self.state.views(index))

@@ -4,12 +4,14 @@ The checks are many small array operations, so they run in NumPy, on one copy fr
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchlens.calibration.trust.accuracy import REGIONS, Accuracy
 from torchlens.calibration.trust.folds import Folds
 from torchlens.data.observations import Observations
 from torchlens.errors import counted, listed
@@ -19,6 +21,8 @@ LEAST_TILT = 4.0  # degrees between the views' planes and their mean
 UNSURE_FOCAL = 0.02  # standard deviation over the focal length
 UNSURE_SHIFT = 0.02  # the pixels that one standard deviation moves, over the diagonal
 LEAST_COVERAGE = 0.4  # the points' convex hull over the image
+# A named model's uncertainty is worked out only under this coverage: it takes as long as a small calibration.
+GOOD_COVERAGE = 0.7
 LARGE_RMS = 1e-3  # over the diagonal, and at least a pixel
 # Structure matters if it is most of the error, and large enough for a user to act on.
 STRUCTURE_SHARE, NEIGHBOUR_CORRELATION, NOTICEABLE = 0.3, 0.75, 0.15
@@ -30,17 +34,17 @@ _TURNS = np.arange(16) * (math.tau / 16)
 _COMPASS = np.stack([np.cos(_TURNS), np.sin(_TURNS)])
 _GRID = np.stack(np.meshgrid((np.arange(18) + 0.5) / 18, (np.arange(12) + 0.5) / 12), -1)
 _GRID_REACH = _GRID @ _COMPASS
-_REGIONS = (
-    "top left",
-    "top",
-    "top right",
-    "left",
-    "centre",
-    "right",
-    "bottom left",
-    "bottom",
-    "bottom right",
-)
+
+
+class Choices(NamedTuple):
+    """What the user has done already, and so must not be advised to do."""
+
+    automatic: bool
+    robust: bool
+    monotonic: bool
+    tried_shape: bool
+    tried_offsets: bool
+    tried_pupil: bool
 
 
 class Evidence(NamedTuple):
@@ -54,7 +58,8 @@ class Evidence(NamedTuple):
     sse: float
     rms: float
     std: dict[str, float]
-    has_shape: bool
+    accuracy: Callable[[], Accuracy]
+    choices: Choices
 
 
 def diagnose(evidence: Evidence) -> list[str]:
@@ -70,7 +75,7 @@ def diagnose(evidence: Evidence) -> list[str]:
         *_unmodelled(evidence),
         *_geometry(evidence),
         *_undetermined(evidence),
-        *_coverage(spots),
+        *_coverage(evidence, spots),
         *_misfit(evidence, spots, errors),
         *_bad_views(evidence, errors, index // used.shape[1]),
         *_duplicates(evidence, pixels, used),
@@ -80,26 +85,28 @@ def diagnose(evidence: Evidence) -> list[str]:
 def _many_outliers(evidence: Evidence, kept: int) -> Iterator[str]:
     rejected = int((evidence.observations.weights > 0).sum()) - kept
     if rejected > MANY_OUTLIERS * (kept + rejected):
-        yield (
-            f"{rejected:,} points ({rejected / (kept + rejected):.0%}) were rejected as outliers. "
-            "If they gather at the image's edge, try a richer model; otherwise check the detections."
-        )
+        cure = "If they gather at the image's edge, try model=auto; otherwise check the detections."
+        if evidence.choices.automatic:
+            cure = "Check the detections."
+        yield f"{rejected:,} points ({rejected / (kept + rejected):.0%}) were rejected as outliers. {cure}"
 
 
 def _convergence(evidence: Evidence) -> Iterator[str]:
-    fit, folds = evidence.fit, evidence.folds
+    fit, folds, choices = evidence.fit, evidence.folds, evidence.choices
     if not fit.converged:
+        simpler = "Add views" if choices.automatic else "Choose a simpler model or add views"
         yield (
-            f"The fit did not converge in {counted(fit.iterations, 'iteration')}. Choose a simpler model or add "
-            "views; with lbfgs or adam, train for longer or use optimizer=lm."
+            f"The fit did not converge in {counted(fit.iterations, 'iteration')}. {simpler}; if a Trainer stopped it, "
+            "train for longer."
         )
     if folds.in_data:
-        yield "The lens folds or has a pole among the observed points, so some have no ray. Choose another model."
-    elif folds.in_image:
+        cure = "Check the points' numbering" if choices.automatic else "Choose another model"
+        yield f"The lens folds or has a pole among the observed points, so some have no ray. {cure}."
+    elif folds.in_lit_image or (folds.in_image and not choices.automatic):
         yield (
             "The lens folds or has a pole in the image, beyond the observed points; pixels past a fold are masked. "
-            "That is harmless in a fisheye's dark corners. Otherwise photograph the target nearer the corners, or "
-            "set monotonic=true."
+            "That is harmless in a fisheye's dark corners. Otherwise photograph the target nearer the corners"
+            + ("." if choices.monotonic else ", or set monotonic=true.")
         )
 
 
@@ -156,24 +163,46 @@ def _undetermined(evidence: Evidence) -> Iterator[str]:
             f"The focal length is poorly determined: {fx:.0f} +- {spread:.0f} px. Add views with more tilt, and "
             "closer, so that the target fills more of the image."
         )
-    loose = undetermined(fit, evidence.std)
-    if loose:
+    if evidence.choices.automatic:
+        return  # Its uncertainty covers the other models too, and says more than any parameter's.
+    if loose := undetermined(fit, evidence.std):
         yield (
             f"The data cannot determine {listed(loose)}: other values fit as well. Choose a simpler model, hold "
             f"{'them' if len(loose) > 1 else 'it'} with fixed=[...], or add views that reach the corners at more tilts."
         )
 
 
-def _coverage(spots: np.ndarray) -> Iterator[str]:
+def _coverage(evidence: Evidence, spots: np.ndarray) -> Iterator[str]:
     covered = ((_COMPASS.T @ spots).max(1) >= _GRID_REACH).all(-1)
     ninths = covered.reshape(3, 4, 3, 6).mean((1, 3))
     bare_side = min(ninths[0].max(), ninths[2].max(), ninths[:, 0].max(), ninths[:, 2].max()) == 0
     if covered.mean() < LEAST_COVERAGE or bare_side:
-        bare = [region for region, share in zip(_REGIONS, ninths.ravel()) if share < 0.25] or ["edges"]
+        bare = [region for region, share in zip(REGIONS, ninths.ravel()) if share < 0.25] or ["edges"]
         yield (
             f"The points cover only {covered.mean():.0%} of the image, and the lens is a guess elsewhere. "
             f"Add views with the target at the {listed(bare, 9)}."
         )
+    if (evidence.choices.automatic or covered.mean() < GOOD_COVERAGE) and (accuracy := evidence.accuracy()).doubtful:
+        yield accuracy.warning()
+
+
+def neighbour_correlation(residuals: Tensor, inliers: Tensor) -> float:
+    """Between the errors of points that follow each other. Noise has none."""
+    errors = torch.where(inliers[..., None], residuals, 0.0)
+    return float((errors[:, 1:] * errors[:, :-1]).sum() / errors.square().sum().clamp(min=1e-300))
+
+
+def _untried(evidence: Evidence) -> str:
+    """A sentence of advice on structure in the residuals."""
+    choices, options = evidence.choices, []
+    if not choices.automatic and not evidence.fit.problem.camera.distortion.free_form:
+        options.append("model=auto")
+    if not choices.tried_offsets:
+        options.append("target_warp=points" if choices.tried_shape else "target_warp=true")
+    if not choices.tried_pupil:
+        options.append("pupil=true")
+    retake = "a stiffer target, held still, with the focus and any stabiliser locked"
+    return f"Try {' or '.join(options)}; or use {retake}." if options else f"Use {retake}."
 
 
 def _misfit(evidence: Evidence, spots: np.ndarray, errors: np.ndarray) -> Iterator[str]:
@@ -186,22 +215,21 @@ def _misfit(evidence: Evidence, spots: np.ndarray, errors: np.ndarray) -> Iterat
     between = float(sum((np.bincount(cell, axis) ** 2 / np.maximum(counts, 1)).sum() for axis in errors))
     cells = np.count_nonzero(counts)
     share = (between / evidence.sse - cells / len(cell)) / max(1 - cells / len(cell), 0.5)
-    correlation = float((errors[:, 1:] * errors[:, :-1]).sum()) / evidence.sse
-    cure = "Try model=auto or model=spline" + ("" if evidence.has_shape else ", and target_warp=true")
+    correlation, cure = neighbour_correlation(evidence.residuals, evidence.inliers), _untried(evidence)
     if len(cell) > 3 * cells and share > STRUCTURE_SHARE and evidence.rms * math.sqrt(share) > noticeable:
         yield (
             "Structure is left in the residuals: "
-            f"{share:.0%} of the error repeats across the image, so the model misses part of the lens. {cure}."
+            f"{share:.0%} of the error repeats across the image, so the model misses part of the lens. {cure}"
         )
     elif correlation > NEIGHBOUR_CORRELATION and evidence.rms > 2 * noticeable:
         yield (
             f"Structure is left in the residuals: neighbouring points err together (correlation {correlation:.2f}). "
-            f"The target may be bent or have moved during exposure, or the model may be too simple. {cure}."
+            f"The target may be bent or have moved during exposure, or the model may be too simple. {cure}"
         )
     elif evidence.rms > max(LARGE_RMS * math.hypot(*evidence.observations.image_size), 1.0):
         yield (
             f"The RMS error of {evidence.rms:.2f} px is large. "
-            "Check the detections and the target's size, and use robust=true."
+            f"Check the detections and the target's size{'' if evidence.choices.robust else ', and use robust=true'}."
         )
 
 

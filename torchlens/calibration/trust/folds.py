@@ -17,6 +17,8 @@ FINER, NEAR_POLE = 6, 0.05
 # The least slope that a constrained lens keeps, within the data and beyond it. The second is larger
 # so that the lens reaches the image's corners in a reasonable angle.
 FLOOR_IN_DATA, FLOOR_BEYOND = 0.05, 0.2
+# Further off the axis than this, and than every point, a pixel is taken to be in a fisheye's dark corner.
+LIT = math.radians(90)
 _TURNS = np.arange(DIRECTIONS) * (math.tau / DIRECTIONS)
 
 
@@ -25,6 +27,19 @@ class Folds(NamedTuple):
     in_image: bool
     data_angles: np.ndarray  # (DIRECTIONS,): how far off the axis the data goes
     image_angles: np.ndarray  # (DIRECTIONS,): where the lens leaves the image, or folds before that
+    in_lit_image: bool
+    angles: np.ndarray  # (steps,)
+    radii: np.ndarray  # (DIRECTIONS, steps): pixels from the principal point
+
+    def curl(self) -> float:
+        """How far, in pixels, the lens strays within the image from the smooth course that it has among the points."""
+        t, reach = 2 * np.tan(self.angles / 2), self.data_angles.max()
+        inner, terms = self.angles <= reach, t[:, None] ** np.array([1, 3, 5])
+        shown = (self.angles > reach) & (self.angles < self.image_angles.clip(max=max(LIT, reach))[:, None])
+        if inner.sum() < 8 or not shown.any():
+            return 0.0
+        course = terms @ np.linalg.lstsq(terms[inner], np.nan_to_num(self.radii.T[inner]), rcond=None)[0]
+        return float(np.abs(self.radii - course.T)[shown].max())
 
 
 def _probe(problem: Problem, values: Tensor, angles: Tensor, turns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -90,7 +105,12 @@ def find_folds(problem: Problem, state: State) -> Folds:
         outside = (u * u + v * v > border[:, None] ** 2) & ~folded
     first_fold, first_out = (np.where(hit, angles, np.inf).min(1) for hit in (folded, outside))
     in_data, in_image = bool((first_fold <= data_angles).any()), bool((first_fold < first_out).any())
-    return Folds(in_data, in_image, data_angles, np.minimum(first_fold, first_out).clip(max=end))
+    in_lit_image = bool((first_fold < np.minimum(first_out, LIT)).any())
+    image_angles, radii = (
+        np.minimum(first_fold, first_out).clip(max=end),
+        np.hypot(u, v)[:, :-1] * math.sqrt(abs(fx * fy)),
+    )
+    return Folds(in_data, in_image, data_angles, image_angles, in_lit_image, angles[0, :-1], radii)
 
 
 def _border(left: float, right: float, top: float, bottom: float) -> np.ndarray:
@@ -123,11 +143,14 @@ class FoldBarrier:
     def __call__(self, shared: Tensor) -> tuple[Tensor, Tensor]:
         residual = self._shortfall(shared, slice(None))
         active = residual.any(0).nonzero()[:, 0]
-        trials, size = shared.shape
+        slope = shared.new_zeros(len(shared), len(active), shared.shape[1])
         if len(active) == 0:
-            return residual[:, :0], shared.new_zeros(trials, 0, size)
+            return residual[:, :0], slope
         # Few probes are ever active, so central differences, as one batch, are the cheapest slope.
-        steps = torch.diag_embed(1e-6 * (shared.detach().abs() + 1e-2))
-        nudged = (shared.detach()[:, None] + torch.stack([steps, -steps])).flatten(0, 2)
-        ahead, behind = self._shortfall(nudged, active).view(2, trials, size, -1)
-        return residual[:, active], ((ahead - behind) / (2 * steps.sum(-1, keepdim=True))).mT
+        camera, layout = self.problem.camera, self.problem.layout
+        names = (*camera.projection.names, *camera.distortion.names)
+        steps = 1e-6 * (layout.take(shared.detach(), *names).abs() + 1e-2)
+        nudges = layout.put(shared.new_zeros(*steps.shape, shared.shape[1]), names, steps.diag_embed())
+        nudged = (shared.detach()[:, None] + torch.stack([nudges, -nudges])).flatten(0, 2)
+        ahead, behind = self._shortfall(nudged, active).view(2, *steps.shape, -1)
+        return residual[:, active], layout.put(slope, names, ((ahead - behind) / (2 * steps[..., None])).mT)

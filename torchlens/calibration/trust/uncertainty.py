@@ -1,10 +1,20 @@
 """How far the pixels that a fitted camera gives can be trusted."""
 
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
+from torchlens.numerics.points import as_tensor
 from torchlens.solver import Problem, State, Views
+
+# Every rival lies within this many times the uncertainty.
+WITHIN = 1.0
+RIVAL_ANCHORS = 600
 
 
 def pixel_jacobians(camera: Camera, rays: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,18 +28,47 @@ def pixel_jacobians(camera: Camera, rays: Tensor) -> tuple[Tensor, Tensor]:
     return by_column @ problem.layout.selection(rays.device), by_pose[..., :3]
 
 
+class Rival(NamedTuple):
+    """Another model that fits the points as well as the chosen one."""
+
+    model: str
+    camera: Camera
+    covariance: Tensor
+
+
+def noise_jacobians(camera: Camera, anchor_rays: Tensor, rays: Tensor) -> Tensor:
+    """How the pixels of rays move with the camera's values ``(N, 2, P)``, less the turn that best aligns the anchors."""
+    by_value, by_turn = pixel_jacobians(camera, torch.cat([anchor_rays, rays]))
+    count = len(anchor_rays)
+    absorbed = torch.linalg.pinv(by_turn[:count].flatten(0, 1)) @ by_value[:count].flatten(0, 1)
+    return by_value[count:] - by_turn[count:] @ absorbed
+
+
+def _noise(camera: Camera, covariance: Tensor, anchor_rays: Tensor, rays: Tensor) -> Tensor:
+    lefts = (noise_jacobians(camera, anchor_rays, chunk) for chunk in rays.split(8192))
+    return torch.cat([((left @ covariance) * left).sum((1, 2)) for left in lefts]).nan_to_num().clamp(min=0)
+
+
+def _disagreement(rival: Camera, anchors: Tensor, anchor_rays: Tensor, pixels: Tensor, rays: Tensor) -> Tensor:
+    """The squared distance from each pixel to where the rival puts its ray, after the best turn. Zero if nowhere."""
+    theirs, valid = rival.unproject(anchors)
+    turn = rotations.nearest((theirs * valid[:, None]).T @ anchor_rays)
+    moved, seen = rival.project(rays @ turn.T)
+    return torch.where(seen, (moved - pixels).square().sum(-1), 0.0)
+
+
 @torch.no_grad()
 def projection_uncertainty(
-    camera: Camera, covariance: Tensor, anchors: Tensor, pixels: Tensor
+    camera: Camera, covariance: Tensor, anchors: Tensor, pixels: Any, rivals: Sequence[Rival] = ()
 ) -> tuple[Tensor, Tensor]:
     """The RMS error expected at ``pixels``, after the rotation that best aligns the pixels ``anchors``."""
     anchor_rays, valid = camera.unproject(anchors)
-    by_value, by_turn = (part.flatten(0, 1) for part in pixel_jacobians(camera, anchor_rays[valid]))
-    absorbed = torch.linalg.pinv(by_turn) @ by_value
+    anchors, anchor_rays = anchors[valid], anchor_rays[valid].double()
     rays, valid = camera.unproject(pixels)
-    variances = []
-    for chunk in rays.reshape(-1, 3).split(4096):
-        by_value, by_turn = pixel_jacobians(camera, chunk)
-        left = by_value - by_turn @ absorbed
-        variances.append(((left @ covariance) * left).sum((1, 2)))
-    return torch.where(valid, torch.cat(variances).clamp(min=0).sqrt().view(valid.shape), 0.0), valid
+    rays, pixels = rays.reshape(-1, 3).double(), as_tensor(pixels, torch.float64, rays.device).reshape(-1, 2)
+    variance = _noise(camera, covariance, anchor_rays, rays)
+    if rivals:
+        step = math.ceil(len(anchors) / RIVAL_ANCHORS)
+        gaps = [_disagreement(each.camera, anchors[::step], anchor_rays[::step], pixels, rays) for each in rivals]
+        variance = variance + torch.stack(gaps).amax(0) / WITHIN**2
+    return torch.where(valid, variance.sqrt().view(valid.shape), 0.0), valid

@@ -43,6 +43,16 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def _points(shape: Any) -> dict[str, Any]:
+    if shape.nodes is None:
+        return {}
+    return {
+        "points": shape.nodes.tolist(),
+        "offsets": shape.offsets.tolist(),
+        "offsets_std": shape.offsets_std.nan_to_num().tolist(),
+    }
+
+
 def save_calibration(result: Calibration, path: PathLike) -> Path:
     """Write calibration.json: the camera, which ``load_camera`` reads back exactly, and all about its fit."""
     poses = zip(
@@ -58,6 +68,7 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
         "rms": result.rms,
         "sse": result.sse,
         "converged": result.converged,
+        "verdict": result.verdict(),
         "warnings": result.warnings,
         "notes": result.notes,
         "camera": describe(result.camera),
@@ -68,7 +79,9 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
             "axes": shape.axes.tolist(),
             "half_size": shape.half_size.tolist(),
             "coefficients": dict(zip(shape.names, shape.coefficients.tolist())),
+            **_points(shape),
         },
+        "pupil": None if result.pupil is None else dict(zip(result.pupil.names, result.pupil.coefficients.tolist())),
         "poses": [dict(zip(("view", "rotation", "translation", "rms", "origin_known"), pose)) for pose in poses],
         "skipped": result.skipped,
         "outliers": [{"view": view, "point": point, "error": _finite(error)} for view, point, error in result.outliers],

@@ -1,0 +1,62 @@
+"""An offset of its own for each point of the target."""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchlens.solver.stage import Batch, Bumps, Linearized, Slopes, Stage, Values, Wanted
+
+# Points are put in order along this direction, which no grid follows. Two are the same within this share of the size.
+_DIRECTION = (1.0, 0.7548776662466927, 0.5698402909980532)
+SAME = 1e-5
+
+
+def distinct(points: Tensor) -> Tensor:
+    """The different ones among points ``(N, 3)``, in the order that :func:`lookup` needs."""
+    keys, order = (points @ points.new_tensor(_DIRECTION)).sort()
+    ordered, size = points[order], (points.amax(0) - points.amin(0)).norm()
+    return ordered[torch.cat([keys[:1] == keys[:1], ordered.diff(dim=0).norm(dim=1) > SAME * size])]
+
+
+def lookup(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The index among ``nodes`` of each of the points ``(..., 3)``, and whether it is one of them."""
+    nodes, points = nodes.to(points.device), points.detach().to(nodes.dtype)
+    direction, size = nodes.new_tensor(_DIRECTION), (nodes.amax(0) - nodes.amin(0)).norm()
+    after = torch.searchsorted(nodes @ direction, (points @ direction).contiguous())
+    near = (after[..., None] + torch.arange(-2, 2, device=after.device)).clamp(0, len(nodes) - 1)
+    gap, best = (nodes[near] - points[..., None, :]).norm(dim=-1).min(-1, keepdim=True)
+    return near.gather(-1, best)[..., 0], gap[..., 0] <= SAME * size
+
+
+class Offsets(Stage):
+    """``nodes`` are the drawing's :func:`distinct` points. Any other point stays where it is."""
+
+    name = "offsets"
+    local = 3
+
+    def __init__(self, nodes: Tensor, stiffness: float = 0.0) -> None:
+        self.nodes, self.stiffness = nodes, stiffness
+        self.names = tuple(f"offset{node}_{axis}" for node in range(len(nodes)) for axis in "xyz")
+
+    def bound(self, batch: Batch) -> Self:
+        twin = copy.copy(self)
+        twin._under, known = lookup(self.nodes, (batch.points + batch.centroid[..., None]).mT)
+        twin._height = (known if batch.weight is None else known & (batch.weight > 0)).to(batch.points.dtype)
+        return twin
+
+    _under: Tensor
+    _height: Tensor
+
+    def forward(self, points: Tensor, values: Values) -> Tensor:
+        table = values.block[..., 0].unflatten(0, (-1, 3)).permute(2, 1, 0).expand(len(points), -1, -1)
+        return torch.addcmul(points, table.gather(2, self._under[:, None].expand(-1, 3, -1)), self._height[:, None])
+
+    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
+        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
+            assert by_output is not None
+            bumps = Bumps(self._under[..., None], self._height[..., None], by_output, len(self.nodes), slice(None))
+            return Slopes(by_output, bumps if wanted.local else None)
+
+        return Linearized(self.forward(points, values), backward)
