@@ -14,6 +14,12 @@ from tests.release import surface
 from torchlens.cli.main import main
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
+# The one change made on purpose: left open, target_warp is now auto's to decide. It stays off for a named model.
+RELEASED["names"]["calibrate"] = [
+    each.replace("target_warp KEYWORD_ONLY False", "target_warp KEYWORD_ONLY None")
+    for each in RELEASED["names"]["calibrate"]
+]
+RELEASED["configs"]["calibrate"]["target_warp"] = None
 
 
 def breaks(released, today):

@@ -49,6 +49,15 @@ def test_a_run_stopped_half_way_takes_the_step_that_it_would_have(optimizer):
     assert resumed.camera.vector().tolist() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+def test_a_run_under_auto_resumes_with_the_model_that_it_chose():
+    observations = tl.load_observations(FOLDER / "wide.csv")
+    assert tl.calibrate(observations).model != "eucm"
+    resumed = tl.training.fit(observations, resume=FOLDER / "auto.ckpt")
+    assert resumed.model == "eucm"
+    assert pixel_gap(tl.training.camera_from_checkpoint(FOLDER / "auto.ckpt"), resumed.camera) < 1e-3
+
+
 @pytest.mark.parametrize("name", PIXELS)
 def test_a_pickled_camera_projects_as_it_did(name):
     camera = pickle.loads((FOLDER / "cameras.pickle").read_bytes())[name]

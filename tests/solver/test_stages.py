@@ -6,7 +6,7 @@ import torch
 import torchlens as tl
 from tests.cameras import MODELS, random_camera
 from torchlens.calibration.target_shape import TargetShape
-from torchlens.solver import Problem, Stage, Views, moved
+from torchlens.solver import Fit, Offsets, Problem, Stage, Views, distinct, moved, propose, spread
 from torchlens.solver.stage import Bumps, Linearized, Slopes
 
 
@@ -21,10 +21,10 @@ class Swirl(Stage):
         return points + a * points.roll(1, 1).sin() + b * points.flip(1)
 
 
-class Offsets(Stage):
+class Nudges(Stage):
     """Sparse: each point of the target has an offset of its own."""
 
-    name = "offsets"
+    name = "nudges"
     names = tuple(f"{axis}{point}" for point in range(25) for axis in "xyz")
     sparse = frozenset(names)
 
@@ -39,29 +39,31 @@ class Offsets(Stage):
         return Linearized(self.forward(points, values), backward)
 
 
-def chain(model, extras, trials):
+def chain(model, extras, trials, views=2):
     camera = random_camera(model)
-    virtual = tl.VirtualCamera(camera, tl.targets.Chessboard(5, 5, 0.03), views=2 * trials, partial=True)
+    virtual = tl.VirtualCamera(camera, tl.targets.Chessboard(5, 5, 0.03), views=views * trials, partial=True)
     seen = virtual.observe(0.5)
     seen.weights, seen.focus = seen.weights * (torch.rand(seen.seen.shape) + 0.5), torch.rand(len(seen)).double() + 2
     whole = Views.of(seen)
-    problem = Problem.of(camera, whole, shape=TargetShape.of(whole).stage())
-    state = whole.state(problem.layout.vector(camera.values(), whole.u), virtual.poses)
+    problem = Problem.of(camera, whole, shape=TargetShape.of(whole).stages(), pupil=True)
+    state = whole.state(
+        problem.layout.vector(camera.values() | {"pupil_e1": 0.01, "pupil_e2": -0.004}, whole.u), virtual.poses
+    )
     for stage, after in extras:
         problem, state = problem.adding(stage, state, after=after)
     # Some values are held and some tied, across stages too.
     held, tied = {"cy", "dy2_3", "y7", camera.distortion.focus_coefficient}, [("fx", "fy"), ("skew", "target_shear")]
-    free = [(name,) for name in problem.layout.names if name not in {*held, *sum(tied, ())}]
+    free = [(name,) for name in problem.layout.main if name not in {*held, *sum(tied, ())}]
     shared = state.shared + 1e-4 * torch.randn(trials, state.shared.shape[1], dtype=torch.float64)
-    poses = (part.detach()[0].unflatten(0, (trials, 2)) for part in (state.rotation, state.translation))
-    return problem.freeing([*free, *tied]).but(views=Views.of(seen, trials)), type(state)(shared, *poses)
+    poses = (part.detach()[0].unflatten(0, (trials, views)) for part in (state.rotation, state.translation))
+    return problem.freeing([*free, *tied], local=True).but(views=Views.of(seen, trials)), type(state)(shared, *poses)
 
 
 EVERYWHERE = [(Swirl("first"), None), (Swirl("middle"), "pose"), (Swirl("last"), "camera")]
 CHAINS = {name: (name, [], 1) for name in MODELS} | {
     "own stages": ("eucm", EVERYWHERE, 2),
     "own stages round a sparse lens": ("spline", EVERYWHERE, 2),
-    "two sparse stages": ("spline", [(Offsets(), "shape")], 2),
+    "two sparse stages": ("spline", [(Nudges(), "shape")], 2),
 }
 
 
@@ -85,6 +87,37 @@ def test_derivatives_and_normal_equations_match_autograd(case):
     torch.testing.assert_close(normal.shared, gram[:, :, 6:, 6:].sum(1), rtol=1e-8, atol=1e-5)
 
 
+OFFSETS = [(Offsets(distinct(tl.targets.Chessboard(5, 5, 0.03).points), stiffness=300.0), None)]
+
+
+# With 2 views the points are eliminated before the poses, and with 13 after them.
+@pytest.mark.parametrize(("model", "views"), [("brown", 2), ("brown", 13), ("spline", 2)])
+def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, views):
+    problem, state = chain(model, OFFSETS, 2, views)
+    with torch.no_grad():
+        normal = problem.normal(state)
+        steps = propose(problem, normal, torch.full((2,), 0.01, dtype=torch.float64))
+    alone, at = problem.but(views=problem.views.trials([1])), state.trials([1])
+    free = len(problem.layout.columns) + 75
+
+    def errors(step):
+        now = moved(alone, at, step[None, :free], step[free:].view(1, -1, 6))
+        weighted = alone.residuals(now) * alone.views.weight[..., None]
+        return torch.cat([weighted.flatten(), 300 * alone.layout.local(now.shared)[0]])
+
+    zero = torch.zeros(free + 6 * views, dtype=torch.float64)
+    jacobian, residuals = torch.func.jacrev(errors)(zero).detach(), errors(zero).detach()
+    dense = jacobian.T @ jacobian
+    expected = -torch.linalg.solve(dense + (0.01 * dense.diagonal() + 1e-30).diag(), jacobian.T @ residuals)
+    assert normal.cost[1].item() == pytest.approx(residuals.square().sum().item())
+    torch.testing.assert_close(torch.cat([steps[0][1], steps[1][1].flatten()]), expected, rtol=1e-6, atol=1e-9)
+    assert steps[2][1].item() == pytest.approx(-(expected @ jacobian.T @ residuals).item())
+    if model == "brown":
+        found, scale = spread(Fit(problem, state, normal, None, 0)), dense.diagonal().rsqrt()
+        variances = torch.linalg.inv(dense * scale * scale[:, None]).diagonal() * scale**2 * found.noise[1]
+        torch.testing.assert_close(found.local[1], variances[free - 75 : free], rtol=1e-4, atol=0)
+
+
 def test_every_built_in_stage_is_in_those_chains():
     built_in = {kind for kind in Stage.__subclasses__() if kind.__module__.startswith("torchlens.")}
-    assert built_in <= {type(stage) for stage in chain(*CHAINS["brown"])[0].stages}
+    assert built_in <= {type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages}

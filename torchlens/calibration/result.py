@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlens.calibration.meaning import distance_sentence, opencv_sentence
 from torchlens.calibration.near import camera_at
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.calibration.trust import Accuracy, NextView, Rival, lit_pixels, next_views, projection_uncertainty
 from torchlens.data.observations import Observations
 from torchlens.detection import Photograph
 from torchlens.errors import counted
-from torchlens.geometry import opencv
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
@@ -107,8 +107,8 @@ class Calibration:
         return anchors[(scattered * len(anchors)).long()]
 
     def accuracy(self) -> Accuracy:
-        """:meth:`uncertainty` in a few numbers: ``median``, ``worst``, and the share of the image that is ``guessed``."""
-        return Accuracy.of(self.camera, self._anchors(), self.uncertainty)
+        """:meth:`uncertainty` in a few numbers: ``median``, ``worst``, and the image's share ``guessed``."""
+        return Accuracy.of(self.camera, self._anchors(), self.rms, self.uncertainty)
 
     def _near_points(self) -> Tensor:
         """The target's points in each view's camera coordinates, ``(V, N, 3)``."""
@@ -116,7 +116,7 @@ class Calibration:
         return self.poses(points if self.target_shape is None else self.target_shape(points))
 
     def reproject(self) -> Tensor:
-        """The fitted pixels ``(V, N, 2)`` of the target's points, through its shape, the poses, the pupil and the camera.
+        """The fitted pixels ``(V, N, 2)`` of the target's points, through its shape, poses, pupil and camera.
 
         They have a graph. A point with no pixel, such as one behind the camera, is NaN.
         """
@@ -129,7 +129,7 @@ class Calibration:
         return torch.where(valid[..., None], pixels, torch.nan)
 
     def camera_at(self, distance: float) -> Camera:
-        """The best central camera for scenes at that distance, in the target's unit. ``camera`` is that for infinity."""
+        """The best central camera for scenes at that distance, in the target's unit. ``camera`` is for infinity."""
         return camera_at(self.camera, self.pupil, distance, self._anchors())
 
     def next_views(self, count: int = 5) -> list[NextView]:
@@ -161,25 +161,8 @@ class Calibration:
         basis = (
             "That allows for the other models that fit as well." if self.rivals else "That is if the model is right."
         )
-        points = self._near_points()[self.inliers]
-        near, usual, far = (
-            points.norm(dim=-1).sort().values[[len(points) // 20, len(points) // 2, -1 - len(points) // 20]].tolist()
-        )
-        distance = (
-            f"It has one centre for all distances, and was measured from {near:.3g} to {far:.3g} in the target's unit."
-        )
-        if self.pupil is not None:
-            (close, seen), (distant, _) = self.camera.project(self.pupil(points)), self.camera.project(points)
-            distance = (
-                f"It is for far scenes. At the target's usual distance, {usual:.3g} in its unit, the moving pupil shifts "
-                f"pixels by up to {((close - distant).norm(dim=-1) * seen).max():.2g} px: for near work, use camera_at(distance)."
-            )
-        holder = "OpenCV cannot hold it as it is: convert fits the nearest model that it can, and states the error."
-        if opencv.holds(self.camera.distortion, self.camera.projection) and not self.camera.skew:
-            holder = "OpenCV holds it exactly" + (
-                ", in cv2.fisheye." if self.camera.projection.kind == "equidistant" else "."
-            )
-        return [f"{self.accuracy()} {basis}", distance, holder]
+        distance = distance_sentence(self.camera, self.pupil, self._near_points()[self.inliers])
+        return [f"{self.accuracy()} {basis}", distance, opencv_sentence(self.camera)]
 
     def headline(self) -> str:
         left_out = {"unseen": self.observations.unseen_count, "rejected": len(self.outliers)}

@@ -139,10 +139,8 @@ def plot_next_views(result: Calibration, count: int = 5) -> Figure:
         outline, nearest = array(torch.where(valid[..., None], pixels, torch.nan)), placed.norm(dim=-1).mean(1).argmin()
         for side, line in enumerate(outline):
             axes.plot(*line.T, color=colour, linewidth=4 if side == nearest else 1.2, solid_capstyle="round")
-        middle = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + 12 * (number - 3)
-        axes.text(
-            *middle, str(number), color=colour, fontsize=14, weight="bold", ha="center", va="center", clip_on=True
-        )
+        u, v = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + 12 * (number - 3)
+        axes.text(u, v, str(number), color=colour, fontsize=14, weight="bold", ha="center", va="center", clip_on=True)
     as_image(axes, result.observations.image_size)
     return figure
 

@@ -73,8 +73,8 @@ def _advice(result: Calibration) -> str:
     caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
     return (
         f'<h2>To do better</h2><div class="columns">{_figure(plots.plot_next_views(result), caption)}<section>'
-        f"<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly in view; "
-        f"other targets may run off the image.</p><ol>{steps}</ol></section></div>"
+        "<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly "
+        f"in view; other targets may run off the image.</p><ol>{steps}</ol></section></div>"
     )
 
 

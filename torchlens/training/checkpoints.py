@@ -17,11 +17,12 @@ FORMAT_VERSION = 1
 
 
 def fingerprint(problem: Problem, model: Model, optimizer: str) -> str:
-    """Tells runs apart. Stored checkpoints hold it, so what goes into it must never change."""
+    """Tells runs apart. Stored checkpoints hold it, so it must never change for a run that they could be of."""
     views, layout = problem.views, problem.layout
     free = tuple(sorted(tuple(map(layout.index, group)) for group in layout.columns))
+    extra = [(stage.name, len(stage.names)) for stage in problem.stages if stage.local]
     content = b"".join(t.cpu().contiguous().numpy().tobytes() for t in (views.u, views.v, views.weight))
-    return hashlib.sha256(content + repr((model, free, optimizer)).encode()).hexdigest()
+    return hashlib.sha256(content + repr((model, free, optimizer, *extra)).encode()).hexdigest()
 
 
 def stored_order(problem: Problem) -> list[int]:
@@ -53,6 +54,11 @@ def _our_part(checkpoint: Any) -> dict[str, Any]:
 
 def camera_from_checkpoint(path: PathLike) -> Camera:
     """The camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    return read(path)[0]
+
+
+def read(path: PathLike) -> tuple[Camera, str | None]:
+    """Its camera and its fingerprint."""
     with blaming(path):
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
@@ -60,4 +66,4 @@ def camera_from_checkpoint(path: PathLike) -> Camera:
             raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
         except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
             raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
-        return rebuild(_our_part(checkpoint)["camera"])
+        return rebuild(_our_part(checkpoint)["camera"]), _our_part(checkpoint).get("fingerprint")

@@ -13,10 +13,11 @@ from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger
 
 from torchlens.calibration import Calibration, ModelLike, announce
+from torchlens.calibration.choice import model_like
 from torchlens.data.observations import Observations
 from torchlens.files import PathLike
 from torchlens.solver import MAX_ITERATIONS
-from torchlens.training.checkpoints import camera_from_checkpoint
+from torchlens.training import checkpoints
 from torchlens.training.data import CalibrationData
 from torchlens.training.module import CalibrationModule
 
@@ -100,10 +101,13 @@ def fit(
     **options: Any,
 ) -> Calibration:
     """``calibrate`` through Lightning. ``options`` are ``CalibrationModule``'s, and ``resume`` is a checkpoint."""
-    if resume is not None:
-        camera_from_checkpoint(resume)  # For its clear errors.
+    stored, fingerprint = (None, None) if resume is None else checkpoints.read(resume)
     data = CalibrationData(observations, holdout)
     module = CalibrationModule(data, model, optimizer, **options)
+    if stored is not None and fingerprint != module.fingerprint and module.plan.automatic:
+        # Under another release, auto may have chosen otherwise. The run goes on with what it chose then.
+        decided = {name: options.get(name) or False for name in ("target_warp", "pupil")}
+        module = CalibrationModule(data, model_like(stored) or model, optimizer, **options | decided)
     with _quiet():
         (trainer or make_trainer()).fit(
             module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True

@@ -1,7 +1,6 @@
 """The lenses that ``auto`` tries, and which of them it prefers."""
 
 import functools
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from torchlens.calibration.start import Sketch, adopt
 from torchlens.calibration.trust import find_folds, undetermined
 from torchlens.calibration.unfolding import unfold
 from torchlens.errors import CalibrationError
+from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import holds
 from torchlens.models.catalog import Model
 from torchlens.solver import ROUGH, Fit, covariance
@@ -22,10 +22,10 @@ from torchlens.solver import ROUGH, Fit, covariance
 # Degrees off the axis. Within the first, wide models only repeat the narrow ones; past the second, the richest wide
 # one has enough to go on; past the third, narrow ones have no chance.
 NARROW, RICH, WIDE = 30.0, 55.0, 75.0
-# A lens curls if, beyond the points, it leaves the course that it has among them by this share of the diagonal.
-CURL = 0.01
 # What a lens has to make up on held-out views, in units of chance, if it has a fault, or if OpenCV cannot hold it.
 FAULTY, FOREIGN = 25.0, 6.0
+# With many points, chance is small beside all that no model captures. So a fault costs this share of the error too.
+FAULTY_SHARE = 0.06
 
 
 @functools.cache
@@ -35,6 +35,14 @@ def _candidates() -> tuple[list[Model], list[Model], list[Model]]:
     narrow += [Model(name) for name in ("brown", "opencv8", "opencv12")]
     wide = [Model("fisheye"), Model("eucm"), Model("double_sphere"), Model("unified", terms=2, tangential=True)]
     return narrow, wide, [Model("fisheye624")]
+
+
+def model_like(camera: Camera) -> Model | None:
+    """The candidate that a camera is of."""
+    for model in (*candidates(WIDE - 1), Model("spline")):
+        if (model.projection.kind, model.distortion.names) == (camera.projection.kind, camera.distortion.names):
+            return model
+    return None
 
 
 def candidates(widest: float) -> list[Model]:
@@ -56,10 +64,18 @@ class Entry(NamedTuple):
         return len(self.fit.problem.layout.columns)
 
     def clearly_beats(self, other: "Entry", unit: float) -> bool:
-        handicap = FAULTY if self.fault and not other.fault else 0.0
+        handicap = 0.0
+        if (self.fault and not other.fault) or self.setup.model.distortion.free_form:
+            handicap = max(FAULTY, FAULTY_SHARE * float(other.errors.sum()) / unit)
         if other.in_opencv and not self.in_opencv:
             handicap += FOREIGN
         return clearly_lower(self.errors, other.errors, unit, self.parameters - other.parameters, handicap)
+
+
+def is_determined(fit: Fit) -> bool:
+    """Whether the points pin each of the camera's parameters down."""
+    std = fit.problem.layout.named(covariance(fit).diagonal(0, 1, 2).sqrt())
+    return set(undetermined(fit, std)).isdisjoint(fit.problem.camera.names)
 
 
 def entry(setup: Setup, sketch: Sketch) -> Entry | None:
@@ -71,12 +87,12 @@ def entry(setup: Setup, sketch: Sketch) -> Entry | None:
     fit, folds = unfold(fit, True) if setup.options.monotonic else (fit, find_folds(fit.problem, fit.state))
     if folds.in_data or not fitting.is_camera(fit):
         return None
-    std, fault = fit.problem.layout.named(covariance(fit).diagonal(0, 1, 2).sqrt()), ""
+    fault = ""
     if folds.in_lit_image:
         fault = "folds in the image"
-    elif folds.curl() > CURL * math.hypot(*setup.image_size):
+    elif folds.curls(setup.image_size):
         fault = "curls beyond the points"
-    elif set(undetermined(fit, std)) & set(fit.problem.camera.names):
+    elif not is_determined(fit):
         fault = "has parameters that the points do not determine"
     errors = ViewEquations.of(fit.problem, fit.state).held_out() if len(setup.views.u[0]) >= FOLDS else held_out(fit)
     camera = fit.problem.camera_at(fit.state.shared[0])

@@ -55,7 +55,10 @@ def choose(setup: Setup, sketch: Sketch, shape: TargetShape | None) -> Choice:
             trial, Sketch.of(_refitted(field.closest.fit, replace(trial, model=field.closest.setup.model)))
         )
     if _leaves_structure(field):
-        field = field.joined(replace(trial, model=as_model("spline")), Sketch.of(field.closest.fit))
+        wider = field.joined(replace(trial, model=as_model("spline")), Sketch.of(field.closest.fit))
+        # It has earned its place only if it finds what no formula does.
+        if wider.closest is not field.closest and wider.closest.clearly_beats(field.closest, wider.unit()):
+            field = wider
 
     chosen = field.chosen()
     own, fit = chosen.setup, chosen.fit
@@ -67,7 +70,7 @@ def choose(setup: Setup, sketch: Sketch, shape: TargetShape | None) -> Choice:
     slack = NEARLY_AS_WELL * field.unit()
     near = (each for each in field.entries if each is not chosen and each.fit.cost < chosen.fit.cost + slack)
     rivals = [(replace(each.setup, shape=own.shape), each.fit.values) for each in near]
-    if tempting - wanted:
+    if (tempting - wanted) - ({SHAPE} if own.offsets else set()):
         rivals.append((extras.with_extras(own, tempting, tempting, shape), fit.values))
 
     # All views start from the sample's camera, with the sketch's poses refined under it.

@@ -13,9 +13,9 @@ from torchlens.geometry.camera import Camera
 
 GRID = (25, 19)
 MOST = 0.9
-# A pixel is a guess if its uncertainty passes this share of the diagonal, and a pixel.
-GUESS = 1e-3
-# A camera is doubtful if this share of its image is a guess, or if any of it is this unsure, as a share of the diagonal.
+# A pixel is a guess if its uncertainty passes this share of the diagonal, a pixel, and this many times the fit's RMS.
+GUESS, NOISY = 1e-3, 3.0
+# A camera is doubtful if this share of its image is a guess, or if any of it is unsure by this share of the diagonal.
 MUCH, FAR_OFF = 0.08, 5e-3
 REGIONS = ("top left", "top", "top right", "left", "centre", "right", "bottom left", "bottom", "bottom right")
 
@@ -48,14 +48,16 @@ class Accuracy(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, camera: Camera, seen: Tensor, uncertainty: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "Accuracy":
+    def of(
+        cls, camera: Camera, seen: Tensor, rms: float, uncertainty: Callable[[Tensor], tuple[Tensor, Tensor]]
+    ) -> "Accuracy":
         pixels, diagonal = lit_pixels(camera, seen), math.hypot(*camera.image_size)
         errors, order = uncertainty(pixels)[0].sort(descending=True)
-        limit, worst = max(GUESS * diagonal, 1.0), float(errors[0])
+        limit, worst = max(GUESS * diagonal, 1.0, NOISY * rms), float(errors[0])
         guesses = int((errors > limit).sum())
         where = dict.fromkeys(region(pixel, camera.image_size) for pixel in pixels[order[: max(guesses, 1)]])
         share = guesses / len(errors)
-        doubtful = share > MUCH or worst > max(FAR_OFF * diagonal, limit)
+        doubtful = share > MUCH or worst > FAR_OFF * diagonal
         return cls(float(errors.median()), float(errors.quantile(MOST)), worst, limit, share, tuple(where), doubtful)
 
     def __str__(self) -> str:
@@ -68,7 +70,8 @@ class Accuracy(NamedTuple):
         part = f"{self.guessed:.0%} of the image is" if self.guessed >= 0.02 else "The very corners are"
         return (
             f"{part} a guess: the camera may be over {self.limit:.2g} px off there, and {_rounded(self.worst)} px at "
-            f"worst. Add views with the target at the {listed(self.where, 9)}, tilted and reaching past the image's edge."
+            f"worst. Add views with the target at the {listed(self.where[:4])}, "
+            "tilted and reaching the image's edge."
         )
 
 

@@ -36,7 +36,8 @@ class NextView(NamedTuple):
     worst: float
 
     def __str__(self) -> str:
-        return f"At the {self.place}, {self.distance:.2g} away, tilted by {TILT:.0f} degrees with its {self.nearer} edge nearer"
+        tilt = f"tilted by {TILT:.0f} degrees with its {self.nearer} edge nearer"
+        return f"At the {self.place}, {self.distance:.2g} away, {tilt}"
 
 
 def _candidates(camera: Camera, points: Tensor, poses: Poses) -> tuple[Poses, list[tuple[str, str, float]]]:

@@ -21,6 +21,7 @@ LEAST_TILT = 4.0  # degrees between the views' planes and their mean
 UNSURE_FOCAL = 0.02  # standard deviation over the focal length
 UNSURE_SHIFT = 0.02  # the pixels that one standard deviation moves, over the diagonal
 LEAST_COVERAGE = 0.4  # the points' convex hull over the image
+BARE_SIDE = 0.2  # of the image's width or height, with no point
 # A named model's uncertainty is worked out only under this coverage: it takes as long as a small calibration.
 GOOD_COVERAGE = 0.7
 LARGE_RMS = 1e-3  # over the diagonal, and at least a pixel
@@ -175,7 +176,7 @@ def _undetermined(evidence: Evidence) -> Iterator[str]:
 def _coverage(evidence: Evidence, spots: np.ndarray) -> Iterator[str]:
     covered = ((_COMPASS.T @ spots).max(1) >= _GRID_REACH).all(-1)
     ninths = covered.reshape(3, 4, 3, 6).mean((1, 3))
-    bare_side = min(ninths[0].max(), ninths[2].max(), ninths[:, 0].max(), ninths[:, 2].max()) == 0
+    bare_side = max(spots.min(1).max(), 1 - spots.max(1).min()) > BARE_SIDE
     if covered.mean() < LEAST_COVERAGE or bare_side:
         bare = [region for region, share in zip(REGIONS, ninths.ravel()) if share < 0.25] or ["edges"]
         yield (

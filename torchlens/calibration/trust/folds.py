@@ -19,6 +19,8 @@ FINER, NEAR_POLE = 6, 0.05
 FLOOR_IN_DATA, FLOOR_BEYOND = 0.05, 0.2
 # Further off the axis than this, and than every point, a pixel is taken to be in a fisheye's dark corner.
 LIT = math.radians(90)
+# A lens curls if, beyond the points, it leaves the course that it has among them by this share of the diagonal.
+CURL = 0.01
 _TURNS = np.arange(DIRECTIONS) * (math.tau / DIRECTIONS)
 
 
@@ -31,15 +33,15 @@ class Folds(NamedTuple):
     angles: np.ndarray  # (steps,)
     radii: np.ndarray  # (DIRECTIONS, steps): pixels from the principal point
 
-    def curl(self) -> float:
-        """How far, in pixels, the lens strays within the image from the smooth course that it has among the points."""
+    def curls(self, image_size: tuple[int, int]) -> bool:
+        """Whether the lens strays within the image from the smooth course that it has among the points."""
         t, reach = 2 * np.tan(self.angles / 2), self.data_angles.max()
         inner, terms = self.angles <= reach, t[:, None] ** np.array([1, 3, 5])
         shown = (self.angles > reach) & (self.angles < self.image_angles.clip(max=max(LIT, reach))[:, None])
         if inner.sum() < 8 or not shown.any():
-            return 0.0
+            return False
         course = terms @ np.linalg.lstsq(terms[inner], np.nan_to_num(self.radii.T[inner]), rcond=None)[0]
-        return float(np.abs(self.radii - course.T)[shown].max())
+        return bool(np.abs(self.radii - course.T)[shown].max() > CURL * math.hypot(*image_size))
 
 
 def _probe(problem: Problem, values: Tensor, angles: Tensor, turns: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlens.calibration.trust.accuracy import lit_pixels
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.numerics.points import as_tensor
 from torchlens.solver import Problem, State, Views
 
 # Every rival lies within this many times the uncertainty.
-WITHIN = 1.0
+WITHIN = 1.5
+# With rivals, the error that is left when the whole image is aligned instead lies within this many times it too.
+OTHER_ALIGNMENT = 2.0
 RIVAL_ANCHORS = 600
 
 
@@ -37,7 +40,7 @@ class Rival(NamedTuple):
 
 
 def noise_jacobians(camera: Camera, anchor_rays: Tensor, rays: Tensor) -> Tensor:
-    """How the pixels of rays move with the camera's values ``(N, 2, P)``, less the turn that best aligns the anchors."""
+    """How the pixels of rays move with the camera's values ``(N, 2, P)``, less the turn that aligns the anchors."""
     by_value, by_turn = pixel_jacobians(camera, torch.cat([anchor_rays, rays]))
     count = len(anchor_rays)
     absorbed = torch.linalg.pinv(by_turn[:count].flatten(0, 1)) @ by_value[:count].flatten(0, 1)
@@ -62,13 +65,18 @@ def projection_uncertainty(
     camera: Camera, covariance: Tensor, anchors: Tensor, pixels: Any, rivals: Sequence[Rival] = ()
 ) -> tuple[Tensor, Tensor]:
     """The RMS error expected at ``pixels``, after the rotation that best aligns the pixels ``anchors``."""
-    anchor_rays, valid = camera.unproject(anchors)
-    anchors, anchor_rays = anchors[valid], anchor_rays[valid].double()
     rays, valid = camera.unproject(pixels)
     rays, pixels = rays.reshape(-1, 3).double(), as_tensor(pixels, torch.float64, rays.device).reshape(-1, 2)
-    variance = _noise(camera, covariance, anchor_rays, rays)
-    if rivals:
-        step = math.ceil(len(anchors) / RIVAL_ANCHORS)
+
+    def variance(anchors: Tensor) -> Tensor:
+        anchor_rays, has_ray = camera.unproject(anchors)
+        anchors, anchor_rays = anchors[has_ray], anchor_rays[has_ray].double()
+        step = max(math.ceil(len(anchors) / RIVAL_ANCHORS), 1)
         gaps = [_disagreement(each.camera, anchors[::step], anchor_rays[::step], pixels, rays) for each in rivals]
-        variance = variance + torch.stack(gaps).amax(0) / WITHIN**2
-    return torch.where(valid, variance.sqrt().view(valid.shape), 0.0), valid
+        doubt = torch.stack(gaps).amax(0) / WITHIN**2 if gaps else 0.0
+        return _noise(camera, covariance, anchor_rays, rays) + doubt
+
+    total = variance(anchors)
+    if rivals:
+        total = torch.maximum(total, variance(lit_pixels(camera, anchors)) / OTHER_ALIGNMENT**2)
+    return torch.where(valid, total.sqrt().view(valid.shape), 0.0), valid
