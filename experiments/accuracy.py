@@ -21,14 +21,21 @@ SETS: dict[str, tuple[tuple[int, int] | None, Target | None, str, str]] = {
     "photos/charuco": (None, Charuco(8, 8, 0.0254, 0.01905), "brown", "0.2497"),
     "photos/circles": (None, CircleGrid(6, 6, 0.034), "brown", "0.2773"),
 }
-HELD_OUT = [
-    ("fisheye", False),
-    ("spline", False),
-    ("opencv8", True),
-    ("fisheye", True),
-    ("auto", True),
-    ("spline", True),
+# A model, target_warp and pupil.
+HELD_OUT: list[tuple[str, bool | str | None, bool | None]] = [
+    ("fisheye", False, False),
+    ("fisheye", True, False),
+    ("spline", True, False),
+    ("spline", True, True),
+    ("spline", "points", True),
+    ("auto", None, None),
 ]
+
+
+def extras(result: tl.Calibration) -> str:
+    shape = result.target_shape
+    parts = {"shape": shape, "points": None if shape is None else shape.offsets, "pupil": result.pupil}
+    return "".join(f" + {name}" for name, part in parts.items() if part is not None)
 
 
 def fits(data: Path) -> None:
@@ -46,7 +53,7 @@ def fits(data: Path) -> None:
             model,
             f"{plain.rms:.4f}",
             reference,
-            auto.model,
+            auto.model + extras(auto),
             f"{auto.rms:.4f}",
             len(auto.outliers),
         )
@@ -56,13 +63,14 @@ def fits(data: Path) -> None:
 def held_out(data: Path) -> None:
     wide = tl.load_observations(data / "corners/wide.csv", (6016, 4016))
     print("\nFitted on the even views of wide.csv, and scored on every point of the odd ones\n")
-    print("| Model | target_warp | Median | RMS | Time |\n" + "|---" * 5 + "|")
-    for model, warp in HELD_OUT:
+    print("| Model | target_warp | pupil | Median | RMS | Time |\n" + "|---" * 6 + "|")
+    for model, warp, pupil in HELD_OUT:
         start = time.perf_counter()
-        result = tl.calibrate(wide[::2], model, target_warp=warp)
+        result = tl.calibrate(wide[::2], model, target_warp=warp, pupil=pupil)
         seconds, errors = time.perf_counter() - start, tl.evaluate(result, wide[1::2])
-        print(f"| {model} | {warp} | {errors.median():.3f} | {errors.square().mean().sqrt():.3f} | {seconds:.1f} s |")
-    print("| mrcal 2.2, spline 16 x 11 (recorded, not run here) | True | 0.470 | 0.948 | |")
+        figures = f"{errors.median():.3f} | {errors.square().mean().sqrt():.3f} | {seconds:.1f} s"
+        print(f"| {model} | {warp} | {pupil} | {figures} |")
+    print("| mrcal 2.2, spline 16 x 11 (recorded, not run here) | True | False | 0.470 | 0.948 | |")
 
 
 def main() -> None:

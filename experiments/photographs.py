@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 import torchlens as tl
+from experiments.accuracy import extras
 from torchlens.targets import AprilGrid, Charuco, Chessboard, CircleGrid
 
 SIZE, BOARD, WHOLE, CUT_OFF = (960, 720), Chessboard(9, 6, 0.025), 12, 8
@@ -74,7 +75,10 @@ def rendered(sets: int, first: int) -> None:
         others = tl.calibrate_photos(images, BOARD, second_look=False), tl.calibrate_photos(images[:WHOLE], BOARD)
         cameras = opencv_script(images), result.camera, *(other.camera for other in others)
         table.append([true_error(virtual.camera, camera) for camera in cameras])
-        print(f"| {seed} | {' | '.join(f'{error:.3f}' for error in table[-1])} | {result.model} |", flush=True)
+        print(
+            f"| {seed} | {' | '.join(f'{error:.3f}' for error in table[-1])} | {result.model}{extras(result)} |",
+            flush=True,
+        )
     errors = np.array(table)
     rows = {
         "Mean": errors.mean(0),

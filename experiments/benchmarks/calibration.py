@@ -60,10 +60,12 @@ def phases(bench: Bench) -> Rows:
 def defaults(bench: Bench) -> Rows:
     yield "Job", "Time"
     observations = views(20).to(bench.device)
-    yield (
-        "All defaults (auto, robust), 20 views",
-        ms(*bench.race(partial(tl.calibrate, observations), rounds=5)),
-    )
+    ours, peer = bench.race(partial(tl.calibrate, observations), _opencv(views(20)), rounds=5)
+    yield "All defaults (auto, robust), 20 views", f"{ms(ours)}, {ours / peer:.0f} times OpenCV's"
+    board = tl.targets.Chessboard(50, 40, 0.006)
+    large = tl.VirtualCamera(camera(), board, views=20, target_shape=1e-4 * torch.randn(2000, 3)).observe(0.2)
+    own_points = partial(tl.calibrate, large.to(bench.device), "brown", target_warp="points")
+    yield 'target_warp="points", 20 views of 2,000 points', ms(*bench.race(own_points, rounds=1))
     if bench.data is not None:
         zhang = tl.load_observations(bench.data / "corners/zhang.csv", (640, 480)).to(bench.device)
 

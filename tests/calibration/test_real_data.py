@@ -85,3 +85,32 @@ def test_held_out_accuracy_on_wide(wide):
     assert len(errors) == 9300
     assert errors.median() <= 0.46
     assert errors.square().mean().sqrt() <= 0.90
+
+
+@pytest.mark.parametrize(
+    ("options", "median", "rms"),
+    [({}, 0.27, 0.66), ({"model": "spline", "target_warp": "points", "pupil": True}, 0.23, 0.61)],
+)
+def test_held_out_accuracy_with_a_pupil_and_points(wide, options, median, rms):
+    errors = tl.evaluate(tl.calibrate(wide[::2], **options), wide[1::2])
+    assert errors.median() <= median
+    assert errors.square().mean().sqrt() <= rms
+
+
+def test_a_misshapen_board(data):
+    seen = tl.load_observations(data / "corners/stretched.csv", (1920, 1080))
+    assert tl.calibrate(seen).camera.focal.tolist() == pytest.approx([1415, 1415], rel=0.01)
+    assert any("bent or stretched" in warning for warning in tl.calibrate(seen, "brown").warnings)
+
+
+def test_a_narrow_lens_stays_tame_and_admits_the_doubt(data):
+    seen = tl.load_observations(data / "corners/narrow.csv", (1280, 720))
+    result = tl.calibrate(seen)
+    assert 37.5 < result.camera.unproject([0.0, 0.0])[0][2].acos().rad2deg() < 40.5
+    assert any("is a guess" in warning for warning in result.warnings)
+    assert tl.calibrate(seen, "eucm").camera.values()["alpha"] < 1
+
+
+def test_an_unseen_side_is_named(data):
+    result = tl.calibrate(tl.detect(data / "photos/chessboard", Chessboard(9, 6, 0.025)))
+    assert any("is a guess" in warning and "left" in warning for warning in result.warnings)

@@ -49,8 +49,13 @@ def test_cut_off_boards_come_out_straight(data):
         return max(((row - row.mean(0)) @ torch.linalg.svd(row - row.mean(0))[2][1]).abs().max() for row in rows)
 
     assert bow(flat) < 2.5 < bow(view.image_points[0]) / 3  # The paper itself is not flat.
-    # The corners of the image are beyond the points. One radial term gives 38.6 degrees there, and OpenCV 39.5.
-    assert 37.5 < result.camera.unproject([0.0, 0.0])[0][2].acos().rad2deg() < 40.5
+    # The image's corners are beyond the points. On a rigid board, one radial term gives 38.6 degrees there and OpenCV
+    # 39.5. A lens that curls is several degrees under.
+    rigid = tl.calibrate(result.observations, target_warp=False)
+    plain = tl.calibrate(result.observations, tl.models.Model("radial", terms=1), target_warp="points")
+    angles = [each.camera.unproject([0.0, 0.0])[0][2].acos().rad2deg().item() for each in (result, plain, rigid)]
+    assert angles[0] == pytest.approx(angles[1], abs=0.3)
+    assert 37.5 < angles[2] < 40.5
 
 
 def test_boards_cropped_by_two_fifths_gain_no_false_point(data):

@@ -6,7 +6,7 @@ from tests.cameras import MODELS, observe, random_camera
 from tests.solver.test_own_stage import RollingShutter
 from torchlens.calibration import Plan
 from torchlens.calibration.start import linear_state
-from torchlens.solver import moved, propose
+from torchlens.solver import Offsets, distinct, moved, propose
 
 
 def prepared(name, **options):
@@ -63,13 +63,14 @@ def test_a_prior_stays_on_its_own_values_when_a_stage_is_added():
     torch.testing.assert_close(after, before)
 
 
-@pytest.mark.parametrize("name", ["brown", "fisheye", "spline"])
+@pytest.mark.parametrize("name", ["brown", "fisheye", "spline", "eucm"])
 def test_a_step_needs_no_values_on_the_host(name):
-    problem, state = prepared(name, target_warp=True)
+    problem, state = prepared(name, target_warp=True, pupil=True)
+    problem, state = problem.adding(Offsets(distinct(tl.targets.Chessboard(5, 5, 0.03).points), 1.0), state, after=None)
     meta = torch.device("meta")
     with torch.no_grad():
         problem, state = problem.but(views=problem.views.to(meta)), type(state)(*(t.to(meta) for t in state))
-        steps = propose(problem, problem.normal(state), state.shared[:, 0])
+        steps = propose(problem, problem.normal(state), state.shared[:, 0], state.shared)
         assert moved(problem, state, *steps[:2]).rotation.is_meta
 
 

@@ -51,7 +51,11 @@ def rivals(plan: Plan, fit: Fit) -> Iterator[Rival]:
 
 
 def _name(rival: Setup, chosen: Setup) -> str:
-    more = {"a shape": rival.shape is not None and chosen.shape is None, "a pupil": rival.pupil and not chosen.pupil}
+    more = {
+        "a shape": rival.shape is not None and chosen.shape is None,
+        "a pupil": rival.pupil and not chosen.pupil,
+        "a richer pupil": chosen.pupil and rival.options.fixed != chosen.options.fixed,
+    }
     return " with ".join([rival.model.name, *(name for name in more if more[name])])
 
 

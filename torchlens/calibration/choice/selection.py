@@ -71,7 +71,12 @@ def choose(setup: Setup, sketch: Sketch, shape: TargetShape | None) -> Choice:
     near = (each for each in field.entries if each is not chosen and each.fit.cost < chosen.fit.cost + slack)
     rivals = [(replace(each.setup, shape=own.shape), each.fit.values) for each in near]
     if (tempting - wanted) - ({SHAPE} if own.offsets else set()):
-        rivals.append((extras.with_extras(own, tempting, tempting, shape), fit.values))
+        rivals.append(
+            (
+                extras.with_extras(own, open_ones, tempting | wanted | ({SHAPE} if own.offsets else set()), shape),
+                fit.values,
+            )
+        )
 
     # All views start from the sample's camera, with the sketch's poses refined under it.
     own = replace(own, views=setup.views)

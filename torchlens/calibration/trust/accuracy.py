@@ -25,6 +25,7 @@ def region(pixel: Tensor, size: tuple[int, int]) -> str:
     return REGIONS[3 * row + column]
 
 
+@torch.no_grad()
 def lit_pixels(camera: Camera, seen: Tensor) -> Tensor:
     """A grid over the image ``(N, 2)``, less pixels with no ray and those in what may be a fisheye's dark corners."""
     pixels = camera.pixel_grid(*GRID).flatten(0, 1)
