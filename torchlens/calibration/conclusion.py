@@ -87,6 +87,7 @@ def _warnings(result: Calibration, plan: Plan, fit: Fit, folds: trust.Folds) -> 
         tried_pupil=setup.pupil or (plan.automatic and options.pupil is None),
     )
     facts = result.observations, result.residuals, result.inliers, result.sse, result.rms, result.std
-    doubts = trust.diagnose(trust.Evidence(fit, folds, *facts, result.accuracy, choices))
-    missing = choice.missing_extras(plan, fit, trust.neighbour_correlation(result.residuals, result.inliers))
+    correlation = trust.neighbour_correlation(result.residuals, result.inliers)
+    doubts = trust.diagnose(trust.Evidence(fit, folds, *facts, correlation, result.accuracy, choices))
+    missing = choice.missing_extras(plan, fit, correlation)
     return [*result.observations.remarks, *skip_notices(result.skipped), *([missing] if missing else []), *doubts]

@@ -77,6 +77,16 @@ def test_advice_goes_to_the_side_that_was_not_seen():
     assert np.corrcoef(along, placed.norm(dim=-1))[0, 1] < -0.7
 
 
+def test_a_fisheyes_unseen_rim_is_not_passed_over_in_silence():
+    camera = tl.Camera.from_model("fisheye", (1280, 960), fx=370, k1=-0.02, k2=0.003)
+    seen = tl.VirtualCamera(camera, views=40, partial=True).observe(0.3)
+    ahead = seen.seen & (camera.unproject(seen.image_points)[0][..., 2] > 0.05)
+    result = tl.calibrate(tl.Observations(seen.target_points, seen.image_points, seen.image_size, seen=ahead))
+    assert result.accuracy().worst < 1
+    assert "at its rim" in result.verdict()[0]
+    assert any("harmless" in warning for warning in result.warnings)
+
+
 def test_among_equals_it_takes_what_opencv_can_hold():
     result = tl.calibrate(observe(tl.Camera.from_model("eucm", (1280, 960), fx=600, alpha=0.6), 15, partial=True))
     assert result.model == "fisheye"

@@ -103,8 +103,6 @@ def _reason(field: Field, chosen: Entry, setup: Setup, open_ones: Extras) -> str
     scores = ", ".join(f"{each.setup.model.name} {rms(each.errors, views):.3f}" for each in by_size)
     unit = "views" if len(views.u[0]) >= FOLDS else "points"
     said = [f"Chose {setup.model.name}: the plainest lens that no other clearly beats on held-out {unit}."]
-    if field.closest.fault and not chosen.fault:
-        said.append(f"The closest, {field.closest.setup.model.name}, {field.closest.fault}.")
     found = {
         "a bend in the target": (SHAPE in open_ones, setup.shape is not None),
         "an offset of each of its points": (SHAPE in open_ones and setup.offsets, setup.offsets),
@@ -114,6 +112,8 @@ def _reason(field: Field, chosen: Entry, setup: Setup, open_ones: Extras) -> str
         if things := [thing for thing, (tried, helped) in found.items() if tried and helped == helps]:
             said.append(f"{verb} {(' and ' if helps else ' or ').join(things)}.")
     said.append(f"Held-out RMS in pixels: {scores}.")
+    if field.closest.fault and not chosen.fault:
+        said.append(f"The closest, {field.closest.setup.model.name}, {field.closest.fault}.")
     if field.folding:
         said.append(f"Passed over, as they fold among the points: {', '.join(field.folding)}.")
     return " ".join(said)

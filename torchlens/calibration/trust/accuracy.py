@@ -26,18 +26,28 @@ def region(pixel: Tensor, size: tuple[int, int]) -> str:
 
 
 @torch.no_grad()
+def _grid(camera: Camera, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The pixels of a grid that have rays ``(N, 2)``, and which are not in what may be a fisheye's dark corners."""
+    pixels = torch.cat([camera.pixel_grid(*GRID).flatten(0, 1).to(seen), seen])
+    rays, valid = camera.unproject(pixels)
+    count = len(pixels) - len(seen)
+    lit = rays[:, 2] >= min(math.cos(LIT), float(rays[count:, 2].min()))
+    # One seen pixel is always among them, so that there is something to judge.
+    valid[count], valid[count + 1 :] = True, False
+    return pixels[valid], lit[valid]
+
+
 def lit_pixels(camera: Camera, seen: Tensor) -> Tensor:
-    """A grid over the image ``(N, 2)``, less pixels with no ray and those in what may be a fisheye's dark corners."""
-    pixels = camera.pixel_grid(*GRID).flatten(0, 1)
-    rays, valid = camera.unproject(torch.cat([pixels, seen.to(pixels)]))
-    count = len(pixels)
-    least = min(math.cos(LIT), float(rays[count:, 2].min()))
-    lit = valid[:count] & (rays[:count, 2] >= least)
-    return pixels[lit] if lit.any() else seen[:1]
+    pixels, lit = _grid(camera, seen)
+    return pixels[lit]
 
 
 class Accuracy(NamedTuple):
-    """The uncertainty of the image's lit part, in pixels."""
+    """The uncertainty of the image, in pixels.
+
+    A fisheye's corners may be dark. So the part that is over 90 degrees off the axis, and further off than every point,
+    is the ``rim``, and has figures of its own.
+    """
 
     median: float
     most: float  # nine tenths of the image are at least this good
@@ -45,35 +55,54 @@ class Accuracy(NamedTuple):
     limit: float  # past which a pixel counts as a guess
     guessed: float  # the share of the image that is
     where: tuple[str, ...]  # the regions that hold guesses, the worst first; or else the one with the worst pixel
-    doubtful: bool
+    rim: float  # its share of the image
+    rim_worst: float
+    far_off: float  # no pixel should be this unsure
 
     @classmethod
     @torch.no_grad()
     def of(
         cls, camera: Camera, seen: Tensor, rms: float, uncertainty: Callable[[Tensor], tuple[Tensor, Tensor]]
     ) -> "Accuracy":
-        pixels, diagonal = lit_pixels(camera, seen), math.hypot(*camera.image_size)
-        errors, order = uncertainty(pixels)[0].sort(descending=True)
-        limit, worst = max(GUESS * diagonal, 1.0, NOISY * rms), float(errors[0])
+        (pixels, lit), diagonal = _grid(camera, seen), math.hypot(*camera.image_size)
+        everywhere, limit = uncertainty(pixels)[0], max(GUESS * diagonal, 1.0, NOISY * rms)
+        errors, order = everywhere[lit].sort(descending=True)
         guesses = int((errors > limit).sum())
-        where = dict.fromkeys(region(pixel, camera.image_size) for pixel in pixels[order[: max(guesses, 1)]])
-        share = guesses / len(errors)
-        doubtful = share > MUCH or worst > FAR_OFF * diagonal
-        return cls(float(errors.median()), float(errors.quantile(MOST)), worst, limit, share, tuple(where), doubtful)
+        where = dict.fromkeys(region(pixel, camera.image_size) for pixel in pixels[lit][order[: max(guesses, 1)]])
+        return cls(
+            median=float(errors.median()),
+            most=float(errors.quantile(MOST)),
+            worst=float(errors[0]),
+            limit=limit,
+            guessed=guesses / len(errors),
+            where=tuple(where),
+            rim=1 - len(errors) / len(pixels),
+            rim_worst=float((everywhere * ~lit).max()),
+            far_off=FAR_OFF * diagonal,
+        )
 
     def __str__(self) -> str:
-        return (
+        said = (
             f"The camera is good to {_rounded(self.most)} px over {MOST:.0%} of the image: {_rounded(self.median)} px "
             f"at the median, and {_rounded(self.worst)} px at worst, at the {self.where[0]}."
         )
+        if self.rim_worst > self.worst:
+            said += f" That leaves out the {self.rim:.0%} at its rim, where it reaches {_rounded(self.rim_worst)} px."
+        return said
 
-    def warning(self) -> str:
-        part = f"{self.guessed:.0%} of the image is" if self.guessed >= 0.02 else "The very corners are"
-        return (
-            f"{part} a guess: the camera may be over {self.limit:.2g} px off there, and {_rounded(self.worst)} px at "
-            f"worst. Add views with the target at the {listed(self.where[:4])}, "
-            "tilted and reaching the image's edge."
-        )
+    def warning(self) -> str | None:
+        if self.guessed > MUCH or self.worst > self.far_off:
+            part = f"{self.guessed:.0%} of the image is" if self.guessed >= 0.02 else "The very corner is"
+            return (
+                f"{part} a guess: the camera may be over {self.limit:.2g} px off there, and {_rounded(self.worst)} px "
+                f"at worst. Add views with the target at the {listed(self.where[:4])}, tilted and reaching the edge."
+            )
+        if self.rim_worst > self.far_off:
+            return (
+                f"The image's rim, beyond the points and over 90 degrees off the axis, is a guess, by up to "
+                f"{_rounded(self.rim_worst)} px. That is harmless if it is dark; otherwise add views there."
+            )
+        return None
 
 
 def _rounded(value: float) -> str:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlens.calibration.trust.accuracy import REGIONS, Accuracy
@@ -59,6 +58,7 @@ class Evidence(NamedTuple):
     sse: float
     rms: float
     std: dict[str, float]
+    correlation: float  # see neighbour_correlation
     accuracy: Callable[[], Accuracy]
     choices: Choices
 
@@ -103,7 +103,7 @@ def _convergence(evidence: Evidence) -> Iterator[str]:
     if folds.in_data:
         cure = "Check the points' numbering" if choices.automatic else "Choose another model"
         yield f"The lens folds or has a pole among the observed points, so some have no ray. {cure}."
-    elif folds.in_lit_image or (folds.in_image and not choices.automatic):
+    elif folds.in_image:
         yield (
             "The lens folds or has a pole in the image, beyond the observed points; pixels past a fold are masked. "
             "That is harmless in a fisheye's dark corners. Otherwise photograph the target nearer the corners"
@@ -177,20 +177,21 @@ def _coverage(evidence: Evidence, spots: np.ndarray) -> Iterator[str]:
     covered = ((_COMPASS.T @ spots).max(1) >= _GRID_REACH).all(-1)
     ninths = covered.reshape(3, 4, 3, 6).mean((1, 3))
     bare_side = max(spots.min(1).max(), 1 - spots.max(1).min()) > BARE_SIDE
-    if covered.mean() < LEAST_COVERAGE or bare_side:
+    is_sparse = covered.mean() < LEAST_COVERAGE or bare_side
+    is_judged = evidence.choices.automatic or is_sparse or covered.mean() < GOOD_COVERAGE
+    guess = evidence.accuracy().warning() if is_judged else None
+    if is_sparse:
         bare = [region for region, share in zip(REGIONS, ninths.ravel()) if share < 0.25] or ["edges"]
-        yield (
-            f"The points cover only {covered.mean():.0%} of the image, and the lens is a guess elsewhere. "
-            f"Add views with the target at the {listed(bare, 9)}."
-        )
-    if (evidence.choices.automatic or covered.mean() < GOOD_COVERAGE) and (accuracy := evidence.accuracy()).doubtful:
-        yield accuracy.warning()
+        cure = f"The lens is a guess elsewhere: add views with the target at the {listed(bare, 9)}."
+        yield f"The points cover only {covered.mean():.0%} of the image. {guess or cure}"
+    elif guess is not None:
+        yield guess
 
 
 def neighbour_correlation(residuals: Tensor, inliers: Tensor) -> float:
     """Between the errors of points that follow each other. Noise has none."""
-    errors = torch.where(inliers[..., None], residuals, 0.0)
-    return float((errors[:, 1:] * errors[:, :-1]).sum() / errors.square().sum().clamp(min=1e-300))
+    errors = (residuals if inliers.all() else residuals[inliers]).flatten()
+    return float(errors[2:] @ errors[:-2] / (errors @ errors).clamp(min=1e-300))
 
 
 def _untried(evidence: Evidence) -> str:
@@ -216,7 +217,7 @@ def _misfit(evidence: Evidence, spots: np.ndarray, errors: np.ndarray) -> Iterat
     between = float(sum((np.bincount(cell, axis) ** 2 / np.maximum(counts, 1)).sum() for axis in errors))
     cells = np.count_nonzero(counts)
     share = (between / evidence.sse - cells / len(cell)) / max(1 - cells / len(cell), 0.5)
-    correlation, cure = neighbour_correlation(evidence.residuals, evidence.inliers), _untried(evidence)
+    correlation, cure = evidence.correlation, _untried(evidence)
     if len(cell) > 3 * cells and share > STRUCTURE_SHARE and evidence.rms * math.sqrt(share) > noticeable:
         yield (
             "Structure is left in the residuals: "
