@@ -38,7 +38,7 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
                 shape, origin=shape.origin.clone(), axes=shape.axes.clone(), half_size=shape.half_size.clone()
             )
             if isinstance(first := problem.stages[0], Offsets):
-                shape = replace(shape, nodes=first.nodes.clone(), offsets_std=found.local[0].sqrt().view(-1, 3))
+                shape = replace(shape, nodes=first.nodes.clone(), offsets_std=found.local[0].clone().sqrt().view(-1, 3))
             shape = shape.at(layout, shared)
 
     notes = [*plan.notes, *camera.distortion.remarks()]

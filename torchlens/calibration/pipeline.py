@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -70,12 +71,18 @@ def announce(result: Calibration) -> Calibration:
 
 def run(observations: Observations, model: ModelLike = "auto", **options: Any) -> Calibration:
     """:func:`calibrate` without raising the warnings."""
-    return conclude(*optimum(Plan.of(observations, model, **options)))
+    plan = Plan.of(observations, model, **options)
+    with _quickly(plan):
+        return conclude(*optimum(plan))
+
+
+def _quickly(plan: Plan) -> AbstractContextManager[None]:
+    """Inference mode takes a fifth off each small operation. A user's own forward may not allow it."""
+    return torch.inference_mode(isinstance(plan.setup.model.distortion, Family))
 
 
 def optimum(plan: Plan) -> tuple[Plan, Fit, trust.Folds]:
-    # Inference mode takes a fifth off each small operation. A user's own forward may not allow it.
-    with torch.inference_mode(isinstance(plan.setup.model.distortion, Family)):
+    with _quickly(plan):
         plan, beginning = begin(plan)
         fit = solve(*beginning)
         return plan, *settle(plan, fit)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
 from torchlens.detection.album import Album
-from torchlens.detection.finders import aprilgrid, charuco, chessboard, common, dots, lattice
+from torchlens.detection.finders import aprilgrid, charuco, common, dots, lattice, patches
 from torchlens.detection.images import to_bytes, to_grey
 from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError, counted
@@ -48,8 +48,8 @@ def chessboard_in(album: Album, spacing: float) -> tuple[Chessboard, str]:
 
 
 def _chessboard_size(grey: np.ndarray) -> tuple[int, int] | None:
-    patches = next((found for found in chessboard.lattices(grey) if found), [])
-    return chessboard.whole_size(max(patches, key=lambda patch: lattice.area(patch.pixels))) if patches else None
+    found = next((each for each in patches.lattices(grey) if each), [])
+    return patches.whole_size(max(found, key=lambda patch: lattice.area(patch.pixels))) if found else None
 
 
 def with_first_marker(album: Album, target: Charuco) -> Charuco:

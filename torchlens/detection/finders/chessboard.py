@@ -1,12 +1,11 @@
 """Finding a chessboard: whole by OpenCV's quick detector, or else pieced together from a lattice."""
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
 
 from torchlens.data.targets import Chessboard
 from torchlens.detection.finders import common, lattice, placement
 from torchlens.detection.finders.lattice import Lattice
+from torchlens.detection.finders.patches import lattices, paint_out, speckled, whole_size
 from torchlens.detection.finders.sighting import Found, Sighting
 from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError
@@ -15,13 +14,11 @@ from torchlens.errors import CalibrationError
 QUICK_SIDE, RIVAL_SIDE = 1100, 320
 # In an image no larger than this, even the slow detectors are quick.
 SMALL_SIDE = 256
-# A patch with this share of its rectangle's corners, and room around it, is a whole board.
-NEARLY_FULL = 0.85
 # A patch with this share of the target's corners may be a whole board, even if it nears the image's border.
 HOPEFUL = 0.8
-SPECKLED = 0.15  # of the pairs of neighbouring pixels
 LARGE = 0.02  # of the image's area
-_QUARTERS = [(left, top, left + 0.6, top + 0.6) for left in (0, 0.4) for top in (0, 0.4)]
+# What a patch's area counts for, by how much it shows of being the target.
+WHOLE, EDGE_TO_EDGE, AN_EDGE, NO_EDGE = 4.0, 3.0, 1.0, 0.25
 
 
 def find(grey: np.ndarray, target: Chessboard, partial: bool) -> Found:
@@ -60,55 +57,16 @@ def _is_a_board(patch: Lattice, target: Chessboard, image_area: int) -> bool:
     return not patch.in_view and lattice.area(patch.pixels) >= LARGE * image_area
 
 
-def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
-    """Chequered patches: first those that show at the usual sizes, then the ones that take a longer search.
-
-    The seed finder follows the directions that are commonest in an image, so one pattern can hide another. So those
-    that are known are painted out, and parts of the image are searched on their own.
-    """
-    first = min(1.0, common.SEARCH_SIDE / max(grey.shape))
-    known: list[Lattice] = []
-
-    def search(factor: float, parts: Sequence[tuple[float, ...]] = ((0, 0, 1, 1),)) -> list[Lattice]:
-        image, scale = common.scaled(grey, factor)
-        image, before = common.stretched(image), len(known)
-        for part in () if factor >= first and _speckled(image) else parts:
-            for old in known:
-                _paint_out(image, old.pixels / scale)
-            left, top, right, bottom = (np.tile(image.shape[::-1], 2) * part).astype(int)
-            for cells, spots in lattice.seeds(image[top:bottom, left:right]):
-                pixels = common.full_size(spots + (left, top), scale)
-                is_new = not any(lattice.covers(old.pixels, pixels) for old in known)
-                if is_new and (patch := lattice.grown(grey, cells, pixels)) is not None:
-                    known.append(patch)
-        return known[before:]
-
-    usual = search(first / 2) + search(first)
-    yield usual + search(first / 2) if usual else usual
-    yield search(first / 4) + search(first / 2, _QUARTERS)
-    if first < 1:
-        yield search(min(2 * first, 1.0))
-
-
-def _paint_out(image: np.ndarray, corners: np.ndarray) -> None:
-    outline = cv2.convexHull(corners.astype(np.int32))
-    cv2.polylines(cv2.fillConvexPoly(image, outline, 128), [outline], True, 128, 7)
-
-
-def whole_size(patch: Lattice) -> tuple[int, int] | None:
-    """The inner corners of a patch that is a whole board, the larger count first."""
-    if patch.in_view and len(patch.cells) >= NEARLY_FULL * patch.extent.prod():
-        return int(patch.extent.max()), int(patch.extent.min())
-    return None
-
-
 def _promise(piece: Sighting) -> float:
     """How likely a patch is the board and not its picture or reflection, which are smaller or fainter, or a floor."""
     patch = piece.lattice
     assert patch is not None
-    evidence = 4.0 if piece.seen.all() else 1 + 2 * any(placement.closed_axes(patch))
-    if not piece.seen.all() and not any(patch.ends):
-        evidence /= 4
+    if piece.seen.all():
+        evidence = WHOLE
+    elif any(placement.closed_axes(patch)):
+        evidence = EDGE_TO_EDGE
+    else:
+        evidence = AN_EDGE if any(patch.ends) else NO_EDGE
     return lattice.area(patch.pixels) * patch.contrast * evidence
 
 
@@ -118,25 +76,19 @@ def _likelier(quick: Sighting, pieces: list[Sighting]) -> Sighting:
     if best is None or any(best is piece for piece in own):
         return quick
     assert best.lattice is not None
-    return best if own or _promise(best) > 4 * lattice.area(quick.pixels) * best.lattice.contrast else quick
+    return best if own or _promise(best) > WHOLE * lattice.area(quick.pixels) * best.lattice.contrast else quick
 
 
 def _has_rival(grey: np.ndarray, corners: np.ndarray) -> bool:
     """Whether a second chequered thing of some size is in the image."""
     image, scale = common.scaled(grey, min(1.0, RIVAL_SIDE / max(grey.shape)))
-    _paint_out(image, corners / scale)
+    paint_out(image, corners / scale)
     return any(lattice.area(spots * scale) > lattice.area(corners) / 2 for _, spots in lattice.seeds(image))
-
-
-def _speckled(image: np.ndarray) -> bool:
-    """Whether light and dark alternate as in noise, in which detectors take a second to find nothing."""
-    light = cv2.threshold(np.ascontiguousarray(image[::8]), 0, 1, cv2.THRESH_BINARY | cv2.THRESH_OTSU)[1]
-    return bool((light[:, 1:] != light[:, :-1]).sum() > SPECKLED * light.size)
 
 
 def _quick(grey: np.ndarray, target: Chessboard) -> Sighting | None:
     image, scale = common.scaled(grey, min(1.0, QUICK_SIDE / max(grey.shape)))
-    if min(image.shape) < 32 or _speckled(image):
+    if min(image.shape) < 32 or speckled(image):
         return None
     found, corners = cv2.findChessboardCorners(image, (target.cols, target.rows), flags=0)
     return _whole(grey, common.full_size(corners, scale), target) if found else None
@@ -151,7 +103,7 @@ def _hints(grey: np.ndarray, target: Chessboard, pieces: list[Sighting], partial
         return [each.pixels for each in patches if each.in_view or len(each.cells) > HOPEFUL * len(target.points)]
     # Seeds that made no lattice are tiny or noisy. Where cut-off boards count, tiny ones are decoys.
     image, scale = common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))
-    if _speckled(image):
+    if speckled(image):
         return []
     seeds = [common.full_size(spots, scale) for _, spots in lattice.seeds(common.stretched(image))]
     smallest = lattice.SMALLEST_SQUARE if partial else 0

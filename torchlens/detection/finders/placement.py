@@ -53,7 +53,8 @@ def closed_axes(lattice: Lattice) -> list[bool]:
 
 def board_edges(lattice: Lattice) -> list[bool]:
     """At which sides the patch seems to end in a board's margin."""
-    sure = closed_axes(lattice) * 2
+    closed = closed_axes(lattice)
+    sure = [*closed, *closed]
     margins = [end.level for end, is_sure in zip(lattice.ends, sure) if end is not None and is_sure] or [1.0]
     return [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.ends, sure)]
 
