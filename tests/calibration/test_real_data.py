@@ -106,7 +106,8 @@ def test_a_misshapen_board(data):
 def test_a_narrow_lens_stays_tame_and_admits_the_doubt(data):
     seen = tl.load_observations(data / "corners/narrow.csv", (1280, 720))
     result = tl.calibrate(seen)
-    assert 37.5 < result.camera.unproject([0.0, 0.0])[0][2].acos().rad2deg() < 40.5
+    for camera in (result.camera, tl.calibrate(seen, target_warp=False).camera):
+        assert 37.5 < camera.unproject([0.0, 0.0])[0][2].acos().rad2deg() < 40.5
     assert any("is a guess" in warning for warning in result.warnings)
     assert tl.calibrate(seen, "eucm").camera.values()["alpha"] < 1
 

@@ -24,8 +24,11 @@ from torchlens.solver import ROUGH, Fit, covariance
 NARROW, RICH, WIDE = 30.0, 55.0, 75.0
 # What a lens has to make up on held-out views, in units of chance, if it has a fault, or if OpenCV cannot hold it.
 FAULTY, FOREIGN = 25.0, 6.0
-# With many points, chance is small beside all that no model captures. So a fault costs this share of the error too.
-FAULTY_SHARE = 0.06
+FOLDS_IN_IMAGE, CURLS = "folds in the image", "curls beyond the points"
+UNDETERMINED = "has parameters that the points do not determine"
+# With many points, chance is small beside all that no model captures, such as the waves in a sheet of paper. So a fault
+# costs a share of the error too, and most if it puts the image's corners at stake.
+FAULT_SHARES = {FOLDS_IN_IMAGE: 0.2, CURLS: 0.2, UNDETERMINED: 0.06}
 
 
 @functools.cache
@@ -64,9 +67,10 @@ class Entry(NamedTuple):
         return len(self.fit.problem.layout.columns)
 
     def clearly_beats(self, other: "Entry", unit: float) -> bool:
-        handicap = 0.0
-        if (self.fault and not other.fault) or self.setup.model.distortion.free_form:
-            handicap = max(FAULTY, FAULTY_SHARE * float(other.errors.sum()) / unit)
+        fault = self.fault or (UNDETERMINED if self.setup.model.distortion.free_form else "")
+        handicap, share = 0.0, FAULT_SHARES.get(fault, 0.0) - FAULT_SHARES.get(other.fault, 0.0)
+        if share > 0 or self.setup.model.distortion.free_form:
+            handicap = max(FAULTY, max(share, FAULT_SHARES[UNDETERMINED]) * float(other.errors.sum()) / unit)
         if other.in_opencv and not self.in_opencv:
             handicap += FOREIGN
         return clearly_lower(self.errors, other.errors, unit, self.parameters - other.parameters, handicap)
@@ -89,11 +93,11 @@ def entry(setup: Setup, sketch: Sketch) -> Entry | None:
         return None
     fault = ""
     if folds.in_lit_image:
-        fault = "folds in the image"
+        fault = FOLDS_IN_IMAGE
     elif folds.curls(setup.image_size):
-        fault = "curls beyond the points"
+        fault = CURLS
     elif not is_determined(fit):
-        fault = "has parameters that the points do not determine"
+        fault = UNDETERMINED
     errors = ViewEquations.of(fit.problem, fit.state).held_out() if len(setup.views.u[0]) >= FOLDS else held_out(fit)
     camera = fit.problem.camera_at(fit.state.shared[0])
     return Entry(setup, fit, errors, fault, holds(camera.distortion, camera.projection))
@@ -120,7 +124,10 @@ class Field(NamedTuple):
     def joined(self, setup: Setup, sketch: Sketch) -> "Field":
         if (new := entry(setup, sketch)) is None:
             return Field(self.entries, [*self.folding, setup.model.name])
-        entries = sorted([*self.entries, new], key=lambda each: (bool(each.fault), not each.in_opencv, each.parameters))
+        entries = sorted(
+            [*self.entries, new],
+            key=lambda each: (FAULT_SHARES.get(each.fault, 0), not each.in_opencv, each.parameters),
+        )
         return Field(entries, self.folding)
 
     @property
