@@ -220,3 +220,9 @@ def test_detections_are_kept_when_the_calibration_fails(folder):
     write_folder(folder / "photos", scene().images[:1])
     assert main(["calibrate", "photos", "target.cols=7", "target.rows=4", "out=run"]) == 2
     assert tl.load_observations("run/detections.csv").point_count == 28
+
+
+@pytest.mark.parametrize("command", [["board"], ["study", "trials=3"], ["calibrate", "data=virtual"]])
+def test_a_marker_on_a_board_of_ones_own_needs_its_spacing(folder, capsys, command):
+    assert main([*command, "target=charuco", "target.cols=7", "target.rows=5", "target.marker=0.01"]) == 2
+    assert "target.marker needs target.spacing" in capsys.readouterr().err

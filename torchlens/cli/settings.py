@@ -58,7 +58,8 @@ def models(config: DictConfig) -> list[Model]:
 def target(config: DictConfig, default: tuple[int, int, float] | None = None) -> Target | None:
     """The target, if its size was given or there is a default."""
     node = config.target
-    if node.cols is None and node.rows is None:
+    sized = node.cols is not None or node.rows is not None
+    if not sized:
         if default is None:
             return None
         node = OmegaConf.merge(node, {"cols": default[0], "rows": default[1]})
@@ -66,7 +67,7 @@ def target(config: DictConfig, default: tuple[int, int, float] | None = None) ->
         raise CalibrationError("Give both target.cols and target.rows.")
     if "tag" in node:
         return build(node, tag=node.tag if node.tag is not None else 0.75 * default[2] if default else 1.0)
-    if node.spacing is None and default is None and node.get("marker") is not None:
+    if sized and node.spacing is None and node.get("marker") is not None:
         raise CalibrationError("target.marker needs target.spacing, in the same unit.")
     return build(node, spacing=node.spacing if node.spacing is not None else default[2] if default else 1.0)
 
