@@ -11,6 +11,7 @@ from torchlens.calibration.result import MAX_LISTED, Calibration
 from torchlens.calibration.screening import usable
 from torchlens.calibration.setup import ModelLike, as_model, check_choices, comparable_values
 from torchlens.calibration.special_fits import fit_rays, fit_trials
+from torchlens.calibration.trust import NextView
 
 __all__ = [
     "MAX_LISTED",
@@ -18,6 +19,7 @@ __all__ = [
     "Comparison",
     "Contest",
     "ModelLike",
+    "NextView",
     "Plan",
     "announce",
     "as_model",

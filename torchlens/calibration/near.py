@@ -36,10 +36,8 @@ def camera_at(camera: Camera, pupil: Pupil | None, distance: float, seen: Tensor
     directions = (rays * length[:, None] + torch.nn.functional.pad(ahead[:, None], (2, 0))) / distance
 
     lens = camera.distortion
-    held = {*INTRINSICS} if lens.free_form else {"skew", "cx", "cy", "fx", "fy", lens.focus_coefficient}
+    held = {*INTRINSICS, lens.focus_coefficient}
     free: list[tuple[str, ...]] = [(name,) for name in camera.names if name not in held]
-    views = Views.of_rays(directions, pixels, torch.where(observed, 1.0, BEYOND).to(rays))
-    if lens.focus_coefficient is not None:
-        views = views._replace(inverse_focus=views.inverse_focus + camera.values()[lens.focus_coefficient])
+    views = Views.of_rays(directions, pixels, torch.where(observed, 1.0, BEYOND).to(rays)).at_focus_of(camera)
     problem = Problem.of(camera, views, free if lens.free_form else [("fx", "fy"), *free]).but(move_poses=False)
     return problem.camera_at(solve(problem, State.unturned(camera.vector()[None]), 1e-8, 50).state.shared[0])

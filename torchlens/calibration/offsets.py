@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlens.solver import ROUGH, Fit, Offsets, Problem, State, Views, distinct, solve, spread
+from torchlens.solver import ROUGH, Fit, Offsets, Views, distinct, solve, spread
 
 # What a point is first expected to be off by, and the least, as shares of the target's diagonal.
 EXPECTED, LEAST = 3e-4, 1e-6
@@ -17,12 +17,6 @@ def _nodes(views: Views) -> Tensor:
     return distinct((views.points + views.centroid[..., None]).mT[views.weight > 0])
 
 
-def _added(fit: Fit, nodes: Tensor) -> tuple[Problem, State, float]:
-    size = float((nodes.amax(0) - nodes.amin(0)).norm())
-    noise = max(float(spread(fit).noise.sqrt()), LEAST_NOISE)
-    return *fit.problem.adding(Offsets(nodes, noise / (EXPECTED * size)), fit.state, after=None), size
-
-
 def with_offsets(fit: Fit, views: Views) -> Fit:
     """The fit with an offset for each point of ``views``.
 
@@ -30,7 +24,9 @@ def with_offsets(fit: Fit, views: Views) -> Fit:
     the fit, again and again (MacKay's evidence rule), so a true board gets none and a poor one is followed.
     """
     nodes = _nodes(views)
-    problem, state, size = _added(fit, nodes)
+    size = float((nodes.amax(0) - nodes.amin(0)).norm())
+    noise = max(float(spread(fit).noise.sqrt()), LEAST_NOISE)
+    problem, state = fit.problem.adding(Offsets(nodes, noise / (EXPECTED * size)), fit.state, after=None)
     for _ in range(MOST_ROUNDS):
         fit = solve(problem, state, ROUGH, 10)
         found, before = spread(fit), problem.stages[0].stiffness
@@ -44,8 +40,8 @@ def with_offsets(fit: Fit, views: Views) -> Fit:
 
 def offsets_show(fit: Fit) -> bool:
     """Whether each point errs the same way from view to view by more than chance: a quick test, before a slow one."""
-    problem, state, _ = _added(fit, _nodes(fit.problem.views))
-    normal = problem.replacing(Offsets(_nodes(fit.problem.views))).normal(state)
+    problem, state = fit.problem.adding(Offsets(_nodes(fit.problem.views)), fit.state, after=None)
+    normal = problem.normal(state)
     assert normal.local is not None
     assert normal.local_rows is not None
     slope = normal.local_rows[0, :, -1].view(-1, 3, 1)

@@ -71,16 +71,15 @@ def observe_photos(
         before = findings.observations()
         versions = findings.look_again(guide.camera, guide.poses(before))
         preferred = next(iter(versions))
-        guide = Guide.of(versions[preferred].observations(), model, options) or guide
-        if (
-            UNREFINED not in versions
-            or versions[preferred].observations().point_count <= (1 + MANY_NEW) * before.point_count
-        ):
+        after = versions[preferred].observations()
+        guide = Guide.of(after, model, options) or guide
+        if UNREFINED not in versions or after.point_count <= (1 + MANY_NEW) * before.point_count:
             break
         findings = versions[UNREFINED]
-    window = guide.best_of({window: each.observations() for window, each in versions.items()}, preferred)
+    measured = {window: each.observations() for window, each in versions.items()}
+    window = guide.best_of(measured, preferred)
     findings = _without_strangers(versions[window], guide)
-    return findings.updated({}, _second_look_note(window, seeds, versions[window].observations().point_count))
+    return findings.updated({}, _second_look_note(window, seeds, measured[window].point_count))
 
 
 def _with_sideways(findings: Findings, guide: Guide) -> Findings:

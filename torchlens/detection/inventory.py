@@ -73,7 +73,7 @@ def what_is_there(album: Album, names: list[str], target: Target) -> str | None:
 
 
 def _searchable(grey: np.ndarray) -> np.ndarray:
-    return common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))[0]
+    return common.shrunk(grey, common.SEARCH_SIDE)[0]
 
 
 def _described(grey: np.ndarray, target: Target) -> str | None:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchlens.analysis.staged import StagedFit
-from torchlens.calibration import Calibration
+from torchlens.calibration import Calibration, NextView
 from torchlens.report.figures import BLUE, GREY, RED, array, arrows, as_image, heat_map, round_number, single
 
 # More arrows than this hide each other, so they are averaged over cells instead.
@@ -125,6 +125,10 @@ def plot_uncertainty(result: Calibration) -> Figure:
 
 def plot_next_views(result: Calibration, count: int = 5) -> Figure:
     """Where to hold the target next, over the points so far. A heavy line is the edge to bring nearer."""
+    return draw_next_views(result, result.next_views(count))
+
+
+def draw_next_views(result: Calibration, views: list[NextView]) -> Figure:
     figure, axes = single("Where to hold the target next")
     _dots(axes, _used(result)[0], 2000, s=2, color="#bbbbbb", linewidths=0)
     points = result.observations.target_points.detach()[result.observations.present]
@@ -133,7 +137,7 @@ def plot_next_views(result: Calibration, count: int = 5) -> Figure:
         [[left, top, depth], [right, top, depth], [right, bottom, depth], [left, bottom, depth]]
     )
     sides = torch.lerp(corners[:, None], corners.roll(-1, 0)[:, None], torch.linspace(0, 1, 20).to(points)[:, None])
-    for number, view in enumerate(result.next_views(count), 1):
+    for number, view in enumerate(views, 1):
         placed, colour = view.pose(sides.flatten(0, 1)).detach().view(4, -1, 3), f"C{number - 1}"
         pixels, valid = result.camera.project(placed)
         outline, nearest = array(torch.where(valid[..., None], pixels, torch.nan)), placed.norm(dim=-1).mean(1).argmin()

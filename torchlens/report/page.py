@@ -72,7 +72,7 @@ def _advice(result: Calibration) -> str:
     steps = "".join(f"<li>{escape(str(view))}.</li>" for view in views)
     caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
     return (
-        f'<h2>To do better</h2><div class="columns">{_figure(plots.plot_next_views(result), caption)}<section>'
+        f'<h2>To do better</h2><div class="columns">{_figure(plots.draw_next_views(result, views), caption)}<section>'
         "<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly "
         f"in view; other targets may run off the image.</p><ol>{steps}</ol></section></div>"
     )

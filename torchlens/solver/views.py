@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlens.data.observations import Observations
 from torchlens.geometry import rotations
+from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 
 # A view thinner than this share of its width is treated as flat.
@@ -113,6 +114,13 @@ class Views(NamedTuple):
 
     def weighted(self, weight: Tensor) -> "Views":
         return self._replace(weight=weight)
+
+    def at_focus_of(self, camera: Camera) -> "Views":
+        """All at the camera's own focus setting, if its lens has one."""
+        setting = camera.distortion.focus_coefficient
+        if setting is None:
+            return self
+        return self._replace(inverse_focus=torch.full_like(self.inverse_focus, camera.values()[setting]))
 
     def thinned(self) -> "Views":
         """A scattered sample of each view's used points."""

@@ -61,22 +61,18 @@ def choose(setup: Setup, sketch: Sketch, shape: TargetShape | None) -> Choice:
             field = wider
 
     chosen = field.chosen()
-    own, fit = chosen.setup, chosen.fit
+    own, fit, unit = chosen.setup, chosen.fit, field.unit()
     if SHAPE in open_ones and len(sample) >= OFFSET_VIEWS and offsets_show(fit):
         shaped = _refitted(fit, replace(own, shape=shape))
-        if clearly_lower(held_out(with_offsets(shaped, own.views)), held_out(fit), field.unit(), MOST_PARAMETERS):
+        if clearly_lower(held_out(with_offsets(shaped, own.views)), held_out(fit), unit, MOST_PARAMETERS):
             own, fit = replace(own, shape=shape, offsets=True), shaped
 
-    slack = NEARLY_AS_WELL * field.unit()
+    slack = NEARLY_AS_WELL * unit
     near = (each for each in field.entries if each is not chosen and each.fit.cost < chosen.fit.cost + slack)
     rivals = [(replace(each.setup, shape=own.shape), each.fit.values) for each in near]
-    if (tempting - wanted) - ({SHAPE} if own.offsets else set()):
-        rivals.append(
-            (
-                extras.with_extras(own, open_ones, tempting | wanted | ({SHAPE} if own.offsets else set()), shape),
-                fit.values,
-            )
-        )
+    taken = wanted | {SHAPE} if own.offsets else wanted
+    if tempting - taken:
+        rivals.append((extras.with_extras(own, open_ones, tempting | taken, shape), fit.values))
 
     # All views start from the sample's camera, with the sketch's poses refined under it.
     own = replace(own, views=setup.views)

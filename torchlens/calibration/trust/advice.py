@@ -68,12 +68,8 @@ def _towards(rays: Tensor) -> Tensor:
 def _information(lens: Camera, points: Tensor, poses: Poses, seen: Tensor) -> Tensor:
     """What each view would tell of the camera's values, for unit noise, ``(V, P, P)``."""
     views = Views.of(Observations(points, points.new_zeros(*seen.shape, 2), lens.image_size, seen=seen))
-    if (setting := lens.distortion.focus_coefficient) is not None:
-        views = views._replace(inverse_focus=views.inverse_focus + lens.values()[setting])
-    state, problem = (
-        views.state(lens.vector()[None], poses),
-        Problem.of(lens, views.separated(), [(n,) for n in lens.names]),
-    )
+    problem = Problem.of(lens, views.at_focus_of(lens).separated(), [(name,) for name in lens.names])
+    state = views.state(lens.vector()[None], poses)
     selection = problem.layout.selection(points.device)
     return (
         selection.T @ eliminate(problem, problem.normal(state.separated())).matrix[:, :-1, :-1] @ selection

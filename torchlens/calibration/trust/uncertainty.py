@@ -23,9 +23,7 @@ RIVAL_ANCHORS = 600
 def pixel_jacobians(camera: Camera, rays: Tensor) -> tuple[Tensor, Tensor]:
     """How the pixels of rays ``(N, 3)`` move with the camera's values ``(N, 2, P)`` and with a turn ``(N, 2, 3)``."""
     rays, shared = rays.detach().double(), camera.vector().detach().double()[None]
-    views = Views.of_rays(rays, torch.zeros_like(rays[:, :2]))
-    if (setting := camera.distortion.focus_coefficient) is not None:
-        views = views._replace(inverse_focus=camera.distortion.named()[setting].detach().double().view(1, 1))
+    views = Views.of_rays(rays, torch.zeros_like(rays[:, :2])).at_focus_of(camera)
     problem = Problem.of(camera, views, [(name,) for name in camera.names])
     by_pose, by_column = (part[0, 0] for part in problem.slopes(State.unturned(shared)))
     return by_column @ problem.layout.selection(rays.device), by_pose[..., :3]

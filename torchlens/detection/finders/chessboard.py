@@ -81,13 +81,13 @@ def _likelier(quick: Sighting, pieces: list[Sighting]) -> Sighting:
 
 def _has_rival(grey: np.ndarray, corners: np.ndarray) -> bool:
     """Whether a second chequered thing of some size is in the image."""
-    image, scale = common.scaled(grey, min(1.0, RIVAL_SIDE / max(grey.shape)))
+    image, scale = common.shrunk(grey, RIVAL_SIDE)
     paint_out(image, corners / scale)
     return any(lattice.area(spots * scale) > lattice.area(corners) / 2 for _, spots in lattice.seeds(image))
 
 
 def _quick(grey: np.ndarray, target: Chessboard) -> Sighting | None:
-    image, scale = common.scaled(grey, min(1.0, QUICK_SIDE / max(grey.shape)))
+    image, scale = common.shrunk(grey, QUICK_SIDE)
     if min(image.shape) < 32 or speckled(image):
         return None
     found, corners = cv2.findChessboardCorners(image, (target.cols, target.rows), flags=0)
@@ -102,7 +102,7 @@ def _hints(grey: np.ndarray, target: Chessboard, pieces: list[Sighting], partial
         patches = (piece.lattice for piece in pieces if piece.lattice is not None)
         return [each.pixels for each in patches if each.in_view or len(each.cells) > HOPEFUL * len(target.points)]
     # Seeds that made no lattice are tiny or noisy. Where cut-off boards count, tiny ones are decoys.
-    image, scale = common.scaled(grey, min(1.0, common.SEARCH_SIDE / max(grey.shape)))
+    image, scale = common.shrunk(grey, common.SEARCH_SIDE)
     if speckled(image):
         return []
     seeds = [common.full_size(spots, scale) for _, spots in lattice.seeds(common.stretched(image))]

@@ -23,6 +23,11 @@ def scaled(grey: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
     return cv2.resize(grey, size, interpolation=method), np.array([width, height]) / size
 
 
+def shrunk(grey: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled to at most ``side`` pixels along its longer side."""
+    return scaled(grey, min(1.0, side / max(grey.shape)))
+
+
 def stretched(grey: np.ndarray) -> np.ndarray:
     """With its levels spread over all 8 bits, for detectors whose thresholds are absolute."""
     low, high = np.percentile(grey[::4, ::4], [0.5, 99.5])

@@ -116,7 +116,7 @@ def grown(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | 
         chart = local_chart(places, spots)
         found = measure(surface, chart, wanted, predicted(chart, wanted), CHECK)
         beside = contrast[torch.cdist(wanted, places).argmin(1)]
-        good = confirmed(found, sign * (1 - 2 * (wanted.sum(-1) % 2)), beside, noise, 1.0)
+        good = confirmed(found, torch.from_numpy(sign * parity(wanted.numpy())), beside, noise, 1.0)
         # Past a fold in the chart, or round a cylinder, a new cell could land on an old corner.
         good &= torch.cdist(found.pixels, spots).amin(1) > 2
         fresh = wanted[good]

@@ -19,12 +19,11 @@ class CameraValues(NamedTuple):
     projection: Tensor
     distortion: Tensor
 
-    def scale_to_pixels(self, slopes: Tensor) -> Tensor:
+    def scale_to_pixels(self, slopes: Tensor) -> None:
         """In place: derivatives ``(C, 2, M, N)`` of the distorted point become the pixel's."""
         u, v = slopes.unbind(1)
         u.mul_(self.fx).addcmul_(v, self.skew)
         v.mul_(self.fy)
-        return slopes
 
 
 class CameraStage(Stage):
