@@ -8,7 +8,8 @@ out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 output: same      # the new camera: same, keep_all or no_border
 scale: false      # accept photographs that were resized
 interpolation: bilinear  # or nearest, bicubic
-camera: null      # which one, if the file holds several
+align: auto       # for a rig: rows, columns, or auto to keep the images upright
+camera: null      # which one, if the file holds several; or [a,b] for a pair of a rig
 image_size: null  # [width,height], if the file lacks it
 fisheye: null     # true or false, if the file does not say
 focus: null       # the focus distance, for a camera of the focus model

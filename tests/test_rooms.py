@@ -15,6 +15,7 @@ ROOMS = [
         "detection",
         "calibration",
         "calibration.choice",
+        "calibration.rigs",
         "calibration.start",
         "calibration.trust",
         "formats.cameras",

@@ -10,15 +10,33 @@ from torchlens.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchlens import analysis, models, nn, report, targets, training
-    from torchlens.calibration import Calibration, calibrate, calibrate_photos, compare, evaluate
+    from torchlens.calibration import (
+        Calibration,
+        RigCalibration,
+        calibrate,
+        calibrate_photos,
+        calibrate_rig,
+        compare,
+        evaluate,
+    )
     from torchlens.data.observations import Observations
     from torchlens.data.virtual import VirtualCamera
+    from torchlens.data.virtual_rig import VirtualRig
     from torchlens.detection import detect
     from torchlens.errors import CalibrationError, CalibrationWarning
-    from torchlens.formats.cameras import convert_camera, load_camera, save_calibration, save_camera
-    from torchlens.formats.detections import load_observations, save_observations
+    from torchlens.formats.cameras import (
+        convert_camera,
+        convert_rig,
+        load_camera,
+        load_rig,
+        save_calibration,
+        save_camera,
+        save_rig,
+    )
+    from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
     from torchlens.geometry.camera import Camera
     from torchlens.geometry.poses import Poses
+    from torchlens.geometry.rig import Rig
 
 __all__ = [
     "Calibration",
@@ -27,22 +45,30 @@ __all__ = [
     "Camera",
     "Observations",
     "Poses",
+    "Rig",
+    "RigCalibration",
     "VirtualCamera",
+    "VirtualRig",
     "analysis",
     "calibrate",
     "calibrate_photos",
+    "calibrate_rig",
     "compare",
     "convert_camera",
+    "convert_rig",
     "detect",
     "evaluate",
     "load_camera",
     "load_observations",
+    "load_rig",
+    "load_rig_observations",
     "models",
     "nn",
     "report",
     "save_calibration",
     "save_camera",
     "save_observations",
+    "save_rig",
     "targets",
     "training",
 ]
@@ -55,18 +81,26 @@ _HOMES = {
     "Camera": "geometry.camera",
     "Observations": "data.observations",
     "Poses": "geometry.poses",
+    "Rig": "geometry.rig",
+    "RigCalibration": "calibration",
     "VirtualCamera": "data.virtual",
+    "VirtualRig": "data.virtual_rig",
     "calibrate": "calibration",
     "calibrate_photos": "calibration",
+    "calibrate_rig": "calibration",
     "compare": "calibration",
     "convert_camera": "formats.cameras",
+    "convert_rig": "formats.cameras",
     "detect": "detection",
     "evaluate": "calibration",
     "load_camera": "formats.cameras",
     "load_observations": "formats.detections",
+    "load_rig": "formats.cameras",
+    "load_rig_observations": "formats.detections",
     "save_calibration": "formats.cameras",
     "save_camera": "formats.cameras",
     "save_observations": "formats.detections",
+    "save_rig": "formats.cameras",
 }
 
 

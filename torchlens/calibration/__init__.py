@@ -3,11 +3,12 @@
 from torchlens.calibration.comparison import Comparison, compare
 from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.contest import Contest
-from torchlens.calibration.evaluation import evaluate, pose_errors
+from torchlens.calibration.evaluation import pose_errors
 from torchlens.calibration.photos import calibrate_photos, observe_photos, with_photographs
 from torchlens.calibration.pipeline import announce, begin, calibrate, settle
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import MAX_LISTED, Calibration
+from torchlens.calibration.rigs import RigCalibration, calibrate_rig, evaluate
 from torchlens.calibration.screening import usable
 from torchlens.calibration.setup import ModelLike, as_model, check_choices, comparable_values
 from torchlens.calibration.special_fits import fit_rays, fit_trials
@@ -21,11 +22,13 @@ __all__ = [
     "ModelLike",
     "NextView",
     "Plan",
+    "RigCalibration",
     "announce",
     "as_model",
     "begin",
     "calibrate",
     "calibrate_photos",
+    "calibrate_rig",
     "check_choices",
     "comparable_values",
     "compare",

@@ -12,12 +12,12 @@ from torchlens.calibration.screening import skip_notices
 from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
-from torchlens.solver import Fit, Offsets, spread
+from torchlens.solver import ROUGH, Fit, Offsets, Spread, solve, spread
 
 
 @torch.no_grad()
-def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibration:
-    """``folds`` are the fit's, if they have been looked for already."""
+def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None, in_rig: Spread | None = None) -> Calibration:
+    """``folds`` are the fit's, if they have been looked for already. For a rig's camera, ``in_rig`` is its spread."""
     fitting.require_camera(fit)
     problem, observations, layout = fit.problem, plan.observations, fit.problem.layout
     inliers = problem.views.weight[0] > 0
@@ -26,7 +26,7 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
         everything = problem.but(views=problem.views.weighted(observations.seen[None].double()))
     residuals = everything.residuals(fit.state)[0]
     sse = float(torch.where(inliers[..., None], residuals, 0.0).square().sum())
-    found, pose_values = spread(fit), problem.views.pose_vectors(fit.state)
+    found, pose_values = in_rig or spread(fit), problem.views.pose_vectors(fit.state)
     # What the user gets must be ordinary tensors, even if the solver ran in inference mode.
     with torch.inference_mode(False), torch.no_grad():
         parts = fit.state.shared[0], residuals, inliers, found.covariance[0]
@@ -69,10 +69,22 @@ def conclude(plan: Plan, fit: Fit, folds: trust.Folds | None = None) -> Calibrat
         skipped=dict(plan.skipped),
         notes=notes,
         pupil=pupil,
-        rivals=tuple(choice.rivals(plan, fit)),
+        rivals=tuple(choice.rivals(plan, _as_if_alone(fit) if in_rig and plan.rivals else fit)),
     )
     result.warnings = _warnings(result, plan, fit, folds or trust.find_folds(problem, fit.state))
     return result
+
+
+def _as_if_alone(fit: Fit) -> Fit:
+    """A rig's camera, with its pixels moved so that it is their optimum, and keeps the errors that it has alone.
+
+    Rivals are fitted to one camera's points. This way they differ from it by their model, not by lacking the rig.
+    """
+    problem = fit.problem.freeing(fit.problem.layout.columns)
+    alone = solve(problem, fit.state, ROUGH, 8).state
+    across, down = (problem.residuals(fit.state) - problem.residuals(alone)).unbind(-1)
+    problem = problem.but(views=problem.views._replace(u=problem.views.u + across, v=problem.views.v + down))
+    return solve(problem, fit.state, ROUGH, 2)
 
 
 def _warnings(result: Calibration, plan: Plan, fit: Fit, folds: trust.Folds) -> list[str]:
@@ -80,6 +92,7 @@ def _warnings(result: Calibration, plan: Plan, fit: Fit, folds: trust.Folds) -> 
     tried_shapes = plan.automatic and options.target_warp is None
     choices = trust.Choices(
         automatic=plan.automatic,
+        held=setup.is_held,
         robust=options.robust,
         monotonic=options.monotonic,
         tried_shape=setup.shape is not None or tried_shapes,

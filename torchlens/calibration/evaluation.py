@@ -16,30 +16,37 @@ from torchlens.geometry.camera import Camera
 from torchlens.solver import Problem, Views
 
 
-@torch.no_grad()
-def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor:
-    """Each seen point's error in pixels, view after view, with only the poses refitted.
-
-    No point is rejected, and a fitted target shape and pupil are applied. A view that cannot fix a pose is left
-    out with a warning.
-    """
-    camera, shape = (result, None) if isinstance(result, Camera) else (result.camera, result.target_shape)
+def checked(camera: Camera, observations: Observations) -> tuple[Observations, dict[str, str]]:
+    """The views that the camera can be scored on, and why not on the others."""
     camera.require_single("evaluate")
-    observations, views, skipped = usable(observations)
+    observations, _, skipped = usable(observations)
     if observations.image_size != camera.image_size:
         raise CalibrationError(
             f"The camera is for images of {camera.image_size}, but these are {observations.image_size}."
         )
     if camera.distortion.focus_coefficient and observations.focus is None:
         raise CalibrationError("These views have no focus distances. Add them, or evaluate camera.at_focus(distance).")
+    return observations, skipped
+
+
+def held(result: Calibration | Camera, views: Views) -> tuple[Problem, dict[str, float]]:
+    """A problem in which only the poses move, and its values."""
+    if isinstance(result, Camera):
+        return Problem.of(copy.deepcopy(result.with_values({})).to(views.u), views), result.values()
+    camera, shape = copy.deepcopy(result.camera.with_values({})).to(views.u), result.target_shape
+    problem = Problem.of(camera, views, shape=() if shape is None else shape.stages(), pupil=result.pupil is not None)
+    return problem, result.parameters() | ({} if shape is None else shape.values())
+
+
+@torch.no_grad()
+def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor:
+    """``tl.evaluate`` for one camera."""
+    camera, shape = (result, None) if isinstance(result, Camera) else (result.camera, result.target_shape)
+    observations, skipped = checked(camera, observations)
     for notice in skip_notices(skipped):
-        warnings.warn(notice, CalibrationWarning, stacklevel=3)
-    camera = copy.deepcopy(camera.with_values({})).to(views.u)
-    pupil = None if isinstance(result, Camera) else result.pupil
-    problem = Problem.of(camera, views, shape=() if shape is None else shape.stages(), pupil=pupil is not None)
-    values = camera.values() if isinstance(result, Camera) else result.parameters()
-    if shape is not None:
-        values |= shape.values()
+        warnings.warn(notice, CalibrationWarning, stacklevel=5)
+    views = Views.of(observations)
+    problem, values = held(result, views)
     shared = problem.layout.vector(values, views.u)
     if isinstance(result, Calibration) and shape is not None and not observations.origin_known.all():
         target = result.observations[result.observations.origin_known].to(views.u.device)

@@ -1,5 +1,6 @@
 """``calibrate_photos``: find, calibrate, look again at the photographs through the camera, calibrate."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -37,11 +38,17 @@ def calibrate_photos(
         progress: Show bars. By default, only on a terminal.
         workers: Threads that read and search the photographs.
     """
-    if target is not None and not isinstance(target, Target):
-        raise CalibrationError(f"target is one of tl.targets, or None for any chessboard, not {target!r}.")
+    check_photo_options(target, second_look)
     check_choices(model, options)
     findings = observe_photos(Album.of(photos, progress, workers), target or 1.0, second_look, model, **options)
     return pipeline.announce(with_photographs(pipeline.run(findings.observations(), model, **options), findings))
+
+
+def check_photo_options(target: Any, second_look: Any) -> None:
+    if target is not None and not isinstance(target, Target):
+        raise CalibrationError(f"target is one of tl.targets, or None for any chessboard, not {target!r}.")
+    if second_look not in (True, False):
+        raise CalibrationError(f"second_look must be true or false, not {second_look!r}.")
 
 
 def with_photographs(result: Calibration, findings: Findings) -> Calibration:
@@ -54,9 +61,11 @@ def observe_photos(
     album: Album, target: Target | float, second_look: bool, model: ModelLike, **options: Any
 ) -> Findings:
     """All the steps before the last calibration. In place of the target, a number is any chessboard's spacing."""
-    if second_look not in (True, False):
-        raise CalibrationError(f"second_look must be true or false, not {second_look!r}.")
-    findings = first_look(album, target, partial=True, thumbnails=True)
+    return looked_again(first_look(album, target, partial=True, thumbnails=True), second_look, model, options)
+
+
+@torch.no_grad()
+def looked_again(findings: Findings, second_look: bool, model: ModelLike, options: Mapping[str, Any]) -> Findings:
     if not second_look and not findings.sideways:
         return findings
     guide = Guide.of(findings.observations(), model, options)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import torch
 
@@ -19,6 +19,13 @@ from torchlens.errors import CalibrationWarning
 from torchlens.geometry.camera import Camera
 from torchlens.models.distortion import Family
 from torchlens.solver import ROUGH, Fit, solve
+
+
+class _Doubted(Protocol):
+    warnings: list[str]
+
+
+Result = TypeVar("Result", bound=_Doubted)
 
 
 def calibrate(
@@ -47,7 +54,8 @@ def calibrate(
         pupil: Let the centre of projection move along the axis, as a wide lens's does. None is as above.
         monotonic: Keep the lens from folding anywhere in the image, not just within the data.
         fixed: Parameters that keep their initial value, or their default: zero for distortion, and
-            the image's centre for cx and cy. ``"distortion"`` names all its coefficients.
+            the image's centre for cx and cy. ``"distortion"`` names all its coefficients, and ``"intrinsics"``
+            the whole of an initial camera.
         initial: Values to start from, by name or as a camera.
 
     Every doubt about the result is in its ``warnings``, and is raised as a ``CalibrationWarning``.
@@ -63,7 +71,7 @@ def calibrate(
     return announce(run(observations, model, fixed=fixed, initial=initial, **switches))
 
 
-def announce(result: Calibration) -> Calibration:
+def announce(result: Result) -> Result:
     for message in result.warnings:
         warnings.warn(message, CalibrationWarning, stacklevel=3)
     return result

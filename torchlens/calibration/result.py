@@ -23,6 +23,10 @@ MAX_ANCHORS = 4000
 MAX_LISTED = 32
 
 
+def wrapped(message: str) -> str:
+    return textwrap.fill(message, 100, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
+
+
 class Outlier(NamedTuple):
     view: str
     point: int
@@ -188,11 +192,8 @@ class Calibration:
             spread = f"+- {self.std[name]:<9.2g}" if self.std[name] else "fixed".ljust(12)
             beside = f" truth {known[name]:.6g}" if name in known else ""
             lines.append(f"  {name:<{width}} {value:12.6g} {spread}{beside}".rstrip())
-        for message in (*self.verdict(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)):
-            lines.append(
-                textwrap.fill(message, 100, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
-            )
-        return "\n".join(lines)
+        messages = (*self.verdict(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings))
+        return "\n".join([*lines, *map(wrapped, messages)])
 
     def __repr__(self) -> str:
         return f"Calibration({self.headline()}, {counted(len(self.warnings), 'warning')})"

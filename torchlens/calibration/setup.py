@@ -77,6 +77,11 @@ class Options:
         if not isinstance(initial or {}, Mapping):
             raise CalibrationError(f"initial is a Camera, or values by name such as {{'fx': 800}}, not {initial!r}.")
         initial, fixed = dict(initial or {}), [fixed] if isinstance(fixed, str) else list(fixed or ())
+        if "intrinsics" in fixed:
+            if model is None or "fx" not in initial:
+                raise CalibrationError("To hold all the intrinsics, give them: set initial to a camera.")
+            whole = (*INTRINSICS, *model.projection.names, *model.distortion.names)
+            fixed = [name for name in fixed if name != "intrinsics"] + list(whole)
         if "distortion" in fixed and model is not None:
             fixed = [name for name in fixed if name != "distortion"] + list(model.distortion.names)
         if len(set(names)) < len(names):
@@ -158,6 +163,12 @@ class Setup:
     @property
     def square(self) -> bool:
         return self.options.square_pixels or "aspect" in self.model.distortion.repeats
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the whole camera is given."""
+        own = {*INTRINSICS, *self.model.projection.names, *self.model.distortion.names}
+        return not any(group[0] in own for group in self.free())
 
     def free(self) -> list[tuple[str, ...]]:
         """The names that are fitted. Those of one group move together."""

@@ -7,7 +7,16 @@ from omegaconf import DictConfig
 from torchlens.cli import settings
 from torchlens.errors import CalibrationError
 from torchlens.files import protect_inputs
-from torchlens.formats.cameras import convert_camera, format_for, save_camera
+from torchlens.formats.cameras import (
+    RIG_FORMATS,
+    convert_camera,
+    convert_rig,
+    format_for,
+    rig_files,
+    rig_format_for,
+    save_camera,
+    save_rig,
+)
 
 
 def run(paths: list[Path], config: DictConfig) -> None:
@@ -15,8 +24,17 @@ def run(paths: list[Path], config: DictConfig) -> None:
     protect_inputs([output], [source])
     if output.exists() and not settings.number(config, "overwrite", bool):
         raise CalibrationError(f"{output} exists, and may hold more than a camera. Add overwrite=true to replace it.")
-    format = format_for(output, config.format)
     rotate = None if config.rotate is None else settings.number(config, "rotate", bool)
+    format = rig_format_for(output, config.format)
+    if format in RIG_FORMATS and (rig := settings.rig(source, config)) is not None:
+        if config.camera is not None:
+            rig = rig.select(settings.rig_cameras(rig, config))
+        protect_inputs((output / name for name in ("left.yaml", "right.yaml")), rig_files(source))
+        whole = convert_rig(rig, format, rotate=rotate)
+        save_rig(whole.rig, output, format)
+        print(f"{whole}\nWrote the rig to {output} ({format})")
+        return
+    format = format_for(output, config.format)
     converted = convert_camera(settings.camera(source, config), format, rotate=rotate)
     save_camera(converted.camera, output, format)
     print(converted)

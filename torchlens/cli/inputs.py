@@ -36,16 +36,17 @@ def gather(paths: list[Path], config: DictConfig, model: ModelLike = "auto", **o
     if "camera" in config.data:
         if paths:
             raise CalibrationError("data=virtual makes its own views. Drop it, or drop the paths.")
-        virtual = _virtual(config)
+        camera, board, sampling = virtual_options(config)
+        virtual = VirtualCamera(camera, board, **sampling)
         if not settings.number(config.data, "render", bool):
             return Inputs(virtual.observe(settings.number(config.data, "noise")), [], truth=virtual.camera)
-        findings = observed(virtual.render(**_rendering(config.data)), virtual.target)
+        findings = observed(virtual.render(**rendering(config.data)), virtual.target)
         return Inputs(findings.observations(), [], findings, virtual.camera)
     if not paths:
         raise CalibrationError("Give a folder of photographs or a file of detections, or use data=virtual.")
 
     target, size = settings.target(config), settings.plain(config.image_size)
-    tables = [path for path in paths if not (path.is_dir() or is_image(path) or is_video(path))]
+    tables = [path for path in paths if is_table(path)]
     if tables and len(paths) == 1:
         return Inputs(load_observations(paths[0], size, target), paths)
     if tables == paths:
@@ -53,13 +54,17 @@ def gather(paths: list[Path], config: DictConfig, model: ModelLike = "auto", **o
             f"Give photographs, or one file of detections, not {len(paths)}: {', '.join(map(str, paths[:3]))}."
         )
     files, workers = find_files(paths), config.data.workers and settings.number(config.data, "workers", int)
-    findings = observed(files, target or _any_chessboard(config), workers)
+    findings = observed(files, target or any_chessboard(config), workers)
     if size is not None and checked_size(size) != findings.size:
         raise CalibrationError(f"The photographs are {findings.size}, not {tuple(size)}. Drop image_size.")
     return Inputs(findings.observations(), files, findings)
 
 
-def _any_chessboard(config: DictConfig) -> float:
+def is_table(path: Path) -> bool:
+    return not (path.is_dir() or is_image(path) or is_video(path))
+
+
+def any_chessboard(config: DictConfig) -> float:
     """The spacing of a chessboard whose size is to be worked out."""
     example = settings.target(config, (3, 3, 1.0))
     if not isinstance(example, Chessboard):
@@ -67,24 +72,22 @@ def _any_chessboard(config: DictConfig) -> float:
     return float(example.spacing)
 
 
-def _rendering(data: DictConfig) -> dict[str, Any]:
+def rendering(data: DictConfig) -> dict[str, Any]:
     """A data config of the user's own need not have these keys."""
     keys = [key for key in ("blur", "gamma", "vignetting", "jpeg") if data.get(key) is not None]
     return {key: settings.number(data, key) for key in keys}
 
 
-def _virtual(config: DictConfig) -> VirtualCamera:
+def virtual_options(config: DictConfig) -> tuple[Camera, Target, dict[str, Any]]:
+    """The true camera, the target, and how its poses are sampled."""
     data, truth = config.data, settings.build(config.data.camera)
     if config.image_size is not None:
         truth = truth.resize(settings.plain(config.image_size))
     views, seed = (settings.number(data, key, int) for key in ("views", "seed"))
     tilt, partial = settings.number(data, "tilt"), "partial" in data and settings.number(data, "partial", bool)
-    return VirtualCamera(
-        truth,
+    pupil, target = (
+        None if data.get("pupil") is None else settings.number(data, "pupil"),
         settings.target(config, DEMO_TARGET),
-        views=views,
-        tilt=tilt,
-        partial=partial,
-        pupil=None if data.get("pupil") is None else settings.number(data, "pupil"),
-        seed=seed,
     )
+    assert target is not None
+    return truth, target, {"views": views, "tilt": tilt, "partial": partial, "pupil": pupil, "seed": seed}

@@ -86,7 +86,7 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
         settings = [*(s for s in settings if not s.startswith("out=")), f"out={folder}"]
     mistakes: list[CalibrationError] = []
     if (
-        name in ("calibrate", "compare")
+        name in ("calibrate", "compare", "rig")
         and not paths
         and not any(s.startswith(("data=", "data.path=")) for s in settings)
     ):

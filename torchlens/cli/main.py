@@ -25,10 +25,13 @@ COMMANDS = {
     "calibrate": Command(
         "[PHOTOS... | VIDEO | CORNERS]", "Calibrate a camera. With no path, run a demo on rendered photographs."
     ),
+    "rig": Command(
+        "[LEFT RIGHT... | CORNERS]", "Calibrate several cameras together, from a folder or a video of each."
+    ),
     "compare": Command("[PHOTOS... | VIDEO | CORNERS]", "Fit several models to the same points, and rank them."),
     "study": Command("[CAMERA...]", "Run many calibrations of virtual cameras."),
-    "undistort": Command("CAMERA PHOTOS...", "Undistort photographs.", 2),
-    "convert": Command("CAMERA OUTPUT", "Write a camera in another tool's format.", 2, 2),
+    "undistort": Command("CAMERA PHOTOS...", "Undistort photographs. A rig and two folders are rectified.", 2),
+    "convert": Command("CAMERA OUTPUT", "Write a camera or a rig in another tool's format.", 2, 2),
     "diff": Command("CAMERA CAMERA", "Measure how two cameras differ, in pixels.", 2, 2),
     "board": Command("[OUTPUT]", "Write a target to print at true scale.", 0, 1),
 }
@@ -37,6 +40,7 @@ Examples:
   torchlens calibrate photos/ target=chessboard target.cols=9 target.rows=6 target.spacing=0.025
   torchlens calibrate corners.csv image_size=[640,480] model=ma4 skew=true out=run1
   torchlens calibrate corners.csv image_size=[640,480] -m model=ma3,ma4 optimizer=lm,lbfgs
+  torchlens rig left/ right/ target.cols=9 target.rows=6 target.spacing=0.025
   torchlens convert run1/calibration.json camera.yaml format=ros
 
 Settings are Hydra overrides, and -m sweeps them. 'torchlens COMMAND --help' lists a command's."""

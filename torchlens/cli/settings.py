@@ -7,14 +7,16 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchlens.calibration import as_model
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
 from torchlens.files import write_whole
-from torchlens.formats.cameras import load_camera
+from torchlens.formats.cameras import NoRig, load_camera, load_rig
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import Model
 
-_SWITCHES = ("skew", "square_pixels", "robust", "target_warp", "pupil", "monotonic", "fixed", "initial")
+SWITCHES = ("skew", "square_pixels", "robust", "target_warp", "pupil", "monotonic", "fixed", "initial")
 
 
 def plain(value: Any) -> Any:
@@ -47,12 +49,16 @@ def model(config: DictConfig) -> Any:
     return build(config.model) if "_target_" in config.model else "auto"
 
 
-def models(config: DictConfig) -> list[Model]:
-    """Each is a name, or a mapping of a name and options: ``{distortion: radial, terms: 2}``."""
+def named_model(entry: Any) -> Any:
+    """From a name, or a mapping of a name and options: ``{distortion: radial, terms: 2}``."""
     try:
-        return [Model(**entry) if isinstance(entry, dict) else Model(entry) for entry in several(config.models)]
+        return entry if entry == "auto" else Model(**entry) if isinstance(entry, dict) else Model(entry)
     except TypeError as error:
         raise CalibrationError("Each of models is a name, or a mapping such as {distortion:radial,terms:2}.") from error
+
+
+def models(config: DictConfig) -> list[Model]:
+    return [as_model(named_model(entry)) for entry in several(config.models)]
 
 
 def target(config: DictConfig, default: tuple[int, int, float] | None = None) -> Target | None:
@@ -74,7 +80,7 @@ def target(config: DictConfig, default: tuple[int, int, float] | None = None) ->
 
 def options(config: DictConfig) -> dict[str, Any]:
     """The settings that are ``calibrate``'s keyword arguments. ``initial`` may be a camera file."""
-    chosen = {key: plain(config[key]) for key in _SWITCHES if key in config}
+    chosen = {key: plain(config[key]) for key in SWITCHES if key in config}
     if isinstance(chosen.get("initial"), str):
         chosen["initial"] = load_camera(chosen["initial"])
     return chosen | {"fixed": [name for name in several(chosen.get("fixed")) if name is not None]}
@@ -91,6 +97,22 @@ def camera(path: Path, config: DictConfig, position: int = 0) -> Camera:
     if focus is not None and not isinstance(focus, int | float):
         raise CalibrationError(f"focus must be a distance or inf, not {focus!r}.")
     return loaded if focus is None else loaded.at_focus(focus)
+
+
+def rig(path: Path, config: DictConfig) -> Rig | None:
+    """The rig in a file, unless the file is of something else, or ``camera`` picks just one of it."""
+    if config.camera is not None and len(several(config.camera)) == 1:
+        return None
+    try:
+        return load_rig(path, image_size=plain(config.image_size), fisheye=several(config.fisheye)[0])
+    except NoRig:
+        return None
+
+
+def rig_cameras(whole: Rig, config: DictConfig) -> list[str]:
+    """The names of those that ``camera`` lists, or of all."""
+    listed = whole.names if config.camera is None else several(config.camera)
+    return [str(each) if str(each) in whole.names else whole.names[whole.index(each)] for each in listed]
 
 
 def record(config: DictConfig, folder: Path) -> None:

@@ -176,3 +176,13 @@ class Observations:
     def __repr__(self) -> str:
         size = "{} x {}".format(*self.image_size)
         return f"Observations({counted(len(self), 'view')}, {counted(self.point_count, 'point')}, {size})"
+
+
+def widened(observations: Observations, points: int) -> Observations:
+    """Padded to that many points a view."""
+    more = points - observations.seen.shape[1]
+
+    def padded(tensor: Tensor) -> Tensor:
+        return torch.nn.functional.pad(tensor, (0, 0) * (tensor.ndim - 2) + (0, more)) if tensor.ndim > 1 else tensor
+
+    return observations._mapped(padded) if more else observations

@@ -7,6 +7,7 @@ from torchlens.detection.photographs import Photograph
 from torchlens.detection.search import detect
 from torchlens.detection.second_look import UNREFINED
 from torchlens.detection.survey import first_look
+from torchlens.detection.together import in_step, with_common_frames
 from torchlens.detection.videos import is_video
 
 __all__ = [
@@ -19,10 +20,12 @@ __all__ = [
     "find_files",
     "find_images",
     "first_look",
+    "in_step",
     "is_image",
     "is_near",
     "is_video",
     "read_image",
+    "with_common_frames",
     "writable_name",
     "write_image",
 ]

@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -39,10 +39,10 @@ def find_files(sources: Iterable[PathLike]) -> list[Path]:
 
 @dataclass(frozen=True)
 class Album:
-    """``sources`` are by name, in order. ``lengths`` are each video's count of frames."""
+    """``sources`` are by name, in order. ``details`` say how sharp each frame of each video is."""
 
     sources: dict[str, Path | Frame | np.ndarray]
-    lengths: dict[Path, int]
+    details: dict[Path, dict[int, float]]
     progress: bool | None
     workers: int
 
@@ -53,17 +53,24 @@ class Album:
         if given and isinstance(given[0], np.ndarray | Tensor):
             arrays = (image.detach().cpu().numpy() if isinstance(image, Tensor) else image for image in given)
             return cls({str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers)
-        files, lengths = find_files(given), {}
+        files, details = find_files(given), {}
         distinct = len({file.name for file in files}) == len(files)
         sources: dict[str, Path | Frame | np.ndarray] = {}
         for file in files:
             name = file.name if distinct else str(file)
             if videos.is_video(file):
-                numbers, lengths[file] = videos.shortlist(file, progress)
-                sources |= {f"{name}:{number}": Frame(file, number) for number in numbers}
+                details[file] = videos.details(file, progress)
+                sources |= {f"{name}:{number}": Frame(file, number) for number in videos.shortlist(details[file])}
             else:
                 sources[name] = file
-        return cls(sources, lengths, progress, workers)
+        return cls(sources, details, progress, workers)
+
+    def with_frames(self, video: Path, numbers: Iterable[int]) -> "Album":
+        """With these frames of one of its videos, as far as that has them, in place of its own choice."""
+        own = [name for name, source in self.sources.items() if isinstance(source, Frame) and source.video == video]
+        label = own[0].rpartition(":")[0]
+        frames = {f"{label}:{number}": Frame(video, number) for number in numbers if number in self.details[video]}
+        return replace(self, sources={name: each for name, each in self.sources.items() if name not in own} | frames)
 
     def is_frame(self, name: str) -> bool:
         return isinstance(self.sources[name], Frame)
@@ -81,7 +88,7 @@ class Album:
         """Frames are decoded here, in order. Files are left to the threads."""
         chosen = {name: self.sources[name] for name in names}
         yield from ((name, source) for name, source in chosen.items() if not isinstance(source, Frame))
-        for video in self.lengths:
+        for video in self.details:
             own = {s.number: name for name, s in chosen.items() if isinstance(s, Frame) and s.video == video}
             if own:
                 yield from ((own[number], frame) for number, frame in videos.frames(video, own))

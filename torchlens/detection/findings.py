@@ -37,6 +37,7 @@ class Entry(NamedTuple):
     skipped: str = ""
     missed: np.ndarray = np.zeros((0, 2))
     clockwise: bool | None = None  # the quarter turn that takes the file to the sensor's orientation
+    sharpness: float = 0.0  # of the target, in a frame of a video
 
     def turned(self, clockwise: bool) -> "Entry":
         assert self.sighting is not None

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -22,12 +23,15 @@ class _Searched(NamedTuple):
     sharpness: float
 
 
-def first_look(album: Album, target: Target | float, *, partial: bool, thumbnails: bool = False) -> Findings:
+def first_look(
+    album: Album, target: Target | float, *, partial: bool, thumbnails: bool = False, all_frames: bool = False
+) -> Findings:
     """Find the target in each photograph, and say of the others why they are skipped.
 
     Args:
         target: Or just a spacing, for a chessboard whose size is to be worked out.
         partial: Take a part of a chessboard, and images that are a pixel or two off the usual size.
+        all_frames: Leave the choice among a video's frames to the caller.
     """
     board, notes = _completed(album, target)
 
@@ -45,12 +49,6 @@ def first_look(album: Album, target: Target | float, *, partial: bool, thumbnail
         )
     _require_the_target(album, board, searched, partial)
     size = Counter(each.size for each in searched.values() if each.found.sighting).most_common(1)[0][0]
-    if album.lengths:
-        searched = _with_chosen_frames(album, searched, size)
-        frames, length = sum(map(album.is_frame, searched)), sum(album.lengths.values())
-        notes.append(
-            f"Chose {frames} of {counted(length, 'frame')}, which are sharp and show the target in different places."
-        )
 
     entries, near = {}, []
     for name, each in searched.items():
@@ -61,7 +59,11 @@ def first_look(album: Album, target: Target | float, *, partial: bool, thumbnail
             near.append("{} ({} x {})".format(name, *each.size))
         elif each.size != size:
             skipped = "not {} x {} like the rest".format(*size)
-        entries[name] = Entry(each.size, each.found.sighting, each.thumbnail, skipped)
+        entries[name] = Entry(each.size, each.found.sighting, each.thumbnail, skipped, sharpness=each.sharpness)
+    if album.details and not all_frames:
+        chosen = videos.choose([frame_choices(album, entries, size)])
+        entries = {name: each for name, each in entries.items() if name in chosen or not album.is_frame(name)}
+        notes.append(chose_frames(album, entries))
     if near:
         notes.append(
             f"Taken to share their top left pixel with the rest, which are {size[0]} x {size[1]}: {listed(near)}."
@@ -81,12 +83,15 @@ def _completed(album: Album, target: Target | float) -> tuple[Target, list[str]]
     return target, []
 
 
-def _with_chosen_frames(album: Album, searched: dict[str, _Searched], size: tuple[int, int]) -> dict[str, _Searched]:
-    sightings = {name: each.found.sighting for name, each in searched.items() if album.is_frame(name)}
+def frame_choices(album: Album, entries: Mapping[str, Entry], size: tuple[int, int]) -> videos.Takes:
+    sightings = {name: each.sighting for name, each in entries.items() if album.is_frame(name)}
     pixels = {name: each.pixels[each.seen] for name, each in sightings.items() if each is not None}
-    sharpness = {name: searched[name].sharpness for name in pixels}
-    chosen = videos.choose(pixels, sharpness, math.hypot(*size)) if pixels else []
-    return {name: each for name, each in searched.items() if name in chosen or not album.is_frame(name)}
+    return videos.Takes(pixels, {name: entries[name].sharpness for name in pixels}, math.hypot(*size))
+
+
+def chose_frames(album: Album, entries: Mapping[str, Entry]) -> str:
+    frames, length = sum(map(album.is_frame, entries)), sum(map(len, album.details.values()))
+    return f"Chose {frames} of {counted(length, 'frame')}, which are sharp and show the target in different places."
 
 
 def _require_the_target(album: Album, target: Target, searched: dict[str, _Searched], partial: bool) -> None:

@@ -1,7 +1,8 @@
 """Reading a video, and choosing the frames that are sharp and differ from each other."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ SUFFIXES = (
     ".mts",
     ".h264",
 )
-# At most this many frames are searched for the target, and at most this many are used.
+# At most this many frames are searched for the target, and at most this many for each camera are used.
 SEARCHED, USED = 160, 40
 # A frame is too soft under this share of the sharpness that a quarter of them pass.
 SOFT = 0.7
@@ -57,8 +58,8 @@ def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[
         raise CalibrationError(f"{path} cannot be decoded as a video. It is damaged, or its codec is not OpenCV's.")
 
 
-def shortlist(path: Path, progress: bool | None) -> tuple[list[int], int]:
-    """The sharpest frame of each of some equal stretches of the video, and its count of frames."""
+def details(path: Path, progress: bool | None) -> dict[int, float]:
+    """How much fine detail each frame has, by its number."""
     from tqdm import tqdm
 
     hidden, detail = None if progress is None else not progress, {}
@@ -66,8 +67,13 @@ def shortlist(path: Path, progress: bool | None) -> tuple[list[int], int]:
         step = max(frame.shape[1] // 640, 1)
         small = cv2.resize(frame[..., 1], None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
         detail[number] = cv2.meanStdDev(cv2.Laplacian(small, cv2.CV_16S, ksize=3))[1].item()
+    return detail
+
+
+def shortlist(detail: Mapping[int, float]) -> list[int]:
+    """The sharpest frame of each of some equal stretches of the video."""
     stretches = np.array_split(list(detail), max(min(SEARCHED, len(detail)), 1))
-    return [max(stretch.tolist(), key=detail.__getitem__) for stretch in stretches if len(stretch)], len(detail)
+    return [max(stretch.tolist(), key=detail.__getitem__) for stretch in stretches if len(stretch)]
 
 
 def sharpness(grey: np.ndarray, pixels: np.ndarray) -> float:
@@ -80,17 +86,38 @@ def sharpness(grey: np.ndarray, pixels: np.ndarray) -> float:
     return float(min(steepest) / max(high - low, 1e-9))
 
 
-def choose(pixels: Mapping[str, np.ndarray], sharp: Mapping[str, float], diagonal: float) -> list[str]:
-    """Of the frames with these seen pixels: the sharpest of each group that shows the board in one place."""
-    floor = SOFT * np.percentile([sharp[name] for name in pixels], 75)
-    names = sorted((name for name in pixels if sharp[name] >= floor), key=lambda name: -sharp[name])
-    outlines = np.stack([(pixels[name] @ np.stack([np.cos(_TURNS), np.sin(_TURNS)])).max(0) for name in names])
-    gaps, least = np.abs(outlines[:, None] - outlines).max(-1), DIFFERENT * diagonal
+class Takes(NamedTuple):
+    """One camera's frames that show the target: the pixels of its points in each, and its sharpness."""
+
+    pixels: Mapping[str, np.ndarray]
+    sharp: Mapping[str, float]
+    diagonal: float
+
+    def renamed(self, names: Mapping[str, str]) -> "Takes":
+        pixels = {names[name]: each for name, each in self.pixels.items()}
+        return Takes(pixels, {names[name]: each for name, each in self.sharp.items()}, self.diagonal)
+
+    def sharp_enough(self) -> dict[str, float]:
+        """Those that are not too soft, each with its sharpness over the usual one."""
+        usual = float(np.percentile(list(self.sharp.values()), 75)) if self.sharp else 1.0
+        return {name: each / max(usual, 1e-300) for name, each in self.sharp.items() if each >= SOFT * usual}
+
+
+def choose(cameras: Sequence[Takes]) -> list[str]:
+    """Of each group of frames that show the board in one place, the one that most cameras see most sharply."""
+    usable = [each.sharp_enough() for each in cameras]
+    names = list(dict.fromkeys(name for own in usable for name in own))
+    names.sort(key=lambda name: (-sum(name in own for own in usable), -sum(own.get(name, 0.0) for own in usable)))
+    gaps, compass = np.full((len(names), len(names)), np.nan), np.stack([np.cos(_TURNS), np.sin(_TURNS)])
+    for takes, own in zip(cameras, usable):
+        outlines = np.array([(takes.pixels[n] @ compass).max(0) if n in own else _TURNS * np.nan for n in names])
+        gaps = np.fmax(gaps, np.abs(outlines[:, None] - outlines).max(-1, initial=0) / takes.diagonal)
+    least = DIFFERENT
     while True:
         chosen: list[int] = []
         for index in range(len(names)):
-            if (gaps[index, chosen] >= least).all():
+            if not (gaps[index, chosen] < least).any():
                 chosen.append(index)
-        if len(chosen) <= USED:
+        if len(chosen) <= USED * len(cameras):
             return [names[index] for index in chosen]
         least *= 1.1

@@ -7,6 +7,8 @@ import torch
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import PROJECTIONS
 from torchlens.models.distortion import Distortion
 
@@ -28,6 +30,11 @@ def describe(camera: Camera) -> dict[str, Any]:
         },
         "distortion": _describe_lens(camera.distortion),
     }
+
+
+def describe_rig(rig: Rig) -> list[dict[str, Any]]:
+    parts = zip(rig.names, rig.poses.rotation.tolist(), rig.poses.translation.tolist(), map(describe, rig))
+    return [dict(zip(("name", "rotation", "translation", "camera"), each)) for each in parts]
 
 
 def _describe_lens(lens: Distortion) -> dict[str, Any]:
@@ -52,6 +59,11 @@ def rebuild(description: dict[str, Any]) -> Camera:
     projection = projection.with_coefficients(_vector(description["projection"], projection.names, dtype))
     matrix = torch.tensor([[fx, skew, cx], [0, fy, cy], [0, 0, 1]], dtype=dtype)
     return Camera(matrix, description["image_size"], _rebuild_lens(description["distortion"], dtype), projection)
+
+
+def rebuild_rig(description: list[dict[str, Any]]) -> Rig:
+    poses = Poses(*([entry[key] for entry in description] for key in ("rotation", "translation")))
+    return Rig({entry["name"]: rebuild(entry["camera"]) for entry in description}, poses)
 
 
 def _vector(part: dict[str, Any], names: tuple[str, ...], dtype: torch.dtype) -> torch.Tensor:

@@ -37,6 +37,19 @@ class Poses(nn.Module):
         hold(self, "rotation", rotation)
         hold(self, "translation", translation)
 
+    @classmethod
+    def from_matrices(cls, matrices: Any) -> "Poses":
+        """From ``(V, 4, 4)`` or ``(V, 3, 4)`` matrices, or from one."""
+        matrices = as_tensor(matrices, torch.float64)
+        if matrices.ndim not in (2, 3) or matrices.shape[-2:] not in ((4, 4), (3, 4)):
+            raise CalibrationError(f"Pose matrices are (V, 4, 4) or (V, 3, 4), got {tuple(matrices.shape)}.")
+        matrices = matrices if matrices.ndim == 3 else matrices[None]
+        if matrices.shape[1] == 4 and modes.readable(matrices):
+            last = matrices.detach()[:, 3]
+            if not ((last - last.new_tensor([0, 0, 0, 1])).abs() < 1e-4).all():
+                raise CalibrationError("The last row of a pose matrix is (0, 0, 0, 1). Is it transposed?")
+        return cls(matrices[:, :3, :3], matrices[:, :3, 3])
+
     def __len__(self) -> int:
         return len(self.rotation)
 
@@ -48,6 +61,25 @@ class Poses(nn.Module):
         """``(V, 4, 4)`` camera-from-target matrices."""
         upper = torch.cat([rotations.to_matrix(self.rotation), self.translation[..., None]], -1)
         return torch.cat([upper, upper.new_tensor([0, 0, 0, 1]).expand(len(self), 1, 4)], -2)
+
+    def inverse(self) -> "Poses":
+        """The motions back, with their graph."""
+        turn = rotations.to_matrix(self.rotation)
+        return Poses(-self.rotation, -(turn * self.translation[..., None]).sum(-2))
+
+    def __matmul__(self, other: "Poses") -> "Poses":
+        """``other`` first, then these, with their graph. Either may be a single pose."""
+        if not isinstance(other, Poses):
+            return NotImplemented
+        if len(self) != len(other) and 1 not in (len(self), len(other)):
+            raise CalibrationError(f"{len(self)} poses cannot be composed with {len(other)}. Give as many, or one.")
+        dtype = modes.working_dtype(self.rotation, other.rotation)
+        with modes.full_precision(self.rotation):
+            return Poses.from_matrices(self.matrices.to(dtype) @ other.matrices.to(dtype))
+
+    def detach(self) -> "Poses":
+        """An independent copy."""
+        return Poses(self.rotation.detach(), self.translation.detach())
 
     def forward(self, points: Tensor) -> Tensor:
         """Target points ``(N, 3)`` or ``(V, N, 3)`` in each view's camera coordinates, ``(V, N, 3)``."""

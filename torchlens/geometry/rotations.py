@@ -27,6 +27,17 @@ def to_matrix(vectors: Tensor) -> Tensor:
         return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
 
 
+def turn_rates(vectors: Tensor) -> Tensor:
+    """``(..., 3, 3)`` matrices that take a small change in a rotation vector to the further turn that it makes."""
+    angle2 = vectors.square().sum(-1)[..., None, None]
+    near = angle2 < _SERIES_BELOW
+    angle = torch.where(near, 1.0, angle2).sqrt()
+    first = torch.where(near, 0.5 - angle2 / 24, 2 * ((angle / 2).sin() / angle).square())
+    second = torch.where(near, 1 / 6 - angle2 / 120, (angle - angle.sin()) / angle**3)
+    cross = cross_matrix(vectors)
+    return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
+
+
 def turned(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Rotations turned further by small vectors, through Cayley's map: a solver's cheap update."""
     vectors = vectors[..., None]

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from torchlens.nn.calibrate import Calibrate
 from torchlens.nn.kornia_cameras import from_kornia, to_kornia
+from torchlens.nn.rectify import Rectify
 from torchlens.nn.warps import Distort, Undistort, Warp
 
 if TYPE_CHECKING:
     from torchlens.nn.augmentation import RandomLensDistortion
 
-__all__ = ["Calibrate", "Distort", "RandomLensDistortion", "Undistort", "Warp", "from_kornia", "to_kornia"]
+__all__ = ["Calibrate", "Distort", "RandomLensDistortion", "Rectify", "Undistort", "Warp", "from_kornia", "to_kornia"]
 
 
 def __getattr__(name: str) -> Any:

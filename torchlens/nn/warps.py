@@ -54,11 +54,13 @@ class _Grid(nn.Module):
         assert lens is not None
         return self.source or pinhole_for(lens, "same", self.size), self.target or pinhole_for(lens, "same", self.size)
 
+    def turn(self) -> Tensor | None:
+        """The matrix from the source's rays to the target's."""
+        is_vector = self.rotation is not None and self.rotation.shape[-2:] != (3, 3)
+        return rotations.to_matrix(self.rotation) if self.rotation is not None and is_vector else self.rotation
+
     def forward(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        rotation = self.rotation
-        if rotation is not None and rotation.shape[-2:] != (3, 3):
-            rotation = rotations.to_matrix(rotation)
-        return sampling_grid(*self.cameras(), rotation, dtype)
+        return sampling_grid(*self.cameras(), self.turn(), dtype)
 
     def tensors(self) -> dict[str, Tensor]:
         return dict(self.named_parameters()) | dict(self.named_buffers())

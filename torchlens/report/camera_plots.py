@@ -1,10 +1,11 @@
 """What a camera's lens does."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchlens.analysis.difference import Difference
 from torchlens.calibration import Comparison
@@ -77,14 +78,19 @@ def plot_curves(cameras: Comparison | Mapping[str, Camera]) -> Figure:
     return figure
 
 
+def preview(image: np.ndarray, size: Sequence[int]) -> Tensor:
+    """A photograph of a camera of that size as ``(1, C, H, W)``, from 0 to 1 and small enough to show."""
+    values = torch.from_numpy(np.atleast_3d(image)[..., :3].astype(np.float32)).permute(2, 0, 1)[None]
+    values = values / (255 if image.dtype == np.uint8 else max(float(values.max()), 1e-12))
+    width, height = (max(round(side * min(1.0, PREVIEW_SIDE / max(size))), 2) for side in size)
+    return torch.nn.functional.interpolate(values, (height, width), mode="bilinear", antialias=True)
+
+
 @torch.no_grad()
 def plot_before_after(camera: Camera, image: np.ndarray) -> Figure:
     """A photograph ``(H, W)`` or RGB ``(H, W, 3)``, and the same undistorted with all its pixels kept."""
-    values = torch.from_numpy(np.atleast_3d(image)[..., :3].astype(np.float32)).permute(2, 0, 1)[None]
-    values = values / (255 if image.dtype == np.uint8 else max(float(values.max()), 1e-12))
-    shrink = min(1.0, PREVIEW_SIDE / max(camera.image_size))
-    width, height = (max(round(side * shrink), 2) for side in camera.image_size)
-    before = torch.nn.functional.interpolate(values, (height, width), mode="bilinear", antialias=True)
+    before = preview(image, camera.image_size)
+    height, width = before.shape[-2:]
     after = Undistort(camera.resize((width, height)), "keep_all")(before.to(camera.focal.device))[0]
     figure = Figure(figsize=(11, min(5.5 * height / width, 7) + 0.4), layout="constrained")
     for axes, title, shown in zip(figure.subplots(1, 2), ("As taken", "Undistorted"), (before, after)):

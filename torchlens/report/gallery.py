@@ -50,8 +50,8 @@ def tiles(result: Calibration) -> Iterator[Tile]:
         yield Tile(photograph.name, caption, _drawn(photograph, *marks), view is not None)
 
 
-def first_picture(result: Calibration) -> np.ndarray | None:
-    own = [each for each in result.photographs if each.name == result.observations.names[0]]
+def picture(result: Calibration, view: int) -> np.ndarray | None:
+    own = [each for each in result.photographs if each.name == result.observations.names[view]]
     return np.array(Image.open(io.BytesIO(own[0].thumbnail))) if own else None
 
 

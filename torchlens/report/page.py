@@ -1,35 +1,22 @@
-"""report.html: one file, with no scripts and nothing to fetch."""
+"""The report on one camera."""
 
 import base64
-from collections.abc import Iterable, Sequence
 from html import escape
-from importlib import resources
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from torchlens.calibration import MAX_LISTED, Calibration
 from torchlens.errors import counted
-from torchlens.files import PathLike, write_whole
+from torchlens.files import PathLike
 from torchlens.geometry.camera import INTRINSICS
 from torchlens.report import calibration_plots as plots
 from torchlens.report import gallery
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
-from torchlens.report.figures import encode
-
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+from torchlens.report.markup import figure, folded, items, table, verdict_box, write_page
 
 
-def _figure(figure: Figure, caption: str, kind: str = "png") -> str:
-    data = base64.b64encode(encode(figure, kind)).decode()
-    return (
-        f'<figure><img src="data:image/{kind};base64,{data}" '
-        f'alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
-    )
-
-
-def _gallery(result: Calibration) -> str:
+def photographs(result: Calibration) -> str:
     if not result.photographs:
         return ""
     figures = (
@@ -41,28 +28,9 @@ def _gallery(result: Calibration) -> str:
     return f'<h2>Photographs</h2><p>{escape(gallery.LEGEND)}</p><div class="gallery">{"".join(figures)}</div>'
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return "<table>" + line("th", header) + "".join(line("td", row) for row in rows) + "</table>"
-
-
-def _folded(title: str, content: str) -> str:
-    return f"<details><summary>{escape(title)}</summary>{content}</details>"
-
-
-def _items(lines: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>"
-
-
-def _verdict(result: Calibration) -> str:
-    accuracy, *meaning = result.verdict()
-    said = f"<p><strong>{escape(accuracy)}</strong> {escape(' '.join(meaning))}</p>"
-    if not result.warnings:
-        return f'<div class="verdict"><h2>No warnings</h2>{said}</div>'
-    title = f"Check before use: {counted(len(result.warnings), 'warning')}"
-    return f'<div class="verdict doubtful"><h2>{title}</h2>{said}{_items(result.warnings)}</div>'
+def meaning(result: Calibration) -> str:
+    accuracy, *rest = result.verdict()
+    return f"<p><strong>{escape(accuracy)}</strong> {escape(' '.join(rest))}</p>"
 
 
 def _advice(result: Calibration) -> str:
@@ -72,13 +40,13 @@ def _advice(result: Calibration) -> str:
     steps = "".join(f"<li>{escape(str(view))}.</li>" for view in views)
     caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
     return (
-        f'<h2>To do better</h2><div class="columns">{_figure(plots.draw_next_views(result, views), caption)}<section>'
+        f'<h2>To do better</h2><div class="columns">{figure(plots.draw_next_views(result, views), caption)}<section>'
         "<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly "
         f"in view; other targets may run off the image.</p><ol>{steps}</ol></section></div>"
     )
 
 
-def _parameters(result: Calibration) -> str:
+def parameter_table(result: Calibration) -> str:
     header = "Parameter", "Value", "Standard deviation"
     rows = [
         (name, f"{value:.7g}", f"{result.std[name]:.2g}" if result.std[name] else "fixed")
@@ -87,12 +55,12 @@ def _parameters(result: Calibration) -> str:
     shown = len(rows)
     if len(rows) > MAX_LISTED // 2:
         shown = len(result.camera.names) if len(result.camera.names) <= MAX_LISTED else len(INTRINSICS)
-    return _table(header, rows[:shown]) + (
-        _folded(f"{len(rows) - shown} more", _table(header, rows[shown:])) if rows[shown:] else ""
+    return table(header, rows[:shown]) + (
+        folded(f"{len(rows) - shown} more", table(header, rows[shown:])) if rows[shown:] else ""
     )
 
 
-def _facts(result: Calibration) -> list[str]:
+def camera_facts(result: Calibration) -> list[str]:
     camera = result.camera
     horizontal, vertical, diagonal = camera.field_of_view()
     return [
@@ -103,13 +71,9 @@ def _facts(result: Calibration) -> list[str]:
     ]
 
 
-def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | None = None) -> Path:
-    """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion.
-
-    After ``calibrate_photos``, a small copy of the first one is shown by default.
-    """
+def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndarray | None) -> Path:
     if photograph is None:
-        photograph = gallery.first_picture(result)
+        photograph = gallery.picture(result, 0)
     figures = (
         (plots.plot_coverage(result), "The lens is measured only where there are points."),
         (
@@ -132,34 +96,26 @@ def write_report(result: Calibration, path: PathLike, photograph: np.ndarray | N
     outliers = [(view, point, f"{error:.2f}") for view, point, error in result.outliers]
     body = [
         f"<h1>Camera calibration</h1><p>{escape(result.headline())}</p>",
-        _verdict(result),
-        f'<div class="columns"><section><h2>Parameters</h2>{_parameters(result)}</section>',
-        f"<section><h2>Camera</h2>{_items(_facts(result))}</section></div>",
+        verdict_box(meaning(result), result.warnings),
+        f'<div class="columns"><section><h2>Parameters</h2>{parameter_table(result)}</section>',
+        f"<section><h2>Camera</h2>{items(camera_facts(result))}</section></div>",
         '<h2>Fit</h2><div class="columns">',
-        *(_figure(*pair) for pair in figures),
+        *(figure(*pair) for pair in figures),
         "</div>",
         _advice(result),
-        _gallery(result),
+        photographs(result),
         "<h2>Before and after</h2>",
         "<p>No photograph was given to undistort.</p>"
         if photograph is None
-        else _figure(
+        else figure(
             plot_before_after(result.camera, photograph),
             "Straight edges should be straight on the right.",
             "jpeg",
         ),
         "<h2>Details</h2>",
-        _folded(counted(len(result.poses), "view"), _table(("View", "Points", "RMS (px)"), views)),
-        _folded(counted(len(outliers), "rejected point"), _table(("View", "Point", "Error (px)"), outliers))
+        folded(counted(len(result.poses), "view"), table(("View", "Points", "RMS (px)"), views)),
+        folded(counted(len(outliers), "rejected point"), table(("View", "Point", "Error (px)"), outliers))
         if outliers
         else "",
     ]
-    head = (
-        f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><title>Camera calibration</title>'
-        f"<style>{resources.files('torchlens.report').joinpath('page.css').read_text()}</style>"
-    )
-    return write_whole(
-        path,
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n",
-    )
+    return write_page(path, "Camera calibration", body)

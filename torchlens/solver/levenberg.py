@@ -58,7 +58,7 @@ class LevenbergMarquardt:
         self.damping = np.full_like(self.cost, INITIAL_DAMPING)
         self.converged, self.refused = np.zeros((2, len(self.cost)), dtype=bool)
         self.active = self.cost < np.inf
-        self.floor = ROUNDING * _host(problem.reduce(problem.views.weight.square().sum((1, 2))))
+        self.floor = ROUNDING * _host(problem.squared_weights())
         self.iterations = 0
 
     def step(self) -> bool:
@@ -125,8 +125,7 @@ class LevenbergMarquardt:
     def _finish_stragglers(self, max_iterations: int) -> Fit:
         """Go on with only the unfinished trials, so that a slow one does not hold up a thousand."""
         index = torch.from_numpy(np.flatnonzero(self.active)).to(self.normal.cost.device)
-        problem = self.problem.but(views=self.problem.views.trials(index))
-        rest = LevenbergMarquardt(problem, self.state.trials(index), self.tolerance)
+        rest = LevenbergMarquardt(self.problem.trials(index), self.state.trials(index), self.tolerance)
         rest.damping, rest.refused, rest.iterations = (
             self.damping[self.active],
             self.refused[self.active],

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -73,20 +73,20 @@ class Problem:
             stages.insert(-1, PupilStage())
         return cls(tuple(stages), Layout(stages, free, local=bool(free)), views)
 
-    def but(self, **changes: Any) -> "Problem":
+    def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
-    def freeing(self, free: Iterable[Group], local: bool = False) -> "Problem":
+    def freeing(self, free: Iterable[Group], local: bool = False) -> Self:
         """With just these groups of names free and, if ``local``, a local stage's values."""
         return self.but(layout=Layout(self.stages, free, local))
 
-    def replacing(self, stage: Stage) -> "Problem":
+    def replacing(self, stage: Stage) -> Self:
         """With this stage in place of the one of its name, which had the same parameters."""
         return self.but(stages=tuple(stage if each.name == stage.name else each for each in self.stages))
 
     def adding(
         self, stage: Stage, state: State, *, after: str | None, initial: Mapping[str, float] | None = None
-    ) -> tuple["Problem", State]:
+    ) -> tuple[Self, State]:
         """With one more stage, whose values are free and start at zero or ``initial``. None puts it first."""
         place = 0 if after is None else [each.name for each in self.stages].index(after) + 1
         stages = (*self.stages[:place], stage, *self.stages[place:])
@@ -94,8 +94,26 @@ class Problem:
         layout = Layout(stages, (*self.layout.columns, *own), bool(stage.local) or self.layout.moves_local)
         fresh = layout.vector(initial or {}, state.shared).expand(len(state.shared), -1)
         shared = layout.put(fresh, self.layout.names, state.shared)
-        penalties = tuple(_Carried(penalty, self.layout.names, layout) for penalty in self.penalties)
+        penalties = tuple(Carried(penalty, self.layout.names, layout) for penalty in self.penalties)
         return self.but(stages=stages, layout=layout, penalties=penalties), state._replace(shared=shared)
+
+    def only(self, poses: Tensor) -> Self:
+        """With just the views of these poses, which ``State.views`` picks likewise."""
+        return self.but(views=self.views.views(poses))
+
+    def trials(self, index: Tensor) -> Self:
+        return self.but(views=self.views.trials(index))
+
+    def to(self, device: torch.device) -> Self:
+        return self.but(views=self.views.to(device))
+
+    def squared_weights(self) -> Tensor:
+        """Each trial's sum, over all processes."""
+        return self.reduce(self.views.weight.square().sum((1, 2)))
+
+    def pose_vectors(self, state: State) -> tuple[Tensor, Tensor]:
+        """The first trial's rotation vectors and translations, about the target's own origin."""
+        return self.views.pose_vectors(state)
 
     @property
     def camera(self) -> Camera:
@@ -184,7 +202,17 @@ class Problem:
         return slopes[..., :POSE], slopes[..., POSE:]
 
     def normal(self, state: State) -> Normal:
-        """From the stages' own derivatives, with one product per chunk."""
+        """Of all processes' points, the penalties, and the local values' pull towards zero."""
+        own = self.points_normal(state)
+        cost, shared = self.reduce(own.cost), self.reduce(own.shared)
+        if self.penalties:
+            penalties = self.penalty_normal(state.shared)
+            cost, shared = cost + penalties[:, -1, -1], shared + penalties
+        normal = own._replace(cost=cost.nan_to_num(torch.inf, torch.inf), shared=shared)
+        return self._pulled(normal, state) if self.layout.moves_local else normal
+
+    def points_normal(self, state: State) -> Normal:
+        """Of this process's points alone: from the stages' own derivatives, with one product per chunk."""
         (trials, count), layout = self.views.u.shape[:2], self.layout
         size = len(layout.moving) + 1
         costs, pose_rows, local = [], [], []
@@ -210,36 +238,33 @@ class Problem:
         if not costs:  # A process that was dealt no view.
             costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, POSE, POSE + size)]
         view_costs = _joined(costs).view(trials, count)
-        cost, shared = self.reduce(view_costs.sum(1)), self.reduce(layout.tied(layout.tied(shared, 1), 2))
-        if self.penalties:
-            penalties = self.penalty_normal(state.shared)
-            cost, shared = cost + penalties[:, -1, -1], shared + penalties
         by_view = layout.tied(_joined(pose_rows), -1, POSE).unflatten(0, (trials, count))
-        normal = Normal(cost.nan_to_num(torch.inf, torch.inf), view_costs, by_view, shared)
-        return self._with_local(normal, local, state) if layout.moves_local else normal
+        normal = Normal(view_costs.sum(1), view_costs, by_view, layout.tied(layout.tied(shared, 1), 2))
+        return self._with_local(normal, local) if layout.moves_local else normal
 
-    def _with_local(self, normal: Normal, parts: list[tuple[Tensor, Tensor, Tensor]], state: State) -> Normal:
-        """Join the chunks' local products, and add the pull towards zero."""
-        (trials, count), stage = self.views.u.shape[:2], self.stages[0]
-        values = self.layout.local(state.shared).expand(trials, -1)
-        size, pull = values.shape[1], stage.stiffness**2
-        blocks = sum(
-            (part[0] for part in parts), values.new_zeros(trials, size // stage.local, stage.local, stage.local)
-        )
-        rows = sum((part[1] for part in parts), values.new_zeros(trials, size, len(self.layout.moving) + 1))
-        poses = torch.cat([values.new_zeros(0, POSE, size), *(part[2] for part in parts)])
-        blocks, rows = self.reduce(blocks), self.reduce(self.layout.tied(rows, -1))
+    def _with_local(self, normal: Normal, parts: list[tuple[Tensor, Tensor, Tensor]]) -> Normal:
+        """Join the chunks' local products."""
+        (trials, count), stage, zeros = self.views.u.shape[:2], self.stages[0], normal.shared.new_zeros
+        size = len(stage.names)
+        blocks = sum((part[0] for part in parts), zeros(trials, size // stage.local, stage.local, stage.local))
+        rows = sum((part[1] for part in parts), zeros(trials, size, len(self.layout.moving) + 1))
+        poses = torch.cat([zeros(0, POSE, size), *(part[2] for part in parts)]).unflatten(0, (trials, count))
+        return normal._replace(local=blocks, local_rows=self.layout.tied(rows, -1), local_poses=poses)
+
+    def _pulled(self, normal: Normal, state: State) -> Normal:
+        assert normal.local is not None
+        assert normal.local_rows is not None
+        values, pull = self.layout.local(state.shared).expand(len(normal.cost), -1), self.stages[0].stiffness ** 2
+        blocks, rows = self.reduce(normal.local), self.reduce(normal.local_rows)
         blocks.diagonal(dim1=-2, dim2=-1).add_(pull)
         rows[..., -1] += pull * values
         extra = pull * values.square().sum(-1)
         normal.shared[:, -1, -1] += extra
-        return normal._replace(
-            cost=normal.cost + extra, local=blocks, local_rows=rows, local_poses=poses.unflatten(0, (trials, count))
-        )
+        return normal._replace(cost=normal.cost + extra, local=blocks, local_rows=rows)
 
 
 @dataclass(frozen=True)
-class _Carried:
+class Carried:
     """A penalty on the values ``names``, in a layout that has gained others."""
 
     penalty: Penalty

@@ -30,12 +30,13 @@ def spread(fit: Fit) -> Spread:
     scale = fit.normal.shared.diagonal(dim1=1, dim2=2)[:, :-1].clamp(min=1e-100).rsqrt()[..., None]
     eigenvalues, vectors = torch.linalg.eigh((reduced.matrix[:, :-1, :-1] * scale * scale.mT).nan_to_num(0.0, 0.0, 0.0))
     root = vectors * scale * eigenvalues.clamp(min=SINGULAR).rsqrt()[:, None]
-    counts, cost, local = (problem.views.weight > 0).sum(-1), fit.normal.cost, root.new_zeros(len(root), 0)
+    points, cost, local = (problem.views.weight > 0).sum((1, 2)), fit.normal.cost, root.new_zeros(len(root), 0)
     if reduced.local is not None and reduced.local_variance is not None:
         local = reduced.local_variance + (reduced.local[..., :-1] @ root).square().sum(-1)
         cost = cost - (problem.stages[0].stiffness * layout.local(fit.state.shared)).square().sum(-1)
     settled = (1 - problem.stages[0].stiffness ** 2 * local).sum(-1)
-    noise = cost / (2 * counts.sum(-1) - POSE * (counts > 0).sum(-1) - len(layout.columns) - settled).clamp(min=1)
+    poses = (fit.normal.pose_rows[..., 0, 0] != 0).sum(-1)
+    noise = cost / (2 * points - POSE * poses - len(layout.columns) - settled).clamp(min=1)
     root = layout.selection(scale.device)[:, : len(layout.main)].T @ root
     return Spread(root @ root.mT * noise[:, None, None], local * noise[:, None], noise, settled)
 

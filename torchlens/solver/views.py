@@ -1,6 +1,6 @@
 """Observations laid out for the solver: T independent trials of V views of N points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -93,6 +93,11 @@ class Views(NamedTuple):
         )
         return view._map(lambda t: t.contiguous()[None, None])
 
+    @classmethod
+    def joined(cls, parts: Sequence["Views"]) -> "Views":
+        """One after another. They must have the same number of points."""
+        return cls(*(torch.cat(tensors, 1) for tensors in zip(*parts)))
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Views":
         return Views(*map(change, self))
 
@@ -114,6 +119,11 @@ class Views(NamedTuple):
 
     def weighted(self, weight: Tensor) -> "Views":
         return self._replace(weight=weight)
+
+    def moved(self, turn: Tensor, shift: Tensor) -> "Views":
+        """With each view's points elsewhere on the target: turned ``(V, 3, 3)`` about its origin, then shifted."""
+        centroid = (turn @ self.centroid[..., None])[..., 0] + shift
+        return self._replace(points=turn @ self.points, centroid=centroid, axes=turn @ self.axes)
 
     def at_focus_of(self, camera: Camera) -> "Views":
         """All at the camera's own focus setting, if its lens has one."""

@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger
 
-from torchlens.calibration import Calibration, ModelLike, announce
+from torchlens.calibration import announce
 from torchlens.calibration.choice import model_like
 from torchlens.data.observations import Observations
 from torchlens.files import PathLike
+from torchlens.geometry.camera import Camera
 from torchlens.solver import MAX_ITERATIONS
 from torchlens.training import checkpoints
 from torchlens.training.data import CalibrationData
@@ -91,20 +92,23 @@ def make_trainer(out: PathLike | None = None, **settings: Any) -> pl.Trainer:
 
 
 def fit(
-    observations: Observations,
-    model: ModelLike = "auto",
+    observations: Observations | Mapping[str, Observations],
+    model: Any = "auto",
     optimizer: str = "lm",
     *,
     holdout: float = 0.0,
     trainer: pl.Trainer | None = None,
     resume: PathLike | None = None,
     **options: Any,
-) -> Calibration:
-    """``calibrate`` through Lightning. ``options`` are ``CalibrationModule``'s, and ``resume`` is a checkpoint."""
+) -> Any:
+    """``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
+
+    ``options`` are ``CalibrationModule``'s, and ``resume`` is a checkpoint.
+    """
     stored, fingerprint = (None, None) if resume is None else checkpoints.read(resume)
-    data = CalibrationData(observations, holdout)
+    data = CalibrationData(observations, holdout, match=options.pop("match", None))
     module = CalibrationModule(data, model, optimizer, **options)
-    if stored is not None and fingerprint != module.fingerprint and module.plan.automatic:
+    if isinstance(stored, Camera) and not data.is_rig and fingerprint != module.fingerprint and module.subject.plan.automatic:
         # Under another release, auto may have chosen otherwise. The run goes on with what it chose then.
         decided = {name: options.get(name) or False for name in ("target_warp", "pupil")}
         module = CalibrationModule(data, model_like(stored) or model, optimizer, **options | decided)

@@ -9,14 +9,14 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchlens.calibration import Calibration, ModelLike, Plan, begin, conclude, evaluate, pose_errors, settle
-from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError, counted, unknown
+from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.solver import INITIAL_DAMPING, LevenbergMarquardt, Problem, State, Views, propose
+from torchlens.geometry.rig import Rig
+from torchlens.solver import INITIAL_DAMPING, LevenbergMarquardt, Problem, State, propose
 from torchlens.training import checkpoints
 from torchlens.training.data import CalibrationData
+from torchlens.training.subjects import OneCamera, SeveralCameras
 from torchlens.training.whitening import Whitening
 
 # The learning rate and the steps per epoch.
@@ -27,7 +27,6 @@ STALLED = 1e-9
 NEAR_ENOUGH = 1e-3
 # A solver that is still going after this many steps was not stopped early: it needs another start.
 GIVE_UP = 100
-LOGGED = ("fx", "fy", "cx", "cy")
 
 
 class Progress(NamedTuple):
@@ -58,7 +57,8 @@ class CalibrationModule(pl.LightningModule):
             :meth:`loss`, which a subclass may override.
         lr: In whitened coordinates, where the optimum is about 1 away. Adam's halves when it stalls.
         steps: Of a gradient optimiser, per epoch.
-        options: ``calibrate``'s. Choosing a model and rejecting outliers are done here, once.
+        options: ``calibrate``'s, or for a rig ``calibrate_rig``'s. Choosing a model and rejecting outliers are
+            done here, once.
     """
 
     shared: Tensor
@@ -69,7 +69,7 @@ class CalibrationModule(pl.LightningModule):
     def __init__(
         self,
         data: CalibrationData,
-        model: ModelLike = "auto",
+        model: Any = "auto",
         optimizer: str = "lm",
         *,
         lr: float | None = None,
@@ -90,13 +90,12 @@ class CalibrationModule(pl.LightningModule):
             lr or OPTIMIZERS[optimizer][0],
             steps or OPTIMIZERS[optimizer][1],
         )
-        plan = Plan.of(data.training, model, **options)
-        self.plan, (problem, state) = begin(plan.but(skipped={**plan.skipped, **data.skipped}))
-        self.validation = data.validation
+        self.subject: Any = (SeveralCameras if data.is_rig else OneCamera)(data, model, options)
+        self.plan, (problem, state), self.validation = self.subject.plan, self.subject.start, data.validation
         # A gradient optimiser cannot keep a lens from folding, and nothing can start from an infinite cost.
-        constrained = optimizer != "lm" and plan.setup.options.monotonic
+        constrained = optimizer != "lm" and self.subject.monotonic
         if constrained or not problem.normal(state).cost.isfinite():
-            fit, _ = settle(self.plan, LevenbergMarquardt(problem, state).run(GIVE_UP))
+            fit = self.subject.settle(LevenbergMarquardt(problem, state).run(GIVE_UP))
             problem, state = fit.problem, fit.state
         self.problem: Problem = problem
         for name, value in state._asdict().items():
@@ -104,7 +103,7 @@ class CalibrationModule(pl.LightningModule):
         self.register_buffer("progress", state.shared.new_tensor(Progress()))
         self.offsets = Whitening(problem, state)
         self._solver: LevenbergMarquardt | None = None
-        self.fingerprint = checkpoints.fingerprint(problem, self.plan.setup.model, optimizer)
+        self.fingerprint = checkpoints.fingerprint(problem, self.subject.models, optimizer)
 
     def _progress(self) -> Progress:
         return Progress(*self.progress.tolist())
@@ -114,20 +113,32 @@ class CalibrationModule(pl.LightningModule):
 
     def _on_device(self, tensor: Tensor) -> Problem:
         if self.problem.views.u.device != tensor.device:
-            self.problem = self.problem.but(views=self.problem.views.to(tensor.device))
+            self.problem = self.problem.to(tensor.device)
         return self.problem
 
     def _state(self) -> State:
         return self.offsets(self._on_device(self.shared), State(self.shared, self.rotation, self.translation))
 
+    def _fitted(self) -> Camera | Rig:
+        state = self._state()
+        return self.subject.fitted(self.problem, state.shared)
+
     def camera(self) -> Camera:
         """The camera now, with its graph."""
-        return self.problem.camera_at(self._state().shared[0])
+        if not isinstance(camera := self._fitted(), Camera):
+            raise CalibrationError("This module fits a rig. Use module.rig().")
+        return camera
+
+    def rig(self) -> Rig:
+        """The rig now, with its graph."""
+        if not isinstance(rig := self._fitted(), Rig):
+            raise CalibrationError("This module fits one camera. Use module.camera().")
+        return rig
 
     def poses(self) -> Poses:
         """The poses now, with their graph."""
         state = self._state()
-        return Poses(*self.problem.views.pose_vectors(state))
+        return Poses(*self.problem.pose_vectors(state))
 
     def loss(self, residuals: Tensor) -> Tensor:
         """Of weighted pixel errors ``(V, N, 2)``, which are zero for unused points. Under DDP, it is summed."""
@@ -155,8 +166,8 @@ class CalibrationModule(pl.LightningModule):
     def training_step(self, batch: Tensor, batch_idx: int) -> None:
         mine = batch[batch < self.rotation.shape[1]]  # Wholly bad views are gone by now.
         cost, done = (self._solver_epoch if self.method == "lm" else self._gradient_epoch)(mine)
-        values = self.problem.layout.take(self._state().shared[0].detach(), *LOGGED)
-        self._record({"loss": cost, "rms": self._rms(), **dict(zip(LOGGED, values))})
+        values = self.subject.logged(self.problem, self._state().shared.detach())
+        self._record({"loss": cost, "rms": self._rms(), **values})
         self.trainer.should_stop = self.trainer.should_stop or done
 
     @torch.no_grad()
@@ -187,7 +198,7 @@ class CalibrationModule(pl.LightningModule):
         if self._solver is None:
             whole = self._on_device(self.shared)
             state = State(self.shared, self.rotation, self.translation).views(mine)
-            problem = whole.but(views=whole.views.views(mine), reduce=self._sum)
+            problem = whole.only(mine).but(reduce=self._sum)
             self._solver = LevenbergMarquardt(problem, state._replace(shared=self.shared.clone()))
             saved = self._progress()
             self._solver.damping, self._solver.refused = np.array([saved.damping]), np.array([bool(saved.refused)])
@@ -210,7 +221,7 @@ class CalibrationModule(pl.LightningModule):
 
     def _gradient_epoch(self, mine: Tensor) -> tuple[Tensor, bool]:
         whole, optimizer = self._on_device(self.shared), self._optimizer()
-        problem, latest = whole.but(views=whole.views.views(mine)), []
+        problem, latest = whole.only(mine), []
 
         def closure() -> Tensor:
             optimizer.zero_grad()
@@ -237,25 +248,22 @@ class CalibrationModule(pl.LightningModule):
         return loss, done
 
     @torch.no_grad()
-    def _held_out_errors(self, observations: Observations) -> Tensor:
-        problem = self.problem.but(views=Views.of(observations).to(self.shared.device))
-        return pose_errors(problem, self._state().shared, observations.seen.to(self.shared.device))
-
-    def validation_step(self, batch: Observations, batch_idx: int) -> None:
-        errors = self._held_out_errors(batch)
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        shared = self._state().shared
+        errors = self.subject.held_out_errors(self.problem, shared, batch)
         self._record({"val_rms": errors.square().mean().sqrt(), "val_median": errors.median()})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         with torch.no_grad():
-            checkpoints.mark(checkpoint, self.fingerprint, self.camera())
+            checkpoints.mark(checkpoint, self.fingerprint, self._fitted())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.require_same_run(checkpoint, self.fingerprint)
 
     @torch.no_grad()
-    def result(self) -> Calibration:
+    def result(self) -> Any:
         """The calibration so far. If the solver has converged, it gets ``calibrate``'s last checks too."""
-        state = State(*(part.to(self.plan.setup.views.u.device) for part in self._state()))
+        state = State(*(part.to(self.subject.start.state.shared.device) for part in self._state()))
         solver = LevenbergMarquardt(self._on_device(state.shared), state)
         done, steps = bool(self._progress().converged), int(self._progress().steps)
         if self.method != "lm" and not self.own_loss:
@@ -264,14 +272,5 @@ class CalibrationModule(pl.LightningModule):
                 <= NEAR_ENOUGH * solver.normal.cost + 1e-12
             )
         fit = solver.fit()._replace(converged=torch.tensor([done]), iterations=steps)
-        if self.method == "lm" and (done or steps >= GIVE_UP):
-            result = conclude(self.plan, *settle(self.plan, fit))
-        else:
-            result = conclude(self.plan, fit)
-        if self.validation is not None:
-            errors = evaluate(result, self.validation)
-            views = counted(len(self.validation), "held-out view")
-            result.notes.append(
-                f"On {views}: RMS {errors.square().mean().sqrt():.4f} px, median {errors.median():.4f} px."
-            )
-        return result
+        is_final = self.method == "lm" and (done or steps >= GIVE_UP)
+        return self.subject.conclude(self.subject.settle(fit) if is_final else fit)

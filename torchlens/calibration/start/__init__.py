@@ -1,6 +1,15 @@
 """Getting near the optimum with no guess from the user, and out of a wrong one."""
 
-from torchlens.calibration.start.posing import best_poses, fit_poses, linear_state, reseat, unflipped
+from torchlens.calibration.start.linear_pose import flipped
+from torchlens.calibration.start.posing import (
+    best_poses,
+    both_ways,
+    fit_poses,
+    linear_state,
+    may_flip,
+    reseat,
+    unflipped,
+)
 from torchlens.calibration.start.seeds import Start, adopt, quick_start, trial_starts
 from torchlens.calibration.start.soft import LEAST_OUTLIER, median_noise, soft_fit
 from torchlens.calibration.start.surveying import Sketch, survey
@@ -11,8 +20,11 @@ __all__ = [
     "Start",
     "adopt",
     "best_poses",
+    "both_ways",
     "fit_poses",
+    "flipped",
     "linear_state",
+    "may_flip",
     "median_noise",
     "quick_start",
     "reseat",

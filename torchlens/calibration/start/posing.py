@@ -56,15 +56,19 @@ def best_poses(problem: Problem, shared: Tensor) -> State:
     return fit_poses(problem, both_ways(problem, linear_state(problem, shared, False)))[0]
 
 
-def ambiguous(fit: Fit) -> tuple[Tensor, Tensor]:
-    """Which views ``(T, V)`` might fit better the other way round, and each one's mean squared error."""
-    views, state = fit.problem.views, fit.state
-    squared = fit.normal.view_costs / views.weight.square().sum(-1)
-    angle = views.extent.norm(dim=-1) / state.translation.norm(dim=-1)
-    focal = fit.problem.layout.take(state.shared, "fx")
-    if fit.problem.camera.projection.names:  # Such an fx can be twice the true one.
+def may_flip(problem: Problem, state: State, squared: Tensor) -> Tensor:
+    """Which views ``(T, V)`` might fit better the other way round, given each one's mean squared error."""
+    angle = problem.views.extent.norm(dim=-1) / state.translation.norm(dim=-1)
+    focal = problem.layout.take(state.shared, "fx")
+    if problem.camera.projection.names:  # Such an fx can be twice the true one.
         focal = focal / 2
-    return views.flat & (focal * angle**3 < CLEARLY_RIGHT_WAY * squared.sqrt()), squared
+    return problem.views.flat & (focal * angle**3 < CLEARLY_RIGHT_WAY * squared.sqrt())
+
+
+def ambiguous(fit: Fit) -> tuple[Tensor, Tensor]:
+    """:func:`may_flip` for a fit, and those errors."""
+    squared = fit.normal.view_costs / fit.problem.views.weight.square().sum(-1)
+    return may_flip(fit.problem, fit.state, squared), squared
 
 
 def reseat(fit: Fit, tolerance: float = TOLERANCE) -> Fit:

@@ -40,6 +40,7 @@ class Choices(NamedTuple):
     """What the user has done already, and so must not be advised to do."""
 
     automatic: bool
+    held: bool  # the whole camera was given, so these views need not cover its image
     robust: bool
     monotonic: bool
     tried_shape: bool
@@ -76,7 +77,7 @@ def diagnose(evidence: Evidence) -> list[str]:
         *_unmodelled(evidence),
         *_geometry(evidence),
         *_undetermined(evidence),
-        *_coverage(evidence, spots),
+        *(() if evidence.choices.held else _coverage(evidence, spots)),
         *_misfit(evidence, spots, errors),
         *_bad_views(evidence, errors, index // used.shape[1]),
         *_duplicates(evidence, pixels, used),
@@ -103,7 +104,7 @@ def _convergence(evidence: Evidence) -> Iterator[str]:
     if folds.in_data:
         cure = "Check the points' numbering" if choices.automatic else "Choose another model"
         yield f"The lens folds or has a pole among the observed points, so some have no ray. {cure}."
-    elif folds.in_image:
+    elif folds.in_image and not choices.held:
         yield (
             "The lens folds or has a pole in the image, beyond the observed points; pixels past a fold are masked. "
             "That is harmless in a fisheye's dark corners. Otherwise photograph the target nearer the corners"

@@ -6,13 +6,17 @@ import torch
 
 from torchlens.errors import CalibrationError
 from torchlens.formats.hints import Hints
+from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
 from torchlens.models.brown import BrownConrady
 from torchlens.models.catalog import PROJECTIONS
 from torchlens.models.distortion import Distortion
 
 # A file's cameras by label. Each is built only if chosen, so an odd one does not block the others.
 Cameras = dict[str, Callable[[Hints], Camera]]
+# Files round their rotations. One that is further than this from orthonormal is something else.
+ORTHONORMAL = 2e-3
 
 
 class CannotHold(CalibrationError):
@@ -35,6 +39,24 @@ def build(
     k, flat = (torch.tensor(values, dtype=torch.float64) for values in (coefficients, flattening))
     matrix = [[fx, skew, cx - origin], [0, fy, cy - origin], [0, 0, 1]]
     return Camera(matrix, size, lens.with_coefficients(k), PROJECTIONS[projection](flat))
+
+
+def pose(name: str, rotation: Sequence[float], translation: Sequence[float] = (0, 0, 0)) -> Poses:
+    """One, from a rotation vector or a matrix row by row."""
+    turn = torch.tensor(rotation, dtype=torch.float64)
+    if len(rotation) == 9:
+        turn = turn.view(3, 3)
+        if (turn @ turn.T - torch.eye(3)).abs().max() > ORTHONORMAL or turn.det() < 0:
+            raise CalibrationError(f"{name} is not a rotation.")
+        turn = rotations.nearest(turn)
+    return Poses(turn[None], [translation])
+
+
+def rigid_pose(name: str, rows: Sequence[float]) -> Poses:
+    """One, from a 4 x 4 matrix row by row."""
+    if list(rows[12:]) != [0, 0, 0, 1]:
+        raise CalibrationError(f"The last row of {name} is not 0 0 0 1.")
+    return pose(name, [*rows[:3], *rows[4:7], *rows[8:11]], rows[3:12:4])
 
 
 def intrinsics(camera: Camera, origin: float = 0.0) -> list[float]:

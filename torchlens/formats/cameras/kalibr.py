@@ -1,13 +1,20 @@
-"""Kalibr's camchain. Transforms between cameras are not read."""
+"""Kalibr's camchain."""
 
+import itertools
+import re
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model
+from torchlens.files import natural_order
+from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, pose, rigid_pose
 from torchlens.formats.documents import listing, numbers
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
 from torchlens.models.brown import opencv_terms, radial_terms
 from torchlens.models.catalog import PROJECTIONS
 
@@ -28,6 +35,28 @@ _SPELLINGS = {"equi": "equidistant", "radial-tangential": "radtan", "": "none"}
 def read(document: dict[Any, Any]) -> Cameras:
     entries = {name: entry for name, entry in document.items() if isinstance(entry, dict) and "camera_model" in entry}
     return {str(name): partial(_camera, entry) for name, entry in entries.items()}
+
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """From the chain of T_cn_cnm1, or else from each camera's pose to or from the IMU."""
+    labels = sorted(read(document), key=natural_order)
+
+    def matrices(key: str, wanted: list[str]) -> list[Poses] | None:
+        if len(labels) < 2 or not all(key in document[label] for label in wanted):
+            return None
+        return [
+            rigid_pose(f"{label}'s {key}", numbers(document[label][key], f"{label}'s {key}", 16)) for label in wanted
+        ]
+
+    numbered = [int(match[1]) for label in labels if (match := re.fullmatch(r"cam(\d{1,9})", label))]
+    is_whole = all(later == earlier + 1 for earlier, later in itertools.pairwise(numbered))
+    if is_whole and (steps := matrices("T_cn_cnm1", labels[1:])):
+        return dict(zip(labels, itertools.accumulate(steps, lambda a, b: b @ a, initial=pose("", (0, 0, 0)))))
+    if from_imu := matrices("T_cam_imu", labels):
+        return dict(zip(labels, from_imu))
+    if to_imu := matrices("T_imu_cam", labels):
+        return {label: each.inverse() for label, each in zip(labels, to_imu)}
+    return None
 
 
 def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
@@ -55,19 +84,42 @@ def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
     )
 
 
-def write(camera: Camera) -> str:
+def write(content: Camera | Rig) -> str:
+    """A rig's cameras become cam0, cam1 and so on, and their names go into the topics."""
+    rig = content if isinstance(content, Rig) else Rig([content], pose("", (0, 0, 0)))
+    lines = []
+    for index, (name, camera) in enumerate(zip(rig.names, rig)):
+        fields = _fields(camera) | {
+            "cam_overlaps": [other for other in range(len(rig)) if other != index and _overlap(rig, index, other)],
+            "rostopic": f"/{re.sub(r'[^A-Za-z0-9_]', '_', name)}/image_raw",
+        }
+        lines += [f"cam{index}:", *(f"  {key}: {value}" for key, value in fields.items())]
+        if index:
+            step = rig.select([index - 1, index]).poses.matrices[1]
+            lines += ["  T_cn_cnm1:", *(f"  - {listing(row)}" for row in step.tolist())]
+    return "\n".join(lines) + "\n"
+
+
+@torch.no_grad()
+def _overlap(rig: Rig, first: int, second: int) -> bool:
+    """Whether the two see a common point, from one to a hundred baselines away."""
+    pair = rig.select(sorted((first, second)))
+    rays, has_ray = pair[0].unproject(pair[0].pixel_grid(17, 13))
+    distances = rays.new_tensor([1, 2, 5, 100]) * pair.centres[1].norm().clamp(min=1e-9)
+    pixels, valid = pair.project(rays[has_ray] * distances[:, None, None])
+    return bool((valid & pair.contains(pixels))[1].any())
+
+
+def _fields(camera: Camera) -> dict[str, Any]:
     for (model, lens), (projection, terms) in _MODELS.items():
         if (k := fitting(camera, projection, terms)) is not None:
             flattening = camera.projection.coefficients.tolist()
             values, k = (intrinsics(camera), flattening) if lens == "fov" else (flattening + intrinsics(camera), k)
-            fields = {
+            return {
                 "camera_model": model,
                 "intrinsics": listing(values),
                 "distortion_model": lens,
                 "distortion_coeffs": listing(k),
                 "resolution": list(camera.image_size),
-                "cam_overlaps": [],
-                "rostopic": "/cam0/image_raw",
             }
-            return "cam0:\n" + "".join(f"  {name}: {value}\n" for name, value in fields.items())
     raise no_model(camera)

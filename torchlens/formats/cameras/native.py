@@ -1,42 +1,76 @@
-"""calibration.json, our own file. docs/formats.md describes it."""
+"""calibration.json and rig.json, our own files. docs/formats.md describes them."""
 
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchlens.calibration import Calibration
+from torchlens.calibration import Calibration, RigCalibration
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, check_version, write_whole
-from torchlens.formats.cameras.common import Cameras
+from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.documents import numbers
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.description import describe, rebuild
+from torchlens.geometry.description import describe, describe_rig, rebuild
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
+from torchlens.solver import MOUNT
 
-FORMAT_VERSION = 1
+# Version 2 brought rigs. A file of one camera is still version 1.
+FORMAT_VERSION, RIG_VERSION = 1, 2
+
+
+@contextmanager
+def _undamaged(part: str) -> Iterator[None]:
+    try:
+        yield
+    except CalibrationError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
+        cause = f"the key {error} is missing or has a wrong value" if isinstance(error, KeyError) else error
+        raise CalibrationError(f"Its {part} is damaged: {cause}.") from error
+
+
+def _entries(document: dict[Any, Any]) -> dict[str, Any]:
+    """What holds each camera, by its label."""
+    check_version(document.get("format_version"), RIG_VERSION if "rig" in document else FORMAT_VERSION)
+    if "rig" not in document:
+        return {"0": document}
+    with _undamaged("rig"):
+        entries = {str(entry["name"]): entry for entry in document["rig"]}
+    if len(entries) < len(document["rig"]):
+        raise CalibrationError("Two of its cameras have the same name.")
+    return entries
 
 
 def read(document: dict[Any, Any]) -> Cameras:
-    check_version(document.get("format_version"), FORMAT_VERSION)
+    def camera(entry: Any, _: Hints) -> Camera:
+        with _undamaged("camera"):
+            return rebuild(entry["camera"])
 
-    def camera(_: Hints) -> Camera:
-        try:
-            return rebuild(document["camera"])
-        except CalibrationError:
-            raise
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-            cause = f"the key {error} is missing or has a wrong value" if isinstance(error, KeyError) else error
-            raise CalibrationError(f"Its camera is damaged: {cause}.") from error
+    return {label: partial(camera, entry) for label, entry in _entries(document).items()}
 
-    return {"0": camera}
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    if "rig" not in document:
+        return None
+    return {
+        label: pose("", *(numbers(entry.get(key), f"{label}'s {key}", 3) for key in ("rotation", "translation")))
+        for label, entry in _entries(document).items()
+    }
 
 
 def _text(document: dict[str, Any]) -> str:
-    return json.dumps({"format_version": FORMAT_VERSION, **document}, indent=1, allow_nan=False) + "\n"
+    version = RIG_VERSION if "rig" in document else FORMAT_VERSION
+    return json.dumps({"format_version": version, **document}, indent=1, allow_nan=False) + "\n"
 
 
-def write(camera: Camera) -> str:
-    return _text({"camera": describe(camera)})
+def write(content: Camera | Rig) -> str:
+    return _text({"rig": describe_rig(content)} if isinstance(content, Rig) else {"camera": describe(content)})
 
 
 def _finite(value: float) -> float | None:
@@ -53,8 +87,32 @@ def _points(shape: Any) -> dict[str, Any]:
     }
 
 
-def save_calibration(result: Calibration, path: PathLike) -> Path:
-    """Write calibration.json: the camera, which ``load_camera`` reads back exactly, and all about its fit."""
+def save_calibration(result: Calibration | RigCalibration, path: PathLike) -> Path:
+    """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit."""
+    return write_whole(path, _text(_rig_document(result) if isinstance(result, RigCalibration) else _document(result)))
+
+
+def _rig_document(result: RigCalibration) -> dict[str, Any]:
+    poses = zip(result.instants, result.poses.rotation.tolist(), result.poses.translation.tolist())
+    return {
+        "rms": result.rms,
+        "sse": result.sse,
+        "converged": result.converged,
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "baselines": [
+            {key: _finite(value) if isinstance(value, float) else value for key, value in each._asdict().items()}
+            for each in result.baselines()
+        ],
+        "rig": [
+            entry | _document(own) | {"pose_std": [_finite(result.std[f"{name}.{key}"]) for key in MOUNT]}
+            for entry, (name, own) in zip(describe_rig(result.rig), result.cameras.items())
+        ],
+        "poses": [dict(zip(("instant", "rotation", "translation"), each)) for each in poses],
+    }
+
+
+def _document(result: Calibration) -> dict[str, Any]:
     poses = zip(
         result.observations.names,
         result.poses.rotation.tolist(),
@@ -63,7 +121,7 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
         result.observations.origin_known.tolist(),
     )
     shape = result.target_shape
-    document = {
+    return {
         "model": result.model,
         "rms": result.rms,
         "sse": result.sse,
@@ -82,8 +140,7 @@ def save_calibration(result: Calibration, path: PathLike) -> Path:
             **_points(shape),
         },
         "pupil": None if result.pupil is None else dict(zip(result.pupil.names, result.pupil.coefficients.tolist())),
-        "poses": [dict(zip(("view", "rotation", "translation", "rms", "origin_known"), pose)) for pose in poses],
+        "poses": [dict(zip(("view", "rotation", "translation", "rms", "origin_known"), each)) for each in poses],
         "skipped": result.skipped,
         "outliers": [{"view": view, "point": point, "error": _finite(error)} for view, point, error in result.outliers],
     }
-    return write_whole(path, _text(document))

@@ -2,15 +2,21 @@
 
 import re
 from functools import partial
+from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.common import Cameras, fitting, intrinsics, no_model
+from torchlens.files import natural_order
+from torchlens.formats.cameras import stereo
+from torchlens.formats.cameras.common import Cameras, fitting, intrinsics, no_model, pose
 from torchlens.formats.documents import listing, number, numbers, written
 from torchlens.formats.hints import Hints
+from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import LENGTHS
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
 from torchlens.models.brown import opencv_terms, radial_terms
 
 # Key names vary between programs. These match them in lower case, without punctuation.
@@ -21,6 +27,12 @@ _DISTORTION = re.compile(
 )
 _SIZES = ("imagesize", "cameraresolution", "resolution", "imgsize", "size")
 _FISHEYE_MODELS = ("fisheye", "equidistant", "kannalabrandt")
+# In a stereo file these are both cameras', unless they end in one camera's label.
+_OWN = ("imagewidth", "imageheight", "fisheyemodel")
+_ROTATIONS, _TRANSLATIONS = ("r", "rotation", "rotationmatrix"), ("t", "translation", "translationvector")
+
+# Whole numbers, and matrices as rows.
+Fields = dict[str, int | list[list[float]]]
 
 
 def _plain(key: Any) -> str:
@@ -53,9 +65,24 @@ def recognises(document: dict[Any, Any]) -> bool:
 def read(document: dict[Any, Any]) -> Cameras:
     lenses = _labelled(_DISTORTION, document)
     return {
-        label or "0": partial(_camera, document, key, lenses.get(label))
+        label or "0": partial(_camera, document, label, key, lenses.get(label))
         for label, key in _labelled(_MATRIX, document).items()
     }
+
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """From ``stereoCalibrate``'s R and T, or else from ``stereoRectify``'s R1, R2, P1 and P2."""
+    labels, plain = sorted(read(document), key=natural_order), {_plain(key): value for key, value in document.items()}
+    rotation, translation = (next((key for key in keys if key in plain), None) for keys in (_ROTATIONS, _TRANSLATIONS))
+    if len(labels) != 2:
+        return None
+    if rotation and translation:
+        second = pose("R", numbers(plain[rotation], "R", 9, 3), numbers(plain[translation], "T", 3))
+        return {labels[0]: pose("", (0, 0, 0)), labels[1]: second}
+    if {"r1", "r2", "p1", "p2"} <= plain.keys():
+        own = ((numbers(plain[f"r{n}"], f"R{n}", 9), numbers(plain[f"p{n}"], f"P{n}", 12)) for n in (1, 2))
+        return {label: stereo.from_common_frame(*pair) for label, pair in zip(labels, own)}
+    return None
 
 
 def _size(document: dict[str, Any]) -> list[float] | None:
@@ -69,8 +96,9 @@ def _size(document: dict[str, Any]) -> list[float] | None:
     return None
 
 
-def _camera(document: dict[Any, Any], matrix_key: Any, lens_key: Any, hints: Hints) -> Camera:
+def _camera(document: dict[Any, Any], label: str, matrix_key: Any, lens_key: Any, hints: Hints) -> Camera:
     plain = {_plain(key): value for key, value in document.items()}
+    plain |= {key: plain[key + label] for key in _OWN if key + label in plain}
     matrix = numbers(document[matrix_key], matrix_key, 9)
     if lens_key is None:
         raise CalibrationError(
@@ -102,43 +130,71 @@ def matrices(camera: Camera, lengths: tuple[int, ...] = LENGTHS[1:]) -> tuple[li
     raise no_model(camera)
 
 
-def _fields(camera: Camera) -> tuple[dict[str, int], list[tuple[str, int, int, list[float]]]]:
-    matrix, k = matrices(camera)
-    scalars = {
-        "image_width": camera.image_size[0],
-        "image_height": camera.image_size[1],
-        "fisheye_model": int(len(k) == 4),
+def _own_fields(camera: Camera) -> tuple[Fields, list[list[float]], list[float]]:
+    (matrix, k), (width, height) = matrices(camera), camera.image_size
+    scalars: Fields = {"image_width": width, "image_height": height, "fisheye_model": int(len(k) == 4)}
+    return scalars, [matrix[:3], matrix[3:6], matrix[6:]], k
+
+
+def _fields(content: Camera | Rig) -> Fields:
+    if isinstance(content, Rig):
+        return _stereo_fields(content)
+    scalars, matrix, k = _own_fields(content)
+    return scalars | {"camera_matrix": matrix, "distortion_coefficients": [[value] for value in k]}
+
+
+def _stereo_fields(rig: Rig) -> Fields:
+    """Named as in OpenCV's stereo samples."""
+    stereo.require_pair(rig, "opencv")
+    (first, M1, D1), (second, M2, D2) = map(_own_fields, rig)
+    fields: Fields = {}
+    for names in (("image_width", "image_height"), ("fisheye_model",)):
+        same = all(first[name] == second[name] for name in names)
+        for suffix, own in [("", first)] if same else [("1", first), ("2", second)]:
+            fields |= {name + suffix: own[name] for name in names}
+    R, T = rig.select([0, 1]).poses.matrices[1, :3].detach().double().split(3, 1)
+    E = rotations.cross_matrix(T[:, 0]) @ R
+    F = E.new_tensor(M2).inverse().T @ E @ E.new_tensor(M1).inverse()
+    fields |= {
+        "M1": M1,
+        "D1": [D1],
+        "M2": M2,
+        "D2": [D2],
+        "R": R.tolist(),
+        "T": T.tolist(),
+        "E": E.tolist(),
+        "F": F.tolist(),
     }
-    return scalars, [("camera_matrix", 3, 3, matrix), ("distortion_coefficients", len(k), 1, k)]
+    try:
+        (R1, R2), (P1, P2), Q = (part.tolist() for part in stereo.rectified(rig))
+    except CalibrationError:  # A pair that cannot be rectified is still a pair.
+        return fields
+    return fields | {"R1": R1, "R2": R2, "P1": P1, "P2": P2, "Q": Q}
 
 
-def write_yaml(camera: Camera) -> str:
-    scalars, arrays = _fields(camera)
-    lines = ["%YAML:1.0", "---", *(f"{name}: {value}" for name, value in scalars.items())]
-    for name, rows, cols, data in arrays:
-        lines += [
-            f"{name}: !!opencv-matrix",
-            f"   rows: {rows}",
-            f"   cols: {cols}",
-            "   dt: d",
-            f"   data: {listing(data)}",
-        ]
+def write_yaml(content: Camera | Rig) -> str:
+    lines = ["%YAML:1.0", "---"]
+    for name, value in _fields(content).items():
+        if isinstance(value, int):
+            lines.append(f"{name}: {value}")
+        else:
+            entries = {"rows": len(value), "cols": len(value[0]), "dt": "d", "data": listing(chain(*value))}
+            lines += [f"{name}: !!opencv-matrix", *(f"   {key}: {entry}" for key, entry in entries.items())]
     return "\n".join(lines) + "\n"
 
 
-def write_xml(camera: Camera) -> str:
-    scalars, arrays = _fields(camera)
-    lines = [
-        '<?xml version="1.0"?>',
-        "<opencv_storage>",
-        *(f"<{name}>{value}</{name}>" for name, value in scalars.items()),
-    ]
-    for name, rows, cols, data in arrays:
-        lines += [
-            f'<{name} type_id="opencv-matrix">',
-            f"  <rows>{rows}</rows>",
-            f"  <cols>{cols}</cols>",
-            "  <dt>d</dt>",
-        ]
-        lines += [f"  <data>{' '.join(map(written, data))}</data></{name}>"]
+def write_xml(content: Camera | Rig) -> str:
+    lines = ['<?xml version="1.0"?>', "<opencv_storage>"]
+    for name, value in _fields(content).items():
+        if isinstance(value, int):
+            lines.append(f"<{name}>{value}</{name}>")
+        else:
+            entries = {
+                "rows": len(value),
+                "cols": len(value[0]),
+                "dt": "d",
+                "data": " ".join(map(written, chain(*value))),
+            }
+            body = "\n".join(f"  <{key}>{entry}</{key}>" for key, entry in entries.items())
+            lines.append(f'<{name} type_id="opencv-matrix">\n{body}</{name}>')
     return "\n".join([*lines, "</opencv_storage>"]) + "\n"

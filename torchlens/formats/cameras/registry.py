@@ -7,10 +7,10 @@ from typing import NamedTuple
 from torchlens import limits
 from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.errors import CalibrationError, listed, unknown
-from torchlens.files import PathLike, blaming, decode, read_bytes, write_whole
-from torchlens.formats import documents
+from torchlens.files import PathLike, blaming, read_bytes, write_whole
 from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv, ros
-from torchlens.formats.cameras.common import Cameras, CannotHold
+from torchlens.formats.cameras.common import CannotHold
+from torchlens.formats.cameras.recognition import parse
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.models.catalog import Model
@@ -75,34 +75,6 @@ def format_for(path: PathLike, format: str | None) -> str:
     return {("opencv", ".xml"): "opencv_xml", ("colmap", ".bin"): "colmap_binary"}.get((format, suffix), format)
 
 
-def _cameras(content: bytes) -> Cameras:
-    if colmap.is_binary(content):
-        return colmap.read_binary(content)
-    text = decode(content)
-    first = next((line for line in map(str.strip, text[:100_000].split("\n")) if line and not line.startswith("#")), "")
-    if first.startswith("<"):
-        root = documents.parse_xml(text)
-        if root.tag != "opencv_storage":
-            return metashape.read(root)
-        document = opencv.from_xml(root)
-    elif colmap.is_text(first):
-        return colmap.read_text(text)
-    else:
-        document = documents.parse_braces(text) if first.startswith(("{", "[")) else documents.parse_yaml(text)
-    if not isinstance(document, dict):
-        return {}
-    if "format_version" in document:
-        if not first.startswith("{"):
-            raise CalibrationError("It has a format_version, but calibration.json is JSON.")
-        return native.read(document)
-    if "lensmodel" in document:
-        return mrcal.read(document)
-    for reader in (nerfstudio, ros, opencv):
-        if reader.recognises(document):
-            return reader.read(document)
-    return kalibr.read(document)
-
-
 def load_camera(
     path: PathLike,
     *,
@@ -113,39 +85,41 @@ def load_camera(
     """Read a float64 camera from a file of any supported format, which is recognised from its content.
 
     Args:
-        camera: Which one, by its label in the file, if there are several.
+        camera: Which one, by its label in the file, if there are several. A rig's named cameras go by number too.
         image_size: (width, height), if the file lacks it.
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
     """
     content = read_bytes(path, limits.CAMERA_FILE_BYTES)
     with blaming(path):
-        cameras = _cameras(content)
-        if not cameras:
-            raise CalibrationError(
-                "It holds no camera in a known format: "
-                "torchlens, OpenCV, ROS, Kalibr, COLMAP, nerfstudio, Metashape or mrcal."
-            )
+        cameras = parse(content).cameras()
         if camera is None and len(cameras) > 1:
             raise CalibrationError(
                 f"It holds {len(cameras)} cameras: {listed(cameras, 12)}. Choose one with camera={next(iter(cameras))}."
             )
         labels = [label for label in cameras if camera is None or label in (str(camera), f"cam{camera}")]
+        if not labels and isinstance(camera, int) and not any(label[-1:].isdigit() for label in cameras):
+            labels = list(cameras)[camera:][:1]
         if not labels:
             raise unknown("camera", camera, cameras)
-        loaded = cameras[labels[0]](Hints(image_size, fisheye))
-        if image_size is not None and checked_size(image_size) != loaded.image_size:
-            raise CalibrationError(
-                f"It is for images of {loaded.image_size}, not {tuple(image_size)}. "
-                "Drop image_size, and resize the camera."
-            )
-        if fisheye is not None and fisheye == (loaded.projection.kind == "perspective"):
-            raise CalibrationError(
-                f"Its projection is {loaded.projection.kind}, which contradicts fisheye={str(fisheye).lower()}."
-            )
-        return loaded
+        return built(cameras[labels[0]], Hints(image_size, fisheye))
 
 
-def _content(camera: Camera, format: str) -> str | bytes:
+def built(camera: Callable[[Hints], Camera], hints: Hints) -> Camera:
+    """What the user says must not contradict what the file does."""
+    loaded = camera(hints)
+    if hints.image_size is not None and checked_size(hints.image_size) != loaded.image_size:
+        raise CalibrationError(
+            f"It is for images of {loaded.image_size}, not {tuple(hints.image_size)}. "
+            "Drop image_size, and resize the camera."
+        )
+    if hints.fisheye is not None and hints.fisheye == (loaded.projection.kind == "perspective"):
+        raise CalibrationError(
+            f"Its projection is {loaded.projection.kind}, which contradicts fisheye={str(hints.fisheye).lower()}."
+        )
+    return loaded
+
+
+def content_of(camera: Camera, format: str) -> str | bytes:
     camera.require_single("Saving")
     if not camera.vector().isfinite().all():
         raise CalibrationError("The camera has values that are not finite, so it cannot be saved.")
@@ -165,7 +139,7 @@ def save_camera(camera: Camera, path: PathLike, format: str | None = None) -> Pa
     """
     format = format_for(path, format)
     try:
-        return write_whole(path, _content(camera, format))
+        return write_whole(path, content_of(camera, format))
     except CannotHold as error:
         raise CalibrationError(
             f"The {format} format cannot hold this camera: {error}. tl.convert_camera(camera, {format!r}) or "
@@ -182,7 +156,7 @@ def convert_camera(camera: Camera, format: str, *, rotate: bool | None = None) -
     if format not in FORMATS:
         raise unknown("format", format, FORMATS)
     try:
-        _content(camera, format)
+        content_of(camera, format)
         return Approximation(camera, "the same model", None)
     except CannotHold:
         pass

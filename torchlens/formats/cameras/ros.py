@@ -1,15 +1,18 @@
-"""ROS camera_info. Its rectification and projection matrices describe a later step, and are not read."""
+"""ROS camera_info. Its rectification and projection matrices matter only in a stereo pair."""
 
+import json
 from functools import partial
 from typing import Any
 
 from torchlens.errors import unknown
-from torchlens.formats.cameras import opencv
+from torchlens.formats.cameras import opencv, stereo
 from torchlens.formats.cameras.common import Cameras
 from torchlens.formats.documents import listing, number, numbers
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import LENGTHS
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
 
 _BY_LENGTH = {4: "equidistant", 5: "plumb_bob", 8: "rational_polynomial"}
 _FISHEYES = ("equidistant", "fisheye")
@@ -28,6 +31,15 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {str(document.get("camera_name") or "0"): partial(_camera, document)}
 
 
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """This camera's, from its pair's rectified frame."""
+    keys = {"rectification_matrix": 9, "projection_matrix": 12}
+    if not keys.keys() <= document.keys():
+        return None
+    rotation, projection = (numbers(document[key], key, count) for key, count in keys.items())
+    return dict.fromkeys(read(document), stereo.from_common_frame(rotation, projection))
+
+
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
     model = document.get("distortion_model") or ("equidistant" if hints.fisheye else "plumb_bob")
     if model not in (*_BY_LENGTH.values(), *_FISHEYES):
@@ -44,19 +56,29 @@ def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
     return Camera.from_opencv([matrix[:3], matrix[3:6], matrix[6:]], k, hints.size(size), model in _FISHEYES)
 
 
-def write(camera: Camera) -> str:
+def write_pair(rig: Rig) -> dict[str, str]:
+    """The two files, by name."""
+    stereo.require_pair(rig, "ros")
+    rotations, projections, _ = (part.flatten(1).tolist() for part in stereo.rectified(rig))
+    parts = zip(rig, map(json.dumps, rig.names), rotations, projections)
+    return {f"{side}.yaml": write(*own) for side, own in zip(("left", "right"), parts)}
+
+
+def write(
+    camera: Camera, label: str = "camera", rotation: list[float] | None = None, projection: list[float] | None = None
+) -> str:
     matrix, k = opencv.matrices(camera, (5, 8))
     arrays: dict[str, tuple[int, list[float]]] = {
         "camera_matrix": (3, matrix),
         "distortion_coefficients": (1, k),
-        "rectification_matrix": (3, [1, 0, 0, 0, 1, 0, 0, 0, 1]),
-        "projection_matrix": (3, [*matrix[:3], 0, *matrix[3:6], 0, *matrix[6:], 0]),
+        "rectification_matrix": (3, rotation or [1, 0, 0, 0, 1, 0, 0, 0, 1]),
+        "projection_matrix": (3, projection or [*matrix[:3], 0, *matrix[3:6], 0, *matrix[6:], 0]),
     }
     width, height = camera.image_size
     lines = [
         f"image_width: {width}",
         f"image_height: {height}",
-        "camera_name: camera",
+        f"camera_name: {label}",
         f"distortion_model: {_BY_LENGTH[len(k)]}",
     ]
     for name, (rows, data) in arrays.items():

@@ -1,7 +1,8 @@
 """Loading and saving observations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from torchlens import limits
 from torchlens.data.observations import Observations
@@ -15,9 +16,11 @@ from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import checked_size
 
 TABLES = (".csv", ".tsv", ".txt")
+_ARCHIVES = (b"PK\x03\x04", b"PK\x05\x06")
+T = TypeVar("T")
 
 
-def _from_text(content: bytes, suffix: str, hints: Hints, target: Target | None) -> Observations:
+def _from_text(content: bytes, suffix: str, read: Callable[[str], T]) -> T:
     text, kind = decode(content), kind_of(content, suffix)
     wrong_kind = CalibrationError(
         f"It is {kind or 'a binary file of an unknown kind'}, and detections are read from CSV, NPZ or corners.vnl. "
@@ -28,7 +31,7 @@ def _from_text(content: bytes, suffix: str, hints: Hints, target: Target | None)
     if text.count("\n") > limits.POINTS:
         raise CalibrationError(f"It has more than the limit of {limits.POINTS:,} rows.")
     try:
-        return (vnl if vnl.recognises(text) or suffix == ".vnl" else csv_table).read(text, hints, target)
+        return read(text)
     except NoHeader as error:
         if kind is not None:
             raise wrong_kind from None
@@ -47,21 +50,64 @@ def load_observations(
         target: Needed if the file has no target coordinates of its own.
     """
     content, hints = read_bytes(path, limits.DETECTION_FILE_BYTES), Hints(image_size)
+    suffix = Path(path).suffix.lower()
+
+    def read(text: str) -> Observations:
+        return (vnl if vnl.recognises(text) or suffix == ".vnl" else csv_table).read(text, hints, target)
+
     with blaming(path):
-        if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if content.startswith(_ARCHIVES):
             observations = npz.read(content, hints, target)
         else:
-            observations = _from_text(content, Path(path).suffix.lower(), hints, target)
-        if image_size is not None and checked_size(image_size) != observations.image_size:
+            observations = _from_text(content, suffix, read)
+        return _checked(observations, image_size)
+
+
+def _checked(observations: Observations, image_size: Sequence[int] | None) -> Observations:
+    if image_size is not None and checked_size(image_size) != observations.image_size:
+        raise CalibrationError(
+            f"It is for images of {observations.image_size}, not {tuple(image_size)}. Drop image_size."
+        )
+    if observations.point_count == 0:
+        raise CalibrationError("No point in it has a pixel: u or v is empty throughout.")
+    return observations
+
+
+def load_rig_observations(
+    path: PathLike, image_size: Sequence[int] | Mapping[str, Sequence[int]] | None = None, target: Target | None = None
+) -> dict[str, Observations]:
+    """Each camera's detections by name, from a CSV file with a ``camera`` column. ``view`` is the instant.
+
+    Args:
+        image_size: (width, height), for all cameras or by name, unless the file has it.
+        target: Needed if the file has no target coordinates of its own.
+    """
+
+    def hints(camera: str) -> Hints:
+        return Hints(
+            {str(k): v for k, v in image_size.items()}.get(camera) if isinstance(image_size, Mapping) else image_size
+        )
+
+    content = read_bytes(path, limits.DETECTION_FILE_BYTES)
+    with blaming(path):
+        if content.startswith(_ARCHIVES):
             raise CalibrationError(
-                f"It is for images of {observations.image_size}, not {tuple(image_size)}. Drop image_size."
+                "It is an archive or a spreadsheet's own file. A rig's detections are read from CSV."
             )
-        if observations.point_count == 0:
-            raise CalibrationError("No point in it has a pixel: u or v is empty throughout.")
-        return observations
+        views = _from_text(content, Path(path).suffix.lower(), lambda text: csv_table.read_rig(text, hints, target))
+        for name, own in views.items():
+            with blaming(f"Camera {name}"):
+                _checked(own, hints(name).image_size)
+        return views
 
 
-def save_observations(observations: Observations, path: PathLike) -> Path:
-    """Write a CSV file that :func:`load_observations` reads back exactly, with no further options."""
-    csv_table.write(observations, path)
+def save_observations(observations: Observations | Mapping[str, Observations], path: PathLike) -> Path:
+    """Write a CSV file that :func:`load_observations` reads back exactly, with no further options.
+
+    A rig's, by camera name, are read back by :func:`load_rig_observations`.
+    """
+    if isinstance(observations, Mapping):
+        csv_table.write_rig(observations, path)
+    else:
+        csv_table.write(observations, path)
     return Path(path)

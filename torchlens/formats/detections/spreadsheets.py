@@ -111,8 +111,8 @@ def read_table(text: str, required: Collection[str], optional: Collection[str]) 
                 return _rows(stream, delimiter, header, line, {*required, *optional})
             nearest = min(nearest, (line, missing), key=lambda found: len(found[1]))
     raise NoHeader(
-        f"Line {nearest[0]}: the header lacks {', '.join(sorted(nearest[1]))}. It should be view,point,x,y,z,u,v, "
-        "where u and v are pixels."
+        f"Line {nearest[0]}: the header lacks {', '.join(sorted(nearest[1]))}. It should be "
+        f"{'camera,' if 'camera' in required else ''}view,point,x,y,z,u,v, where u and v are pixels."
     )
 
 

@@ -1,0 +1,28 @@
+defaults:
+  - _runtime
+  - model: auto
+  - target: chessboard
+  - data: files
+  - optimizer: lm
+  - trainer: cpu
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
+cameras: null         # names for the paths, or which cameras of a CSV file to use; the first is the rig's origin
+match: null           # pair views by name, number or order; null is by name, or else by the last number in it
+models: null          # a model for some cameras, such as {left:fisheye}; the others take model=
+image_size: null      # [width,height], or {left:[640,480]}, for detections that lack it
+second_look: true     # measure photographs again through a first camera, and add the points that it predicts
+robust: true          # reject bad points and views, and weight cameras by their noise; false is plain least squares
+target_warp: null     # fit the target's bend: true, false, or points for each point too; null lets model=auto decide
+# The next six may also be by camera, such as fixed={left:intrinsics} initial={left:left.json}.
+pupil: null           # let a wide lens's centre of projection move: true or false; null lets model=auto decide
+monotonic: null       # true keeps the lens from folding anywhere in the image
+skew: null            # true fits the skew of the pixel grid
+square_pixels: null   # true keeps fx equal to fy
+fixed: null           # parameters to hold, such as [cx,cy,k3]; intrinsics holds all of an initial camera
+initial: null         # values to start from, such as {fx:800}, or a file of a camera or a rig
+resume: null          # a checkpoint to go on from
+report: true          # write report.html

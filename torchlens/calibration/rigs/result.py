@@ -1,0 +1,163 @@
+"""What the calibration of a rig gives back."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlens.calibration.result import Calibration, wrapped
+from torchlens.calibration.rigs.depth import Baseline, DepthError, baseline, depth_error
+from torchlens.calibration.target_shape import TargetShape
+from torchlens.errors import CalibrationError, counted
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rectification import chosen_pair
+from torchlens.geometry.rig import Rig
+from torchlens.numerics.points import as_tensor
+from torchlens.solver import MOUNT
+
+Pair = Sequence[str | int]
+
+
+@dataclass(repr=False)
+class RigCalibration:
+    """A calibrated rig, and how well it fits.
+
+    Attributes:
+        poses: From the target to the first camera, at each of the ``instants``.
+        cameras: Each camera's part of the result, by name, with the rig's uncertainty. Its observations are numbered
+            as the rig has them.
+        views: ``(C, V)``: for each instant, the place of its view in each camera's observations, or -1.
+        sse: The sum of all inliers' squared errors, and ``rms`` their RMS per point.
+        std: The standard deviations of ``left.fx``, ``right.pose_tx`` and so on, and ``covariance`` in that order.
+        warnings: Doubts, each with what to do. They include each camera's.
+        notes: Facts about the whole rig. Each camera has its own too.
+    """
+
+    rig: Rig
+    poses: Poses
+    instants: list[str]
+    cameras: dict[str, Calibration]
+    views: Tensor
+    sse: float
+    rms: float
+    std: dict[str, float]
+    covariance: Tensor
+    converged: bool
+    iterations: int
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def seen(self) -> Tensor:
+        """``(C, V)``: which instants each camera has a view of."""
+        return self.views >= 0
+
+    @property
+    def target_shape(self) -> TargetShape | None:
+        return self.cameras[self.rig.names[0]].target_shape
+
+    @property
+    def skipped(self) -> dict[str, dict[str, str]]:
+        """For each camera that has any, the views left out, and why."""
+        return {name: own.skipped for name, own in self.cameras.items() if own.skipped}
+
+    def _covariance(self, pair: Sequence[int], with_cameras: bool) -> Tensor:
+        index = {name: number for number, name in enumerate(self.std)}
+        own = [(n, name) for n in pair for name in (*(self.rig[n].names if with_cameras else ()), *MOUNT)]
+        rows = [index[f"{self.rig.names[n]}.{name}"] for n, name in own]
+        return self.covariance[rows][:, rows]
+
+    def baseline(self, first: str | int = 0, second: str | int = 1) -> Baseline:
+        """The distance and the angle between two cameras, with their uncertainty."""
+        pair = list(chosen_pair(self.rig, (first, second)))
+        names, shared = [self.rig.names[n] for n in pair], int(self.seen[pair].all(0).sum())
+        return baseline(names, self.rig.poses[pair], self._covariance(pair, False), shared)
+
+    def baselines(self) -> list[Baseline]:
+        """From the first camera to each of the others."""
+        return [self.baseline(0, second) for second in range(1, len(self.rig))]
+
+    def pairs(self) -> list[tuple[str, str]]:
+        """The pairs of cameras that saw the target together, those that did so most often first."""
+        shared = (self.seen.double() @ self.seen.double().T).tolist()
+        found = sorted(itertools.combinations(range(len(self.rig)), 2), key=lambda pair: -shared[pair[0]][pair[1]])
+        return [(self.rig.names[a], self.rig.names[b]) for a, b in found if shared[a][b]]
+
+    @torch.no_grad()
+    def _common_view(self, pair: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The middle of a pair, and the way from there to where both saw the target."""
+        middle, together = self.rig.centres[list(pair)].mean(0), self.seen[list(pair)].all(0)
+        if not together.any():
+            return middle, self.rig.poses.matrices[list(pair), 2, :3].mean(0)
+        first = self.cameras[self.rig.names[pair[0]]].observations
+        places = self.poses(first.target_points[first.seen].mean(0, keepdim=True))[together, 0] - middle
+        return middle, torch.nn.functional.normalize(places.mean(0), dim=0) * places.norm(dim=-1).median()
+
+    def usual_distance(self, pair: Pair | None = None) -> float:
+        """How far from a pair the target was, in its own unit."""
+        return float(self._common_view(chosen_pair(self.rig, pair or self.pairs()[0]))[1].norm())
+
+    def depth_error(self, distances: Any, pair: Pair | None = None) -> DepthError:
+        """The error to expect when a pair triangulates points at these distances, in the middle of its common view.
+
+        The points are taken to be found as exactly as the target's were, and the target's size to be true. By
+        default, the pair is the one that saw the target together most often.
+        """
+        chosen = chosen_pair(self.rig, pair or self.pairs()[0])
+        (middle, way), names = self._common_view(chosen), [self.rig.names[n] for n in chosen]
+        distances = as_tensor(distances, torch.float64).to(way).reshape(-1, 1)
+        if not (distances.isfinite() & (distances > 0)).all():
+            raise CalibrationError("Distances must be positive and finite, in the target's unit.")
+        two = Rig([self.rig[name] for name in names], self.rig.poses[list(chosen)].detach())
+        noise = way.new_tensor([self.cameras[name].rms for name in names]) / math.sqrt(2)
+        return depth_error(two, self._covariance(chosen, True), noise, middle + distances * way / way.norm())
+
+    def rig_at(self, distance: float) -> Rig:
+        """With each camera's ``camera_at(distance)``. If a pupil moves, ``rig`` is for far scenes."""
+        return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.detach())
+
+    def depth_sentence(self) -> str | None:
+        (first, second), usual = self.pairs()[0], self.usual_distance()
+        distances = [float(f"{usual * times:.2g}") for times in (1, 3, 10)]
+        found = self.depth_error(distances)
+        said = [
+            f"{e:.2g} at {d:g}" for d, e, seen in zip(distances, found.total.tolist(), found.valid.tolist()) if seen
+        ]
+        if not said:
+            return None
+        return f"From {first} and {second}, a distance is good to {', '.join(said)}, in the target's unit."
+
+    def verdict(self, camera: str) -> str:
+        """How good one camera is, in a sentence or two."""
+        own = self.cameras[self.rig.names[self.rig.index(camera)]]
+        return own.verdict()[0] if any(own.std[name] for name in own.camera.names) else "It was given, and held."
+
+    def headline(self) -> str:
+        points = sum(int(own.inliers.sum()) for own in self.cameras.values())
+        return (
+            f"{counted(len(self.rig), 'camera')}: RMS {self.rms:.4f} px, J {self.sse:.4f}, from "
+            f"{counted(len(self.poses), 'instant')} and {counted(points, 'point')}"
+        )
+
+    def summary(self, truth: Rig | None = None) -> str:
+        """A few lines for a person. With a known ``truth``, its baselines stand beside the fitted ones."""
+        lines = [self.headline()]
+        for each in self.baselines():
+            ends = None if truth is None else truth.centres[[truth.index(each.first), truth.index(each.second)]]
+            lines.append(f"  {each}" + ("" if ends is None else f"; truth {ends.diff(dim=0).norm():.6g}"))
+        for name, own in self.cameras.items():
+            values = own.camera.values()
+            shown = [
+                f"{n} {values[n]:.6g}" + (f" +- {own.std[n]:.2g}" if own.std[n] else "")
+                for n in ("fx", "fy", "cx", "cy")
+            ]
+            lines += [f"{name}: {own.headline()}", f"  {', '.join(shown)}", wrapped(f"  {self.verdict(name)}")]
+        messages = (self.depth_sentence(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings))
+        return "\n".join([*lines, *(wrapped(message) for message in messages if message)])
+
+    def __repr__(self) -> str:
+        return f"RigCalibration({self.headline()}, {counted(len(self.warnings), 'warning')})"

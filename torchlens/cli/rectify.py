@@ -1,0 +1,63 @@
+"""``torchlens undistort``, when it is given a rig."""
+
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig
+
+from torchlens.cli import settings
+from torchlens.cli.warping import for_size, require_no_failures, warp_files
+from torchlens.detection import find_images, writable_name
+from torchlens.errors import CalibrationError, counted
+from torchlens.files import protect_inputs, write_whole
+from torchlens.formats.cameras import rig_files, save_rig
+from torchlens.formats.documents import listing
+from torchlens.geometry.rig import Rig
+from torchlens.nn import Rectify, Warp
+
+
+def _pair(rig: Rig, sources: list[Path], config: DictConfig) -> list[str]:
+    """The cameras of the two paths: as the settings say, as the paths are named, or in the rig's order."""
+    if config.camera is not None:
+        return settings.rig_cameras(rig, config)
+    named = [path.absolute().name if path.is_dir() else path.absolute().parent.name for path in sources]
+    for names in (named, [path.stem for path in sources]):
+        if len(set(names) & set(rig.names)) == 2:
+            return names
+    if len(rig) != 2:
+        raise CalibrationError(f"Say which two of {', '.join(rig.names)} took them, as in camera=[a,b].")
+    return rig.names
+
+
+@torch.no_grad()
+def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
+    sources, out, scale = paths[1:], Path(str(config.out)), settings.number(config, "scale", bool)
+    if len(sources) != 2:
+        raise CalibrationError(
+            f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder or a photograph for each "
+            f"of the two. To undistort one camera's photographs, add camera={rig.names[0]}."
+        )
+    names = _pair(rig, sources, config)
+    if config.camera is None:  # The rig's first camera stays the first, whichever path came first.
+        sources, names = map(list, zip(*sorted(zip(sources, names), key=lambda each: rig.index(each[1]))))
+    layer = Rectify(rig, names, config.output, align=config.align, mode=config.interpolation)
+    folders = [out / name for name in (names if all(map(str.isidentifier, names)) else ("left", "right"))]
+    files = [find_images(source) for source in sources]
+    outputs = [folder / writable_name(file) for folder, own in zip(folders, files) for file in own]
+    protect_inputs([out / "rig.json", out / "Q.txt", *outputs], [*rig_files(paths[0]), *files[0], *files[1]])
+
+    failures = []
+    for name, folder, own, target, turn in zip(names, folders, files, layer.targets, layer.rotations):
+
+        def warp(size: tuple[int, int], file: Path) -> Warp:
+            return Warp(for_size(rig[name], size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
+
+        failures += warp_files(own, folder, warp)
+    if len(failures) < len(outputs):
+        save_rig(layer.rectified, out / "rig.json")
+        write_whole(
+            out / "Q.txt", "".join(listing(row).strip("[]").replace(",", "") + "\n" for row in layer.Q.tolist())
+        )
+        print(f"Each point is now in the same {'column' if layer.vertical else 'row'} of {names[0]} and {names[1]}.")
+        print(f"Wrote {counted(len(outputs) - len(failures), 'image')}, the rectified rig.json and Q.txt to {out}")
+    require_no_failures(failures, len(outputs))

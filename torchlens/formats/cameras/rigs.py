@@ -1,0 +1,166 @@
+"""Loading, saving and converting rigs."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from torchlens import limits
+from torchlens.analysis.approximation import Approximation
+from torchlens.errors import CalibrationError, counted, listed
+from torchlens.files import PathLike, blaming, natural_order, read_bytes, write_whole
+from torchlens.formats.cameras import kalibr, native, opencv, ros
+from torchlens.formats.cameras.common import CannotHold
+from torchlens.formats.cameras.recognition import Parsed, parse, recognised
+from torchlens.formats.cameras.registry import built, content_of, convert_camera, format_for
+from torchlens.formats.hints import Hints
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
+
+# Each gives a file's text, or several files' by name.
+_WRITERS: dict[str, Callable[[Rig], str | dict[str, str]]] = {
+    "torchlens": native.write,
+    "opencv": opencv.write_yaml,
+    "opencv_xml": opencv.write_xml,
+    "ros": ros.write_pair,
+    "kalibr": kalibr.write,
+}
+RIG_FORMATS = tuple(_WRITERS)
+
+
+class NoRig(CalibrationError):
+    """The files are sound, but do not say how several cameras are placed."""
+
+
+def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
+    if len(paths) == 1 and paths[0].is_dir():
+        inside = [each for each in paths[0].iterdir() if each.suffix.lower() in (".yaml", ".yml", ".xml")]
+        if len(inside) != 2:
+            raise CalibrationError(
+                f"{paths[0]} is a folder with {counted(len(inside), 'YAML or XML file')}. A rig's folder holds just "
+                "two: a ROS pair, or OpenCV's intrinsics and extrinsics."
+            )
+        return sorted(inside, key=lambda each: natural_order(each.name))
+    if not 1 <= len(paths) <= 2:
+        raise CalibrationError(f"A rig is in one file or two, not {len(paths)}.")
+    return paths
+
+
+def load_rig(
+    path: PathLike | Sequence[PathLike], *, image_size: Sequence[int] | None = None, fisheye: bool | None = None
+) -> Rig:
+    """Read a float64 rig from rig.json, OpenCV's stereo file or Kalibr's camchain.
+
+    A ROS pair, or OpenCV's intrinsics and extrinsics, are given as two paths or as their folder. ``image_size`` and
+    ``fisheye`` are ``load_camera``'s.
+    """
+    paths, files = rig_files(path), []
+    for each in paths:
+        content = read_bytes(each, limits.CAMERA_FILE_BYTES)
+        with blaming(each):
+            files.append(parse(content))
+    with blaming(" and ".join(map(str, paths))):
+        if len(files) == 2 and all(each.read is ros.read for each in files):
+            return _ros_pair(files, paths, Hints(image_size, fisheye))
+        parsed = files[0] if len(files) == 1 else _merged(*files)
+        cameras, mounts = parsed.cameras(), parsed.mounts(parsed.document)
+    if mounts is None or (len(cameras) < 2 and parsed.read is not native.read):
+        raise NoRig(
+            f"{paths[0]}: It holds {counted(len(cameras), 'camera')}, but no poses between cameras. Rigs are read from "
+            "rig.json, Kalibr's camchain, OpenCV's stereo files with R and T, and both files of a ROS pair."
+        )
+    with blaming(paths[0]):
+        rig = Rig({label: built(cameras[label], Hints(image_size, fisheye)) for label in mounts}, _joined(mounts))
+    return rig if parsed.read is native.read else rig.select(rig.names)
+
+
+def _joined(mounts: dict[str, Poses]) -> Poses:
+    return Poses(*(torch.cat(parts).detach() for parts in zip(*((p.rotation, p.translation) for p in mounts.values()))))
+
+
+def _merged(first: Parsed, second: Parsed) -> Parsed:
+    if not (isinstance(first.document, dict) and isinstance(second.document, dict)):
+        raise CalibrationError("Two files make a rig only as a ROS pair, or as OpenCV's intrinsics and extrinsics.")
+    if both := [key for key, value in first.document.items() if second.document.get(key, value) != value]:
+        raise CalibrationError(f"They differ in {listed(both)}, so they are not two halves of one rig.")
+    return recognised(first.document | second.document)
+
+
+def _ros_pair(files: list[Parsed], paths: list[Path], hints: Hints) -> Rig:
+    labels = [next(iter(each.cameras())) for each in files]
+    names = next((own for own in (labels, [path.stem for path in paths]) if own[0] != own[1]), ["left", "right"])
+    cameras, mounts = {}, {}
+    for name, label, each in zip(names, labels, files):
+        cameras[name], mounts[name] = built(each.cameras()[label], hints), (each.mounts(each.document) or {}).get(label)
+    found = {name: mount for name, mount in mounts.items() if mount is not None}
+    if len(found) < 2 or not any(mount.translation.any() for mount in found.values()):
+        raise CalibrationError("Neither projection_matrix holds a baseline, so they were not calibrated as a pair.")
+    return Rig(cameras, _joined(found)).select(sorted(names, key=lambda name: bool(found[name].translation.any())))
+
+
+def rig_format_for(path: PathLike, format: str | None) -> str:
+    """A YAML file whose name has "camchain" in it is Kalibr's."""
+    if format is None and "camchain" in Path(path).name.lower() and Path(path).suffix.lower() in (".yaml", ".yml"):
+        return "kalibr"
+    return format_for(path, format)
+
+
+def _require_rig(rig: Rig, format: str) -> None:
+    if not isinstance(rig, Rig):
+        raise CalibrationError(f"Expected a Rig, such as result.rig, not {type(rig).__name__}.")
+    if format not in _WRITERS:
+        raise CalibrationError(f"A rig is written as torchlens, opencv, ros or kalibr, not as {format}.")
+    if not rig.poses.matrices.isfinite().all():
+        raise CalibrationError("The rig has poses that are not finite, so it cannot be saved.")
+
+
+@torch.no_grad()
+def save_rig(rig: Rig, path: PathLike, format: str | None = None) -> Path:
+    """Write a rig exactly, or not at all: see :func:`convert_rig` for models that the format lacks.
+
+    ``format`` is ``torchlens``, ``opencv``, ``ros`` or ``kalibr``; by default it follows the file's name. For ``ros``,
+    ``path`` is a folder, which gets left.yaml and right.yaml.
+    """
+    format = rig_format_for(path, format)
+    _require_rig(rig, format)
+    for name, camera in zip(rig.names, rig):
+        try:
+            content_of(camera, format)
+        except CannotHold as error:
+            raise CalibrationError(
+                f"The {format} format cannot hold camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
+                "torchlens convert fits the nearest models that it can hold."
+            ) from error
+    content = _WRITERS[format](rig)
+    if isinstance(content, str):
+        return write_whole(path, content)
+    for name, text in content.items():
+        write_whole(Path(path, name), text)
+    return Path(path)
+
+
+class RigApproximation(NamedTuple):
+    """``cameras`` says by name how near each came. Their rotations are in the rig's poses already."""
+
+    rig: Rig
+    cameras: dict[str, Approximation]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name}: {each}" for name, each in self.cameras.items())
+
+
+def convert_rig(rig: Rig, format: str, *, rotate: bool | None = None) -> RigApproximation:
+    """With each camera as ``convert_camera`` gives it, in the coordinates of the new first camera."""
+    _require_rig(rig, format)
+    cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}
+    if all(each.difference is None for each in cameras.values()):
+        return RigApproximation(rig, cameras)
+    still = torch.zeros_like(rig.poses.rotation)
+    turns = [
+        none if c.difference is None else c.difference.rotation.to(none) for c, none in zip(cameras.values(), still)
+    ]
+    turned = Rig({name: each.camera for name, each in cameras.items()}, Poses(torch.stack(turns), still) @ rig.poses)
+    return RigApproximation(turned.select(rig.names), cameras)

@@ -1,0 +1,161 @@
+"""Turning a pair of cameras so that a point lies in the same row, or column, of both images."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchlens.errors import CalibrationError, counted, unknown
+from torchlens.geometry import rotations
+from torchlens.geometry.camera import Camera, checked_size
+from torchlens.geometry.framing import FRAMINGS, WIDEST, same_matrix
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rig import Rig
+from torchlens.numerics import modes
+
+ALIGNMENTS = ("auto", "rows", "columns")
+# Cameras that converge by more than this share of the image get a principal point each, or both would lose too much.
+CONVERGING = 0.2
+_GRID = (65, 49)
+
+
+class Turning(NamedTuple):
+    """The choices in a rectification that do not follow small changes of the rig."""
+
+    pair: tuple[int, int]
+    rolls: tuple[int, int]  # quarter turns of each camera about its own axis, which come first
+    axis: int  # the image's axis that the baseline ends up along
+    sign: float  # of the second camera's translation along it
+
+    def _halves(self, poses: Poses) -> tuple[Tensor, Tensor]:
+        """Rotations ``(2, 3, 3)`` that bring the cameras half way to each other, and the translation that is left."""
+        first, second = (poses.matrices[index] for index in self.pair)
+        turn = second[:3, :3] @ first[:3, :3].T
+        rolls = rotations.to_matrix(turn.new_tensor([[0, 0, roll * math.pi / 2] for roll in self.rolls]))
+        half = rotations.to_matrix(rotations.to_vector(rolls[1] @ turn @ rolls[0].T) / 2)
+        halves = torch.stack([half, half.T]) @ rolls
+        return halves, halves[1] @ (second[:3, 3] - turn @ first[:3, 3])
+
+    def apply(self, poses: Poses) -> tuple[Tensor, Tensor]:
+        """From each camera's rays to the rectified ones ``(2, 3, 3)``, and the signed baseline. Bouguet's method."""
+        with modes.full_precision(poses.rotation):
+            halves, translation = self._halves(poses)
+            identity = torch.eye(3, dtype=halves.dtype, device=halves.device)
+            along, wanted = normalize(translation, dim=0), self.sign * identity[self.axis]
+            cross = rotations.cross_matrix(torch.linalg.cross(along, wanted))
+            least = identity + cross + cross @ cross / (1 + along @ wanted)
+            return least @ halves, self.sign * translation.norm()
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, rig: Rig, pair: Sequence[str | int] | None, align: str) -> "Turning":
+        if align not in ALIGNMENTS:
+            raise unknown("alignment", align, ALIGNMENTS)
+        first, second = chosen_pair(rig, pair)
+        turn = rig.poses.matrices[second, :3, :3] @ rig.poses.matrices[first, :3, :3].T
+        # A second camera that is upside down, or on its side, is stood up like the first.
+        roll = -round(math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1]) / (math.pi / 2))
+        turning = cls((first, second), (0, roll), 0, 1.0)
+        x, y, z = turning._halves(rig.poses)[1].tolist()
+        if not math.hypot(x, y, z) > 0:
+            raise CalibrationError(f"{rig.names[first]} and {rig.names[second]} are at one place, so have no baseline.")
+        axis = int(abs(y) > abs(x))
+        if align not in ("auto", ALIGNMENTS[1 + axis]):
+            # Of the two ways round, this is the one that gives positive disparities.
+            quarter = 1 if (y if axis else -x) > 0 else -1
+            return cls((first, second), (quarter, roll + quarter), 1 - axis, -1.0)
+        return turning._replace(axis=axis, sign=1.0 if (x, y)[axis] > 0 else -1.0)
+
+
+def chosen_pair(rig: Rig, pair: Sequence[str | int] | None) -> tuple[int, int]:
+    if pair is None and len(rig) == 2:
+        return 0, 1
+    if pair is None or isinstance(pair, str) or len(pair) != 2 or rig.index(pair[0]) == rig.index(pair[1]):
+        raise CalibrationError(f"The rig has {counted(len(rig), 'camera')}. Name a pair of: {', '.join(rig.names)}.")
+    return rig.index(pair[0]), rig.index(pair[1])
+
+
+def projection_matrices(targets: Sequence[Camera], axis: int, baseline: Tensor) -> Tensor:
+    """OpenCV's P1 and P2, ``(2, 3, 4)``."""
+    matrices = torch.stack([target.matrix for target in targets]).to(baseline)
+    shift = torch.stack([torch.zeros_like(baseline), baseline])[:, None, None] * matrices[..., axis, None]
+    return torch.cat([matrices, shift], -1)
+
+
+def disparity_matrix(targets: Sequence[Camera], axis: int, baseline: Tensor) -> Tensor:
+    """OpenCV's Q, which takes (u, v, disparity, 1) to a homogeneous point in the first rectified camera."""
+    (fx, fy), (cx, cy), other = (t.to(baseline) for t in (targets[0].focal, targets[0].centre, targets[1].centre))
+    zero, one, scale = torch.zeros_like(fx), torch.ones_like(fx), fx / (fx, fy)[axis] / baseline
+    rows = [
+        [one, zero, zero, -cx],
+        [zero, fx / fy, zero, -cy * fx / fy],
+        [zero, zero, zero, fx],
+        [zero, zero, -scale, scale * ((cx, cy)[axis] - other[axis])],
+    ]
+    return torch.stack([torch.stack(row) for row in rows])
+
+
+@torch.no_grad()
+def rectified_cameras(
+    rig: Rig, turning: Turning, framing: str | Camera, image_size: Sequence[int] | None
+) -> tuple[Camera, Camera]:
+    """Two frozen pinhole cameras that differ, if at all, in the principal point along the baseline."""
+    if isinstance(framing, Camera):
+        framing.require_single("Rectifying")
+        if framing.projection.kind != "perspective" or framing.distortion.coefficients.any() or framing.skew != 0:
+            raise CalibrationError("Rows only stay rows in a pinhole camera: give one with no distortion or skew.")
+        return framing, framing
+    if framing not in FRAMINGS:
+        raise unknown("output", framing, FRAMINGS)
+    cameras, turns = [rig.cameras[index] for index in turning.pair], turning.apply(rig.poses)[0]
+    own_size = cameras[0].image_size[:: -1 if turning.rolls[0] % 2 else 1]
+    size = own_size if image_size is None else checked_size(image_size)
+    extent = turns.new_tensor(size) - 1
+    outlines, middles = zip(*(_on_plane(camera, turn) for camera, turn in zip(cameras, turns)))
+    if min(map(len, outlines)) < 0.05 * math.prod(_GRID):
+        first, second = (rig.names[index] for index in turning.pair)
+        raise CalibrationError(
+            f"{first} and {second} cannot be rectified: they look along their baseline, or away from each other."
+        )
+    focal = sum(same_matrix(each)[1, 1].to(turns) for each in cameras) / 2 * min(s / o for s, o in zip(size, own_size))
+    centres = torch.stack(middles)
+    apart = focal * (centres[0] - centres[1]).abs()[turning.axis] > CONVERGING * size[turning.axis]
+    centres = torch.where(apart & (torch.arange(2, device=turns.device) == turning.axis), centres, centres.mean(0))
+    if framing == "keep_all":
+        low, high = torch.cat([outline - centre for outline, centre in zip(outlines, centres)]).aminmax(dim=0)
+        focal, centres = (extent / (high - low)).min(), centres + (low + high) / 2
+    elif framing == "no_border":
+        focal = _least_focal(cameras, turns, centres, extent)
+    f, ((cx, cy), (other_cx, other_cy)) = float(focal), (extent / 2 - focal * centres).tolist()
+    matrices = turns.new_tensor([[[f, 0, u], [0, f, v], [0, 0, 1]] for u, v in ((cx, cy), (other_cx, other_cy))])
+    return Camera(matrices[0], size).requires_grad_(False), Camera(matrices[1], size).requires_grad_(False)
+
+
+def _on_plane(camera: Camera, turn: Tensor) -> tuple[Tensor, Tensor]:
+    """Where a grid over the image lands on the rectified plane, as far as that reaches, and where its middle does."""
+    rays, valid = camera.unproject(camera.pixel_grid(*_GRID))
+    rays, least = rays.to(turn) @ turn.T, math.cos(math.radians(WIDEST))
+    plane = rays[..., :2] / rays[..., 2:].clamp(min=least)
+    return plane[valid & (rays[..., 2] > least)], plane[_GRID[1] // 2, _GRID[0] // 2]
+
+
+def _least_focal(cameras: Sequence[Camera], turns: Tensor, centres: Tensor, extent: Tensor) -> Tensor:
+    """The shortest focal length at which every pixel of both images is valid."""
+    shares = torch.cartesian_prod(*[torch.linspace(-0.5, 0.5, 33).to(turns)] * 2)
+    border = shares[shares.abs().amax(1) == 0.5] * extent
+    low, high = 0.0, math.tan(math.radians(WIDEST)) / float(extent.norm() / 2)
+    for _ in range(4):
+        zooms = torch.linspace(low, high, 33, dtype=torch.float64).to(turns)
+        good = len(zooms)
+        for camera, turn, centre in zip(cameras, turns, centres):
+            rays = torch.nn.functional.pad(centre + border * zooms[:, None, None], (0, 1), value=1.0)
+            pixels, valid = camera.project(rays @ turn)
+            inside = valid & ((pixels >= 0) & (pixels <= pixels.new_tensor(camera.image_size) - 1)).all(-1)
+            good = min(good, int(inside.all(1).cumprod(0).sum()))
+        if good == 0:
+            raise CalibrationError("No view of this pair is without a border. Use 'same' or 'keep_all'.")
+        low, high = float(zooms[good - 1]), float(zooms[min(good, 32)])
+    return turns.new_tensor(1 / low)

@@ -1,0 +1,128 @@
+"""Stereo rectification as a layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationError
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.rectification import Turning, disparity_matrix, projection_matrices, rectified_cameras
+from torchlens.geometry.rig import Rig
+from torchlens.nn.warps import _Grid, _Resampler
+from torchlens.numerics import modes
+
+
+class _RectifyingGrid(_Grid):
+    """One side's grid, whose rotation follows the rig's poses."""
+
+    def __init__(self, rig: Rig, turning: Turning, side: int, target: Camera) -> None:
+        super().__init__(rig[turning.pair[side]], target, None, None)
+        self.poses, self.turning, self.side = rig.poses, turning, side
+
+    def turn(self) -> Tensor:
+        return self.turning.apply(self.poses)[0][self.side]
+
+
+class Rectify(nn.Module):
+    """Redraws a pair's images ``(B, C, H, W)`` so that each point lies in the same row of both.
+
+    ``(left, right), (left_valid, right_valid) = layer(left, right)``. The cameras may be of any models and sizes. It is
+    differentiable in the images, the cameras and the rig's poses, and so are its matrices. The rectified cameras
+    themselves are chosen once, now.
+
+    Args:
+        pair: Two names or places, if the rig has more than two cameras.
+        output: ``"same"`` keeps about the focal length, ``"keep_all"`` every pixel up to 70 degrees off the axis, and
+            ``"no_border"`` only valid ones. Or give a pinhole camera.
+        image_size: Of both results; by default the first camera's.
+        align: With ``"auto"``, a pair whose cameras are above each other stays upright and shares columns, as in
+            OpenCV. ``"rows"`` or ``"columns"`` turn the images on their side if need be.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        pair: Sequence[str | int] | None = None,
+        output: str | Camera = "same",
+        *,
+        image_size: Sequence[int] | None = None,
+        align: str = "auto",
+        mode: str = "bilinear",
+    ) -> None:
+        super().__init__()
+        if not isinstance(rig, Rig):
+            raise CalibrationError(f"Rectify takes a Rig, such as result.rig, not {type(rig).__name__}.")
+        self.turning = Turning.of(rig, pair, align)
+        self.names = [rig.names[index] for index in self.turning.pair]
+        targets = rectified_cameras(rig, self.turning, output, image_size)
+        grids = (_RectifyingGrid(rig, self.turning, side, target) for side, target in enumerate(targets))
+        self.sides: Any = nn.ModuleList(_Resampler(grid, mode) for grid in grids)
+
+    def _turned(self) -> tuple[Tensor, Tensor]:
+        return self.turning.apply(self.sides[0].grid.poses)
+
+    @property
+    def vertical(self) -> bool:
+        """Whether points share a column, and disparities are in v."""
+        return self.turning.axis == 1
+
+    @property
+    def targets(self) -> list[Camera]:
+        """The cameras of the images that come out."""
+        return [side.target for side in self.sides]
+
+    @property
+    def rotations(self) -> Tensor:
+        """From each camera's rays to its rectified ones, ``(2, 3, 3)``: OpenCV's R1 and R2."""
+        return self._turned()[0]
+
+    @property
+    def projections(self) -> Tensor:
+        """From the first rectified camera's coordinates to each image, ``(2, 3, 4)``: OpenCV's P1 and P2."""
+        return projection_matrices(self.targets, self.turning.axis, self._turned()[1])
+
+    @property
+    def Q(self) -> Tensor:
+        """Takes (u, v, disparity, 1) to a homogeneous point in the first rectified camera's coordinates.
+
+        u and v are in the first image, and the disparity is its u less the second's, or its v if ``vertical``.
+        """
+        return disparity_matrix(self.targets, self.turning.axis, self._turned()[1])
+
+    @property
+    def rectified(self) -> Rig:
+        """The rig that would have taken the images that come out."""
+        baseline = self._turned()[1]
+        shift = baseline * torch.eye(3).to(baseline)[self.turning.axis, None]
+        return Rig(dict(zip(self.names, self.targets)), Poses(torch.zeros_like(shift), shift))
+
+    def forward(self, first: Any, second: Tensor | None = None) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """Takes the two batches of images, apart or in one sequence."""
+        pair = list(first) if second is None else [first, second]
+        if len(pair) != 2:
+            raise CalibrationError(f"Rectify takes two batches of images, of {self.names[0]} and {self.names[1]}.")
+        images, valid = zip(*(side(own) for side, own in zip(self.sides, pair)))
+        return images, valid
+
+    def points(self, pixels: Tensor | Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Where pixels ``(2, ..., 2)`` of the two photographs lie in the rectified images, and which have a place."""
+        if len(pixels) != 2:
+            raise CalibrationError(f"Give the pixels of {self.names[0]} and of {self.names[1]}, as (2, ..., 2).")
+        moved, valid = [], []
+        for side, own, turn in zip(self.sides, pixels, self.rotations):
+            rays, has_ray = side.source.unproject(own)
+            with modes.full_precision(rays):
+                place, seen = side.target.project(rays @ turn.to(rays).T)
+            moved.append(place * has_ray[..., None])
+            valid.append(has_ray & seen)
+        return torch.stack(moved), torch.stack(valid)
+
+    def depth(self, disparity: Tensor) -> tuple[Tensor, Tensor]:
+        """The z in the first rectified camera for disparities of any shape, and which are ahead and finite."""
+        Q = self.Q.to(modes.working_dtype(disparity))
+        inverse = (Q[3, 2] * disparity.to(Q.dtype).nan_to_num(0.0, 0.0, 0.0) + Q[3, 3]) / Q[2, 3]
+        valid = disparity.isfinite() & (inverse > 0)
+        return torch.where(valid, 1 / torch.where(valid, inverse, 1.0), 0.0), valid

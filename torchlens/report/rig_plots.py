@@ -1,0 +1,131 @@
+"""Where a rig's cameras are, and how well they measure together."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchlens.calibration import RigCalibration
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.rig import Rig
+from torchlens.nn import Rectify
+from torchlens.report.camera_plots import preview
+from torchlens.report.figures import GREY, RED, SIZE, array, single
+
+MOST_TARGETS, MOST_PAIRS, MOST_LABELS = 30, 8, 40
+# A camera is drawn no wider than this many degrees off its axis.
+WIDEST = 40.0
+
+
+def _plain(name: str) -> str:
+    return name.replace("$", r"\$")
+
+
+def _pyramid(camera: Camera) -> np.ndarray:
+    """The corners of its view at a depth of 1: top left, top right, bottom right, bottom left."""
+    horizontal, vertical, _ = (float(angle) / 2 for angle in camera.field_of_view())
+    across, down = np.tan(
+        np.radians(np.array([horizontal, vertical]) * min(WIDEST / max(horizontal, vertical, 1e-6), 1))
+    )
+    return np.array([[-across, -down, 1], [across, -down, 1], [across, down, 1], [-across, down, 1]])
+
+
+@torch.no_grad()
+def plot_rig(result: RigCalibration | Rig) -> Figure:
+    """The cameras in 3-D, in the first one's coordinates, and for a result some of the target's poses."""
+    rig = result if isinstance(result, Rig) else result.rig
+    figure = Figure(figsize=SIZE, layout="constrained")
+    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+    centres, boards = array(rig.centres), np.zeros((0, 5, 3))
+    if isinstance(result, RigCalibration):
+        seen = result.cameras[rig.names[0]].observations
+        (left, top, depth), (right, bottom, _) = (
+            end.tolist() for end in seen.target_points[seen.present].aminmax(dim=0)
+        )
+        outline = [[x, y, depth] for x, y in ((left, top), (right, top), (right, bottom), (left, bottom), (left, top))]
+        boards = array(result.poses(outline))[:: -(-len(result.poses) // MOST_TARGETS)]
+
+    def line(points: np.ndarray, **style: Any) -> None:
+        axes.plot(*points.T[[0, 2, 1]], **style)
+
+    for board in boards:
+        line(board, color="#bbbbbb", linewidth=0.6)
+    everything = np.concatenate([centres, boards.reshape(-1, 3)])
+    span, gaps = float(np.ptp(everything, axis=0).max()) or 1.0, np.linalg.norm(centres[:, None] - centres, axis=-1)
+    size = float(np.clip(0.5 * gaps[gaps > 0].min(initial=span), 0.04 * span, 0.12 * span if len(boards) else span))
+    for index, (name, camera, pose) in enumerate(zip(rig.names, rig, array(rig.poses.matrices))):
+        corners, colour = centres[index] + size * _pyramid(camera) @ pose[:3, :3], f"C{index % 10}"
+        for corner in corners:
+            line(np.stack([centres[index], corner]), color=colour, linewidth=0.9)
+        line(corners[[1, 2, 3, 0]], color=colour, linewidth=0.9)
+        line(corners[:2], color=colour, linewidth=3, label=_plain(name))
+        everything = np.concatenate([everything, corners])
+    middle = (everything.min(0) + everything.max(0)) / 2
+    half = np.maximum(np.ptp(everything, axis=0), 0.3 * np.ptp(everything, axis=0).max()) / 2
+    (left, top, near), (right, bottom, far) = middle - half, middle + half
+    axes.set(xlim=(left, right), ylim=(near, far), zlim=(bottom, top), xlabel="x", ylabel="z", zlabel="y")
+    axes.set_box_aspect(half[[0, 2, 1]], zoom=0.95)
+    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+        axis.set_major_locator(MaxNLocator(4))
+    axes.tick_params(labelsize=8)
+    axes.view_init(elev=32, azim=-68)
+    axes.set_title("The rig, in the target's unit", fontsize=11)
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return figure
+
+
+def plot_depth_error(result: RigCalibration) -> Figure:
+    """The error to expect in a triangulated distance, for the pairs that saw the target together most often."""
+    figure, axes = single("Depth error by distance")
+    pairs = result.pairs()[:MOST_PAIRS]
+    for number, pair in enumerate(pairs):
+        distances = result.usual_distance(pair) * np.geomspace(0.3, 30, 21)
+        found, colour = result.depth_error(distances, pair), f"C{number}"
+        total, own = (np.where(array(found.valid), array(part), np.nan) for part in (found.total, found.calibration))
+        axes.plot(distances, total, color=colour, marker=".", markersize=4, label=_plain(" and ".join(pair)))
+        if len(pairs) <= 2:
+            axes.plot(distances, own, color=colour, linestyle="--", label="from the calibration alone")
+    axes.axvline(result.usual_distance(), color=GREY, linestyle=":", label="where the target was")
+    axes.set(xlabel="distance, in the target's unit", ylabel="standard deviation, in the same unit", xscale="log")
+    if any(np.nanmax(np.append(line.get_ydata(), 0)) > 0 for line in axes.lines[:-1]):
+        axes.set_yscale("log")
+    axes.grid(color="#e6e6e6", which="both", linewidth=0.5)
+    axes.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def plot_instants(result: RigCalibration) -> Figure:
+    """Which camera saw which instant, and each view's RMS error. Blank is unseen."""
+    names, views = result.rig.names, array(result.views)
+    errors = np.stack([array(own.view_rms)[row] for own, row in zip(result.cameras.values(), views)])
+    figure = Figure(figsize=(11, 1.5 + 0.25 * len(names)), layout="constrained")
+    axes = figure.add_subplot()
+    shown = axes.imshow(np.ma.masked_where(views < 0, errors), aspect="auto", vmin=0, interpolation="nearest")
+    figure.colorbar(shown, label="RMS (px)", aspect=8, pad=0.01)
+    step = -(-len(result.instants) // MOST_LABELS)
+    labels = [name[-12:] for name in result.instants[::step]]
+    rotation = 90 if max(map(len, labels)) > 3 else 0
+    axes.set_xticks(range(0, len(result.instants), step), labels, fontsize=8, rotation=rotation, parse_math=False)
+    axes.set_yticks(range(len(names)), names, fontsize=9, parse_math=False)
+    axes.set_title("Error of each view, by instant", fontsize=11)
+    return figure
+
+
+@torch.no_grad()
+def plot_rectified(pair: Rig, first: np.ndarray, second: np.ndarray) -> Figure:
+    """Two photographs of one instant, of any scale, rectified and ruled."""
+    images = [preview(image, image.shape[1::-1]).to(pair.centres.device) for image in (first, second)]
+    small = Rig([camera.resize(image.shape[:1:-1]) for camera, image in zip(pair, images)], pair.poses)
+    layer = Rectify(small)
+    shown = [array(image[0].expand(3, -1, -1).permute(1, 2, 0).clamp(0, 1)) for image in layer(images)[0]]
+    both = np.concatenate(shown, 0 if layer.vertical else 1)
+    figure = Figure(figsize=(11, min(11 * both.shape[0] / both.shape[1], 9) + 0.4), layout="constrained")
+    axes = figure.add_subplot()
+    axes.imshow(both)
+    for place in np.linspace(0, both.shape[int(layer.vertical)], 14)[1:-1]:
+        (axes.axvline if layer.vertical else axes.axhline)(place, color=RED, linewidth=0.6)
+    axes.set_title(" and ".join(pair.names), fontsize=11, parse_math=False)
+    axes.set_axis_off()
+    return figure
