@@ -11,7 +11,7 @@ import kornia
 import torch
 
 import torchlens as tl
-from experiments.benchmarks import calibration, detection, layers, resources
+from experiments.benchmarks import calibration, detection, layers, resources, rigs
 from experiments.benchmarks.timing import Bench
 
 SECTIONS = {
@@ -20,6 +20,8 @@ SECTIONS = {
     "defaults": calibration.defaults,
     "trials": calibration.trials,
     "models": calibration.per_model,
+    "stereo": rigs.against_opencv,
+    "rigs": rigs.scale,
     "finding": detection.finding,
     "photographs": detection.many_photographs,
     "inverse": layers.inverse,

@@ -27,6 +27,14 @@ def _python(*arguments: str) -> str:
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False).stdout
 
 
+def with_peak(code: str) -> list[float] | None:
+    """The numbers that the code prints, then its peak memory in GB. None where that cannot be read."""
+    if not Path("/proc/self/status").exists():
+        return None
+    *printed, peak = map(float, _python("-c", code + _PEAK).split())
+    return [*printed, peak / 2**20]
+
+
 def peak_memory(bench: Bench, arguments: list[str]) -> tuple[str, str]:
     """The time and the memory that a command takes."""
     if not Path("/proc/self/status").exists():
@@ -38,11 +46,11 @@ def peak_memory(bench: Bench, arguments: list[str]) -> tuple[str, str]:
 
 def scale(bench: Bench) -> Rows:
     yield "Job", "Time", "Peak memory of the process"
-    if not Path("/proc/self/status").exists():
+    if (measured := with_peak(_CALIBRATE.format(device=str(bench.device)))) is None:
         yield "Skipped", "", "It is read from Linux's /proc"
         return
-    small, large, peak = map(float, _python("-c", _CALIBRATE.format(device=str(bench.device)) + _PEAK).split())
-    yield "10,000 views", f"{ms(large)}, {large / small:.1f} times that of 1,000", f"{peak / 2**20:.2f} GB"
+    small, large, peak = measured
+    yield "10,000 views", f"{ms(large)}, {large / small:.1f} times that of 1,000", f"{peak:.2f} GB"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tl.save_camera(camera().crop(150, 0, 1620, 1080).resize((6000, 4000)), folder / "camera.json")

@@ -77,7 +77,7 @@ class VirtualRig:
             poses = self._chosen([mounts[n].inverse() @ Poses.from_matrices(p) for n, p in enumerate(pools)], count)
         self.poses = poses.detach().double().cpu().requires_grad_(False)
         for index, each in enumerate(self.cameras.values()):
-            each.poses = (mounts[index] @ self.poses).requires_grad_(False)
+            each.poses = (mounts[index] @ self.poses).detach().requires_grad_(False)
         self.visible = self._visible(self.poses)
         self.flipped = torch.rand(self.visible.shape, generator=self.generator) < flips
 

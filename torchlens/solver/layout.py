@@ -127,5 +127,5 @@ class Layout:
         shape = list(by_moving.shape)
         shape[dim] -= spare
         after = range(first + len(self.columns), shape[dim])
-        places = torch.tensor([*range(first), *(column[name] for name in self.moving), *after])
-        return by_moving.new_zeros(shape).index_add_(dim, places.to(by_moving.device), by_moving)
+        places = torch.tensor([*range(first), *(column[name] for name in self.moving), *after], device=by_moving.device)
+        return by_moving.new_zeros(shape).index_add_(dim, places, by_moving)

@@ -76,6 +76,10 @@ class Problem:
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
+    def lean(self) -> Self:
+        """The same, without what has been prepared for its views. That can be many times their own size."""
+        return self.but()
+
     def freeing(self, free: Iterable[Group], local: bool = False) -> Self:
         """With just these groups of names free and, if ``local``, a local stage's values."""
         return self.but(layout=Layout(self.stages, free, local))

@@ -22,6 +22,8 @@ from torchlens.solver.views import State, Views
 
 # A camera's pose in the rig: a rotation vector, then a translation.
 MOUNT = ("pose_rx", "pose_ry", "pose_rz", "pose_tx", "pose_ty", "pose_tz")
+# With more points than this, a camera's are prepared anew for each pass, so that memory holds one camera's at a time.
+MANY_POINTS = 400_000
 
 
 def _split(stages: Sequence[Stage]) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:
@@ -165,8 +167,13 @@ class RigProblem(Problem):
         """Each member's."""
         return self._states(state.shared, *self._placed(state)[1:3])
 
+    def _working(self, member: Member) -> Problem:
+        return member.problem.lean() if self.views.u.numel() > MANY_POINTS else member.problem
+
     def residuals(self, state: State) -> Tensor:
-        return torch.cat([member.problem.residuals(own) for member, own in zip(self.members, self.states(state))], 1)
+        return torch.cat(
+            [self._working(member).residuals(own) for member, own in zip(self.members, self.states(state))], 1
+        )
 
     def _shares(self, state: State, turn: Tensor, translation: Tensor, arm: Tensor) -> Tensor:
         """How each view's pose moves with its instant's, and with its camera's in the rig, ``(V, 6, 12)``."""
@@ -185,7 +192,7 @@ class RigProblem(Problem):
         for member, own in zip(self.members, self._states(state.shared, rotation, translation)):
             if member.rows.start < member.rows.stop:
                 wanted = [*range(POSE), *(POSE + axis for axis in member.moving)]
-                self._add(total, member, member.problem.points_normal(own), shares[member.rows][..., wanted])
+                self._add(total, member, self._working(member).points_normal(own), shares[member.rows][..., wanted])
         if not self.apart:
             return total._replace(cost=total.view_costs.sum(1))
         costs = self.by_instant(total.view_costs[0])

@@ -108,7 +108,12 @@ def fit(
     stored, fingerprint = (None, None) if resume is None else checkpoints.read(resume)
     data = CalibrationData(observations, holdout, match=options.pop("match", None))
     module = CalibrationModule(data, model, optimizer, **options)
-    if isinstance(stored, Camera) and not data.is_rig and fingerprint != module.fingerprint and module.subject.plan.automatic:
+    if (
+        isinstance(stored, Camera)
+        and not data.is_rig
+        and fingerprint != module.fingerprint
+        and module.subject.plan.automatic
+    ):
         # Under another release, auto may have chosen otherwise. The run goes on with what it chose then.
         decided = {name: options.get(name) or False for name in ("target_warp", "pupil")}
         module = CalibrationModule(data, model_like(stored) or model, optimizer, **options | decided)

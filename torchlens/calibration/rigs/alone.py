@@ -1,20 +1,39 @@
 """Each camera on its own first: its model, its outliers and its poses. Then the one target that they all saw."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import torch
 
 from torchlens.calibration import pipeline
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.rigs.plan import RigPlan, about
 from torchlens.errors import CalibrationError
-from torchlens.solver import ROUGH, Fit, solve
+from torchlens.solver import ROUGH, Fit, covariance, solve
 
 # The joint fit goes on from here, so the last digits do not matter.
 TOLERANCE = ROUGH / 100
+# Among many cameras, one may find a shape by chance. So it takes this share of them, or one whose shape is this many
+# times its own uncertainty, in the mean square.
+ENOUGH, DECISIVE = 1 / 3, 6.0
 
 
-def _fitted(plan: Plan) -> tuple[Plan, Fit]:
-    plan, beginning = pipeline.begin(plan)
-    return plan, pipeline.settle(plan, solve(*beginning, TOLERANCE))[0]
+class _Alone(NamedTuple):
+    plan: Plan
+    fit: Fit
+
+    @classmethod
+    def of(cls, plan: Plan) -> "_Alone":
+        plan, beginning = pipeline.begin(plan)
+        fit = pipeline.settle(plan, solve(*beginning, TOLERANCE))[0]
+        return cls(plan, fit._replace(problem=fit.problem.lean()))
+
+    def is_decisive(self) -> bool:
+        assert self.plan.setup.shape is not None
+        names, layout = self.plan.setup.shape.names, self.fit.problem.layout
+        values, rows = layout.take(self.fit.state.shared[0], *names), list(map(layout.index, names))
+        weighted = torch.linalg.solve_ex(covariance(self.fit)[0, rows][:, rows], values)[0]
+        return not values @ weighted < DECISIVE * len(names)
 
 
 def fit_each(rig: RigPlan) -> tuple[RigPlan, list[Fit]]:
@@ -22,21 +41,24 @@ def fit_each(rig: RigPlan) -> tuple[RigPlan, list[Fit]]:
     done = {}
     for name, plan in rig.plans.items():
         with about(name):
-            done[name] = _fitted(plan)
-    if any(plan.setup.shape is not None for plan, _ in done.values()):
-        done = {name: _with_shape(rig, name, *pair) for name, pair in done.items()}
-    rig = rig.but(plans={name: plan for name, (plan, _) in done.items()})
+            done[name] = _Alone.of(plan)
+    shaped = [each for each in done.values() if each.plan.setup.shape is not None]
+    is_shaped = len(shaped) >= ENOUGH * len(done) or any(each.is_decisive() for each in shaped)
+    done = {name: _agreeing(rig, name, each, is_shaped) for name, each in done.items()}
+    rig = rig.but(plans={name: each.plan for name, each in done.items()})
     rig.require_links()
-    return rig, [fit for _, fit in done.values()]
+    return rig, [each.fit for each in done.values()]
 
 
-def _with_shape(rig: RigPlan, name: str, plan: Plan, fit: Fit) -> tuple[Plan, Fit]:
-    """What one camera shows of the target holds for all, and a lens that was chosen without it may be the wrong one."""
-    is_placed = plan.observations.origin_known.all()
-    if plan.setup.shape is not None or (is_placed and not plan.automatic):
-        return plan, fit
+def _agreeing(rig: RigPlan, name: str, own: _Alone, is_shaped: bool) -> _Alone:
+    """A lens that was chosen for another target than the rig's may be the wrong one, and is chosen again."""
+    has_nothing_to_decide = is_shaped and own.plan.observations.origin_known.all() and not own.plan.automatic
+    if (own.plan.setup.shape is not None) == is_shaped or has_nothing_to_decide:
+        return own
     try:
-        again, fit = _fitted(rig.fresh(name, target_warp=True))
-    except CalibrationError:  # Its own views cannot show the shape. The others' will.
-        return plan, fit
-    return again.but(setup=replace(again.setup, options=replace(again.setup.options, target_warp=None))), fit
+        plan, fit = _Alone.of(rig.fresh(name, target_warp=is_shaped))
+    except CalibrationError:
+        if not is_shaped:
+            raise
+        return own  # Its own views cannot show the shape. The others' will.
+    return _Alone(plan.but(setup=replace(plan.setup, options=replace(plan.setup.options, target_warp=None))), fit)

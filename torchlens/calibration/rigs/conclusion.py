@@ -29,7 +29,8 @@ def member_fits(fit: Fit) -> Iterator[Fit]:
     """Each camera's part, as if it were a fit of its own."""
     problem = rig_of(fit)
     for member, state in zip(problem.members, problem.states(fit.state)):
-        yield fit._replace(problem=member.problem, state=state, normal=member.problem.normal(state))
+        own = member.problem.lean()
+        yield fit._replace(problem=own, state=state, normal=own.normal(state))
 
 
 @torch.no_grad()

@@ -68,7 +68,8 @@ def survey(views: Views, image_size: tuple[int, int], robust: bool) -> Fit:
     Focal lengths are swept under the stereographic projection, about the image's centre and the
     data's, and the best are refined side by side on a few views.
     """
-    camera = Camera.from_model(Model("radial", "stereographic", terms=2), image_size, fx=1.0).to(views.u.device)
+    with torch.device("cpu"):
+        camera = Camera.from_model(Model("radial", "stereographic", terms=2), image_size, fx=1.0).to(views.u.device)
     few = views.views(views.spread(SURVEY_VIEWS)).thinned()
     middle = torch.stack([(p * views.weight).sum() for p in (views.u, views.v)]) / views.weight.sum()
     focals = sweep_focals(image_size, views.u)

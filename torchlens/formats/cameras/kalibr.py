@@ -29,6 +29,8 @@ _MODELS: dict[tuple[str, str], tuple[str, dict[str, str]]] = {
     ("ds", "none"): ("double_sphere", {}),
     ("eucm", "none"): ("eucm", {}),
 }
+# Two readings of one rig may differ by this many radians, and this share of its size.
+AGREEING = 0.05
 _SPELLINGS = {"equi": "equidistant", "radial-tangential": "radtan", "": "none"}
 
 
@@ -50,13 +52,28 @@ def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
 
     numbered = [int(match[1]) for label in labels if (match := re.fullmatch(r"cam(\d{1,9})", label))]
     is_whole = all(later == earlier + 1 for earlier, later in itertools.pairwise(numbered))
+    readings = {}
     if is_whole and (steps := matrices("T_cn_cnm1", labels[1:])):
-        return dict(zip(labels, itertools.accumulate(steps, lambda a, b: b @ a, initial=pose("", (0, 0, 0)))))
+        readings["T_cn_cnm1"] = list(itertools.accumulate(steps, lambda a, b: b @ a, initial=pose("", (0, 0, 0))))
     if from_imu := matrices("T_cam_imu", labels):
-        return dict(zip(labels, from_imu))
+        readings["T_cam_imu"] = from_imu
     if to_imu := matrices("T_imu_cam", labels):
-        return {label: each.inverse() for label, each in zip(labels, to_imu)}
-    return None
+        readings["T_imu_cam"] = [each.inverse() for each in to_imu]
+    for first, second in itertools.pairwise(readings):
+        if not _same_rig(readings[first], readings[second]):
+            raise CalibrationError(
+                f"Its {first} and its {second} place the cameras differently, so one of them was edited or means "
+                "something else than in Kalibr. Remove the wrong one."
+            )
+    return dict(zip(labels, next(iter(readings.values())))) if readings else None
+
+
+def _same_rig(first: list[Poses], second: list[Poses]) -> bool:
+    ours, theirs = (torch.cat([(each @ own[0].inverse()).matrices for each in own]) for own in (first, second))
+    gaps = (ours - theirs).abs()
+    return bool(
+        gaps[:, :3, :3].max() <= AGREEING and gaps[:, :3, 3].max() <= AGREEING * ours[:, :3, 3].abs().max() + 1e-9
+    )
 
 
 def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
