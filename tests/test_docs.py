@@ -9,6 +9,7 @@ import pytest
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe
+from tests.rigs import pair
 from torchlens.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -26,6 +27,11 @@ def test_examples(page, tmp_path, monkeypatch):
         Path("photos").mkdir()
         for number, image in enumerate(tl.VirtualCamera(camera, views=6).render(samples=3)):
             cv2.imwrite(f"photos/{number}.png", image)
+    if "left/ right/ target" in text:
+        for name, images in tl.VirtualRig(pair(size=(640, 480)), views=7).render(samples=3).items():
+            Path(name).mkdir()
+            for number, image in enumerate(images):
+                cv2.imwrite(f"{name}/{number}.png", image)
     for language, code in BLOCK.findall(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)

@@ -9,17 +9,15 @@ from torchlens.detection import videos
 from torchlens.detection.album import Album, Images
 from torchlens.detection.findings import Findings
 from torchlens.detection.survey import chose_frames, frame_choices
-from torchlens.errors import CalibrationError
+from torchlens.files import blaming
 
 
 def in_step(cameras: Mapping[str, Images], progress: bool | None, workers: int | None) -> dict[str, Album]:
     """An album for each camera. Videos are taken to start together, and each camera's n-th goes with the others'."""
     albums = {}
     for name, images in cameras.items():
-        try:
+        with blaming(f"Camera {name}"):
             albums[name] = Album.of(images, progress, workers)
-        except CalibrationError as error:
-            raise CalibrationError(f"Camera {name}: {error}") from error
     for place in range(max((len(album.details) for album in albums.values()), default=0)):
         films = {name: list(album.details)[place] for name, album in albums.items() if place < len(album.details)}
         details = [albums[name].details[film] for name, film in films.items()]

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlens.solver.stage import Stage, Wanted
+from torchlens.solver.stage import Block, Wanted
 
 # Names that move together, as one column.
 Group = tuple[str, ...]
@@ -23,7 +23,7 @@ class Layout:
         moves_local: Whether those are free.
     """
 
-    def __init__(self, stages: Sequence[Stage], free: Iterable[Group] = (), local: bool = False) -> None:
+    def __init__(self, stages: Sequence[Block], free: Iterable[Group] = (), local: bool = False) -> None:
         self._stages = tuple(stages)
         self.names = tuple(name for stage in reversed(stages) for name in stage.names)
         self._index = {name: index for index, name in enumerate(self.names)}

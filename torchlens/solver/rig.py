@@ -8,7 +8,7 @@ products for each view, and nothing for each point.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torchlens.geometry import rotations
 from torchlens.solver.chain import POSE
 from torchlens.solver.layout import Layout
 from torchlens.solver.problem import Carried, Normal, Penalty, Problem
-from torchlens.solver.stage import Stage
+from torchlens.solver.stage import Block, Stage
 from torchlens.solver.views import State, Views
 
 # A camera's pose in the rig: a rotation vector, then a translation.
@@ -32,7 +32,7 @@ def _split(stages: Sequence[Stage]) -> tuple[tuple[Stage, ...], tuple[Stage, ...
     return tuple(stages[:count]), tuple(stages[count:])
 
 
-class Mounted(Stage):
+class Mounted(Block):
     """One camera's block: the values of its own stages and its pose in the rig, each named ``label.name``."""
 
     def __init__(self, label: str, alone: Problem) -> None:
@@ -64,6 +64,7 @@ class RigProblem(Problem):
     """One trial, whose state has a pose for each instant. ``views`` are all the cameras', one camera after another.
 
     Attributes:
+        stages: The target's and the view's pose, then a :class:`Mounted` block for each camera, the last one first.
         owners: Each view's camera.
         instants: Each view's pose. A camera has at most one view of an instant.
         pivots: For each instant, the point of the target whose position is the state's translation.
@@ -81,7 +82,7 @@ class RigProblem(Problem):
     ) -> "RigProblem":
         """The cameras' problems give the models, penalties and free names. They must agree on the target's stages."""
         blocks = [Mounted(label, alone) for label, alone in cameras.items()]
-        stages = (*_split(next(iter(cameras.values())).stages)[0], *reversed(blocks))
+        stages: Any = (*_split(next(iter(cameras.values())).stages)[0], *reversed(blocks))
         free = [b.renamed(group) for b, alone in zip(blocks, cameras.values()) for group in alone.layout.columns]
         free += [(name,) for block in blocks[1:] for name in block.renamed(MOUNT)]
         layout = Layout(stages, dict.fromkeys(free), local=True)

@@ -69,8 +69,8 @@ class Linearized(NamedTuple):
     valid: Tensor | None = None  # (M, N), if the stage can fail
 
 
-class Stage:
-    """A map with a named block of parameters. Writing ``forward`` is enough; ``linearize`` makes it fast.
+class Block:
+    """A stage's named parameters, which are all that the layout needs of it.
 
     Attributes:
         name: The stage's own, unique in its chain.
@@ -91,6 +91,10 @@ class Stage:
     ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     local = 0
     stiffness = 0.0
+
+
+class Stage(Block):
+    """A map with a named block of parameters. Writing ``forward`` is enough; ``linearize`` makes it fast."""
 
     def bound(self, batch: Batch) -> Self:
         """The stage for these views. A stage that needs more of them than their points keeps it here."""

@@ -1,7 +1,7 @@
 """What is to be calibrated, for a rig: a plan for each camera, and which of their views belong together."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from torchlens.calibration.rigs import matching
 from torchlens.calibration.setup import ModelLike, check_choices
 from torchlens.data.observations import Observations, widened
 from torchlens.errors import CalibrationError, counted, unknown
+from torchlens.files import blaming
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 
@@ -26,13 +27,9 @@ class Choices(NamedTuple):
     options: dict[str, Any]
 
 
-@contextmanager
-def about(camera: str) -> Iterator[None]:
+def about(camera: str) -> AbstractContextManager[None]:
     """Put the camera's name before the message of any error."""
-    try:
-        yield
-    except CalibrationError as error:
-        raise CalibrationError(f"Camera {camera}: {error}") from error
+    return blaming(f"Camera {camera}")
 
 
 def camera_names(views: Any) -> list[str]:
