@@ -16,7 +16,7 @@ def fisheye(size=(800, 600)):
 
 def placed(cameras, centres, turns):
     """From where each camera after the first is, and how it is turned, in the first one's coordinates."""
-    return tl.Rig(cameras, tl.Poses(turns, centres).inverse().detach())
+    return tl.Rig(cameras, tl.Poses(turns, centres).inverse().copy())
 
 
 def pair(second=None, centre=(0.1, 0.004, -0.003), turn=(0.02, -0.05, 0.03), size=(800, 600)):

@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
     from torchlens.geometry.camera import Camera
     from torchlens.geometry.poses import Poses
+    from torchlens.geometry.resection import solve_pose
     from torchlens.geometry.rig import Rig
+    from torchlens.geometry.stacking import stack
 
 __all__ = [
     "Calibration",
@@ -69,6 +71,8 @@ __all__ = [
     "save_camera",
     "save_observations",
     "save_rig",
+    "solve_pose",
+    "stack",
     "targets",
     "training",
 ]
@@ -101,6 +105,8 @@ _HOMES = {
     "save_camera": "formats.cameras",
     "save_observations": "formats.detections",
     "save_rig": "formats.cameras",
+    "solve_pose": "geometry.resection",
+    "stack": "geometry.stacking",
 }
 
 

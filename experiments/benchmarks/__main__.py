@@ -25,6 +25,8 @@ SECTIONS = {
     "finding": detection.finding,
     "photographs": detection.many_photographs,
     "inverse": layers.inverse,
+    "small": layers.small_calls,
+    "per_ray": layers.per_ray,
     "warp": layers.warp,
     "scale": resources.scale,
     "startup": resources.startup,

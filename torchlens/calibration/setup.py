@@ -209,7 +209,7 @@ class Setup:
         """The problem, with the lens laid out for the focal length and principal point in ``values``."""
         frame = Frame.of(self.image_size, values["fx"], values["fy"], values["cx"], values["cy"])
         lens, focal = self.model.distortion.framed(frame), frame.focal
-        if any(name != "coefficients" for name in lens.state_dict()):
+        if lens.has_other_state:
             lens = copy.deepcopy(lens).to(self.views.u)
         matrix = self.views.u.new_tensor([[focal, values["skew"], 0], [0, focal, 0], [0, 0, 1]])
         camera = Camera(matrix, self.image_size, lens, self.model.projection)

@@ -35,7 +35,9 @@ def _warped(layer: Any, image: np.ndarray) -> np.ndarray:
     planes = np.atleast_3d(image)
     out = np.empty((*layer.target.image_size[::-1], planes.shape[2]), planes.dtype)
     for channel in range(planes.shape[2]):
-        out[..., channel] = layer(torch.from_numpy(planes[..., channel].copy())[None, None])[0][0, 0].numpy()
+        out[..., channel] = layer(torch.from_numpy(planes[..., channel].copy())[None, None], kind="image")[0][
+            0, 0
+        ].numpy()
     return out.reshape(*out.shape[:2], *image.shape[2:])
 
 

@@ -58,7 +58,7 @@ class VirtualRig:
         if not isinstance(rig, Rig) or not 0 <= flips <= 1:
             raise CalibrationError("A virtual rig takes a tl.Rig, and flips is a share from 0 to 1.")
         self.generator, self._partial = torch.Generator().manual_seed(seed), partial
-        mounts = rig.poses.detach().double().cpu().requires_grad_(False)
+        mounts = rig.poses.copy().double().cpu().requires_grad_(False)
 
         def virtual(index: int, **options: Any) -> VirtualCamera:
             own = pupil.get(rig.names[index]) if isinstance(pupil, Mapping) else pupil
@@ -75,9 +75,9 @@ class VirtualRig:
                 for index in range(len(rig))
             ]
             poses = self._chosen([mounts[n].inverse() @ Poses.from_matrices(p) for n, p in enumerate(pools)], count)
-        self.poses = poses.detach().double().cpu().requires_grad_(False)
+        self.poses = poses.copy().double().cpu().requires_grad_(False)
         for index, each in enumerate(self.cameras.values()):
-            each.poses = (mounts[index] @ self.poses).detach().requires_grad_(False)
+            each.poses = (mounts[index] @ self.poses).copy().requires_grad_(False)
         self.visible = self._visible(self.poses)
         self.flipped = torch.rand(self.visible.shape, generator=self.generator) < flips
 

@@ -1,44 +1,32 @@
 """A camera: projection, distortion and intrinsics."""
 
-import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchlens import limits
 from torchlens.errors import CalibrationError, unknown
-from torchlens.geometry import field, opencv, two_settings
-from torchlens.models import brown
+from torchlens.geometry import changes, field, naming, opencv, two_settings
+from torchlens.geometry.depth import checked_maps, points_along
+from torchlens.geometry.intrinsics import INTRINSICS, check_matrix, checked_size, matrix_of, parts_of
+from torchlens.models import brown, layouts
 from torchlens.models.catalog import Model
-from torchlens.models.coefficients import hold, positive_number
-from torchlens.models.distortion import Distortion, Frame
+from torchlens.models.distortion import Distortion
+from torchlens.models.holding import Holder, Link, derived, freeze_like, given, hold, now
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
 from torchlens.numerics.points import as_tensor, finite, pointwise
 
-INTRINSICS = ("fx", "fy", "cx", "cy", "skew")
 
-
-def checked_size(image_size: Any) -> tuple[int, int]:
-    try:
-        width, height = (float(side) for side in image_size)
-    except (TypeError, ValueError):
-        width = height = math.nan
-    if isinstance(image_size, str) or not all(1 <= s <= limits.IMAGE_SIDE and s == int(s) for s in (width, height)):
-        raise CalibrationError(
-            f"image_size must be (width, height) in whole pixels, such as image_size=[640,480], not {image_size!r}."
-        )
-    return int(width), int(height)
-
-
-class Camera(nn.Module):
+class Camera(Holder):
     """Maps rays to pixels and back. x is right, y down, z forward; (0, 0) is the first pixel's centre.
 
-    Plain numbers become parameters; tensors with a graph keep it. Any part may be a batch ``(B,)``,
-    and the camera then takes points ``(B, N, ...)``.
+    Plain numbers become parameters; tensors with a graph keep it, and an ``nn.Parameter`` is followed. Any part may be
+    a batch ``(B,)``, and the camera then takes points ``(B, N, ...)``.
 
     Args:
         matrix: ``[[fx, skew, cx], [0, fy, cy], [0, 0, 1]]``. A skew of zero is not learned.
@@ -59,41 +47,47 @@ class Camera(nn.Module):
         projection: Projection | None = None,
     ) -> None:
         super().__init__()
-        matrix = as_tensor(matrix, torch.float64)
+        source = given(matrix, torch.float64)
+        if not isinstance(source, Link):
+            source = derived(_itself, source)
+        matrix = now(source)
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (3, 3):
             raise CalibrationError(f"The camera matrix must be (3, 3) or (B, 3, 3), got {tuple(matrix.shape)}.")
-        skewed = False
-        if modes.readable(matrix):
-            skewed = _check_matrix(matrix.detach())
+        skewed = modes.readable(matrix) and check_matrix(matrix)
         self.image_size = checked_size(image_size)
-        hold(self, "focal", matrix.diagonal(dim1=-2, dim2=-1)[..., :2])
-        hold(self, "centre", matrix[..., :2, 2])
-        hold(self, "skew", matrix[..., 0, 1], learnable=skewed)
+        if isinstance(source, Link):
+            self.matrix_link, self._linked = source, ("focal", "centre", "skew")
+        else:
+            for name, part in parts_of(matrix).items():
+                hold(self, name, part, learnable=skewed or name != "skew")
         if distortion is None:
             distortion = brown.BrownConrady(matrix.new_zeros(0), terms={})
         self.distortion = distortion
         self.projection = Perspective(matrix.new_zeros(0)) if projection is None else projection
-        sizes = {shape[0] for shape in self._batches() if shape} - {1}
-        if len(sizes) > 1:
-            raise CalibrationError(f"The matrix and the coefficients are batches of different sizes: {sorted(sizes)}.")
+        sizes = [size for size in self._batch_sizes() if size != 1]
+        if any(size != sizes[0] for size in sizes):
+            raise CalibrationError(
+                f"The matrix and the coefficients are batches of different sizes: {sorted(set(sizes))}."
+            )
+
+    def _followed(self) -> dict[str, Tensor]:
+        return parts_of(self.matrix_link())
 
     @classmethod
-    def from_model(cls, model: str | Model, image_size: Sequence[int], **values: float) -> "Camera":
-        """A float64 camera from values by name: ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
+    def from_model(cls, model: str | Model, image_size: Sequence[int], **values: float | Tensor) -> "Camera":
+        """A camera from values by name: ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
 
-        fy defaults to fx, the principal point to the image's centre, and the rest to the model's own.
+        fy defaults to fx, the principal point to the image's centre, and the rest to the model's own. Numbers give
+        float64. A value may also be a tensor, or a batch ``(B,)``, which gives its dtype, its device and its graph.
+        ``"equirectangular"`` needs no values: it is then a whole panorama.
         """
-        model = Model(model) if isinstance(model, str) else model
-        width, height = checked_size(image_size)
-        if "fx" not in values:
-            raise CalibrationError("Give the focal length in pixels as fx.")
-        fx, fy = values["fx"], values.get("fy", values["fx"])
-        cx, cy = values.get("cx", (width - 1) / 2), values.get("cy", (height - 1) / 2)
-        matrix = [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]
-        lens = model.distortion.framed(
-            Frame.of((width, height), positive_number("fx", fx), positive_number("fy", fy), cx, cy)
-        )
-        return cls(matrix, image_size, lens, model.projection).with_values(values)
+        lens, projection, values = naming.model_parts(model, image_size, values)
+        tensors = naming.live_tensors(values)
+        matrix = torch.eye(3, dtype=torch.float64)
+        if tensors:
+            matrix = matrix.to(tensors[0].device, modes.working_dtype(*tensors))
+        blank = cls(matrix, image_size, lens, projection)
+        return blank.with_vector(naming.replaced(blank.vector().detach(), blank.names, values))
 
     @classmethod
     def from_opencv(
@@ -113,39 +107,38 @@ class Camera(nn.Module):
         self.require_single("to_opencv")
         return opencv.arrays(self.matrix, self.distortion, self.projection)
 
-    def _batches(self) -> list[torch.Size]:
-        return [
-            self.skew.shape,
-            self.distortion.coefficients.shape[:-1],
-            self.projection.coefficients.shape[:-1],
-        ]
+    def _batch_sizes(self) -> list[int]:
+        parts = self.focal, self.distortion.coefficients, self.projection.coefficients
+        return [part.shape[0] for part in parts if part.ndim == 2]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """``()`` for one camera, ``(B,)`` for a batch."""
-        sizes = [shape[0] for shape in self._batches() if shape]
+        sizes = self._batch_sizes()
         return (next((size for size in sizes if size != 1), 1),) if sizes else ()
 
     def require_single(self, action: str) -> None:
         if self.batch_shape:
             raise CalibrationError(f"{action} takes one camera, not a batch. Pick one with camera.select(index).")
 
-    def select(self, index: Any) -> "Camera":
-        """One camera, or a smaller batch, out of a batch."""
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return self.focal, self.centre, self.skew, self.projection.coefficients, self.distortion.coefficients
 
-        def pick(values: Tensor, dims: int) -> Tensor:
-            return values.expand(*self.batch_shape, *values.shape[values.ndim - dims :])[index]
+    def _frozen_like(self, *originals: "Camera") -> "Camera":
+        """Each part that is frozen in all the originals is frozen here too."""
+        for own, *theirs in zip(self._tensors(), *(original._tensors() for original in originals)):
+            if own is self.skew:  # A skew of zero is no parameter, so it says nothing of what was frozen.
+                theirs = [each._parameters.get("skew", each.focal) for each in originals]
+            freeze_like(own, *theirs)
+        return self
 
-        distortion, projection = (p.with_coefficients(pick(p.coefficients, 1)) for p in self._parts())
-        return Camera(pick(self.matrix, 2), self.image_size, distortion, projection)
-
-    def _parts(self) -> tuple[Any, Any]:
-        return self.distortion, self.projection
+    def _axis_scale(self) -> Tensor:
+        return self.projection.axis_scale().to(self.focal)
 
     @property
     def matrix(self) -> Tensor:
         """K, ``(3, 3)`` or ``(B, 3, 3)``."""
-        return _matrix(torch.cat([self.focal, self.centre, self.skew[..., None]], -1))
+        return matrix_of(torch.cat([self.focal, self.centre, self.skew[..., None]], -1))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -164,14 +157,14 @@ class Camera(nn.Module):
         batch = self.batch_shape
         return torch.cat([part.to(self.focal.device).expand(*batch, -1) for part in parts], -1)
 
-    def with_vector(self, vector: Tensor) -> "Camera":
+    def with_vector(self, vector: Tensor | Link) -> "Camera":
         """The same model with the values ``(P,)`` or ``(B, P)``."""
         split = len(INTRINSICS) + len(self.projection.names)
         return Camera(
-            _matrix(vector[..., :5]),
+            derived(matrix_of, vector),
             self.image_size,
-            self.distortion.with_coefficients(vector[..., split:]),
-            self.projection.with_coefficients(vector[..., 5:split]),
+            self.distortion.with_coefficients(derived(partial(_columns, split, None), vector)),
+            self.projection.with_coefficients(derived(partial(_columns, len(INTRINSICS), split), vector)),
         )
 
     def values(self) -> dict[str, float]:
@@ -179,26 +172,27 @@ class Camera(nn.Module):
         self.require_single("values")
         return dict(zip(self.names, self.vector().tolist()))
 
-    def with_values(self, values: Mapping[str, float]) -> "Camera":
-        """An independent copy with some values replaced by name."""
-        vector, names = self.vector().detach().clone(), self.names
-        for name, value in values.items():
-            if name not in names:
-                raise unknown("parameter", name, names)
-            vector[..., names.index(name)] = value
-        return self.with_vector(vector)
+    def with_values(self, values: Mapping[str, float | Tensor]) -> "Camera":
+        """An independent copy with some values replaced by name. A tensor among them keeps its graph."""
+        return self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The same as :meth:`project`."""
         return self.project(points)
 
-    def _prepare(self, points: Any) -> tuple[Tensor, bool, list[Tensor], Tensor, Tensor]:
-        points = as_tensor(points, self.focal.dtype, self.focal.device)
-        dtype = modes.working_dtype(points, self.focal, self.distortion.coefficients)
-        derivatives = modes.differentiating(points, self)
-        intrinsics = [t.to(dtype).reshape(-1, 1) for t in (*self.focal.unbind(-1), *self.centre.unbind(-1), self.skew)]
-        columns = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
-        return points.to(dtype), derivatives, intrinsics, next(columns), next(columns)
+    def _prepare(self, points: Any) -> tuple[Tensor, bool, Sequence[Tensor], Tensor, Tensor]:
+        focal, centre, skew, flattening, k = tensors = self._tensors()
+        points = as_tensor(points, focal.dtype, focal.device)
+        dtype = modes.working_dtype(points, focal, k)
+        derivatives = modes.differentiating(points, *tensors, self.distortion)
+        parts = [focal, centre, skew[..., None]]
+        if derivatives and not modes.exporting():
+            # DistributedDataParallel waits for every parameter's gradient, even an empty one's.
+            empty = (each for each in (flattening, k) if each.shape[-1] == 0 and each.requires_grad)
+            parts += [each.to(focal).view(*skew.shape, 0) for each in empty]
+        intrinsics = torch.cat(parts, -1).to(dtype).view(-1, 5, 1).unbind(1)
+        flattening, k = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
+        return points.to(dtype), derivatives, intrinsics, flattening, k
 
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Pixels ``(..., 2)`` of points ``(..., 3)`` in camera coordinates, and which are valid.
@@ -215,6 +209,8 @@ class Camera(nn.Module):
                 x, y, on_branch = distort(x, y)
                 valid = seen & on_branch
                 u, v = torch.addcmul(torch.addcmul(cx, x, fx), y, skew), torch.addcmul(cy, y, fy)
+                if modes.at_hand(valid) and valid.all():
+                    return u, v, valid
                 return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
 
             return pointwise(kernel, points, 3, self.batch_shape)
@@ -236,6 +232,16 @@ class Camera(nn.Module):
                 return self.projection.unflatten(*undistort(x, y), flattening)
 
             return pointwise(kernel, pixels, 2, self.batch_shape)
+
+    def backproject(self, depth: Tensor, kind: str = "z") -> tuple[Tensor, Tensor]:
+        """Points ``(..., H, W, 3)`` of depth maps ``(..., H, W)`` or ``(B, 1, H, W)``, and which are valid.
+
+        ``kind`` is ``"z"``, the distance along the axis, or ``"range"``, along the ray. A point is invalid, and zero,
+        where the depth is not positive and finite, where the pixel has no ray, and for z where the ray is not ahead.
+        """
+        maps = checked_maps(as_tensor(depth, self.focal.dtype, self.focal.device), self.image_size, self.batch_shape)
+        pixels = self.pixel_grid().to(modes.working_dtype(maps, self.focal))
+        return points_along(*self.unproject(pixels[None] if self.batch_shape else pixels), maps, kind)
 
     def contains(self, pixels: Tensor) -> Tensor:
         """Whether pixels ``(..., 2)`` lie on the sensor."""
@@ -266,36 +272,64 @@ class Camera(nn.Module):
         centre = self.centre.expand(*self.batch_shape, 2)
         return field.field_of_view(self.unproject, centre, self.image_size)
 
-    def _reframed(self, scale: Sequence[float], shift: Sequence[float], image_size: Sequence[int]) -> "Camera":
-        change = self.focal.new_tensor([[scale[0], 0, shift[0]], [0, scale[1], shift[1]], [0, 0, 1]])
-        with modes.full_precision(change):
-            return self._with_matrix(change @ self.matrix, image_size)
+    def _changed(self, change: changes.Change, tied: bool | None) -> "Camera":
+        camera = Camera(*changes.arguments(self, change, tied))
+        if tied or modes.transformed():
+            return camera
+        camera._frozen_like(self)
+        if tied is None:
+            changes.warn_on_backward(self, camera, camera._tensors(), change.method)
+        return camera
 
-    def _with_matrix(self, matrix: Tensor, image_size: Sequence[int]) -> "Camera":
-        """An independent camera with the same lens; graphs that came from outside are kept."""
-        if all(isinstance(t, nn.Parameter) or not t.requires_grad for t in (self.focal, self.centre, self.skew)):
-            matrix = matrix if modes.transformed() else matrix.detach()
-        distortion, projection = (
-            p.with_coefficients(p.coefficients.detach() if isinstance(p.coefficients, nn.Parameter) else p.coefficients)
-            for p in self._parts()
-        )
-        return Camera(matrix, image_size, distortion, projection)
+    def resize(self, image_size: Sequence[int], *, tied: bool | None = None) -> "Camera":
+        """The camera of the image resampled to (width, height).
 
-    def resize(self, image_size: Sequence[int]) -> "Camera":
-        """The camera of the image resampled to (width, height)."""
-        scale = [new / old for new, old in zip(checked_size(image_size), self.image_size)]
-        return self._reframed(scale, [(s - 1) / 2 for s in scale], image_size)
+        With ``tied=True`` it follows this camera, and gradients reach this camera's parameters. With ``False`` it is an
+        independent copy. By default parameters are copied and a graph from outside is kept, and a backward pass that
+        ends in such a copy warns. What is frozen stays frozen.
+        """
+        return self._changed(changes.Resize(checked_size(image_size)), tied)
 
-    def crop(self, left: float, top: float, width: int, height: int) -> "Camera":
-        """The camera of ``image[..., top:top + height, left:left + width]``."""
-        return self._reframed((1, 1), (-left, -top), (width, height))
+    def crop(self, left: float, top: float, width: int, height: int, *, tied: bool | None = None) -> "Camera":
+        """The camera of ``image[..., top:top + height, left:left + width]``. For ``tied``, see :meth:`resize`."""
+        return self._changed(changes.Crop(left, top, checked_size((width, height))), tied)
+
+    def flip(self, direction: str = "horizontal", *, tied: bool | None = None) -> "Camera":
+        """The camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
+
+        It sees the mirror image of the scene: negate the points' x, or their y. For ``tied``, see :meth:`resize`.
+        """
+        if direction not in changes.DIRECTIONS:
+            raise unknown("direction", direction, changes.DIRECTIONS)
+        return self._changed(changes.Flip(changes.DIRECTIONS.index(direction)), tied)
+
+    def select(self, index: Any, *, tied: bool | None = None) -> "Camera":
+        """One camera, or another batch, out of a batch. By default it has the present values, with their graph.
+
+        For ``tied``, see :meth:`resize`.
+        """
+        return self._changed(changes.Select(index, self.batch_shape), tied)
 
     def at_focus(self, distance: float) -> "Camera":
         """For the ``focus`` model: the ordinary camera at a focus distance, which may be ``math.inf``."""
         magnification, distortion = self.distortion.at_focus(float(distance))
         one = torch.ones_like(magnification)
         matrix = self.matrix * torch.stack([magnification, magnification, one], -1)[..., None, :]
-        return Camera(matrix, self.image_size, distortion, self.projection)
+        return Camera(matrix, self.image_size, distortion, self.projection)._frozen_like(self)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        numbers = [layouts.signature(self.projection.kind), *self.image_size]
+        destination[prefix + layouts.KEY] = layouts.packed(numbers, self.focal.device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        numbers, errors = layouts.unpacked(state.pop(prefix + layouts.KEY, None)), rest[-1]
+        if numbers is not None:
+            projection, width, height = map(round, numbers)
+            if projection != layouts.signature(self.projection.kind):
+                errors.append(f"{prefix}focal was saved from a camera whose projection is not {self.projection.kind}.")
+            self.image_size = checked_size((width, height))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         if self.skew.ndim or not modes.readable(self.focal):
@@ -304,20 +338,20 @@ class Camera(nn.Module):
         return f"image_size={self.image_size}, " + ", ".join(f"{name}={value:.6g}" for name, value in values)
 
 
-def _matrix(intrinsics: Tensor) -> Tensor:
-    """K from fx, fy, cx, cy and skew, ``(..., 5)``."""
-    fx, fy, cx, cy, skew = intrinsics.unbind(-1)
-    zero = torch.zeros_like(fx)
-    return torch.stack([fx, skew, cx, zero, fy, cy, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
+def _itself(matrix: Tensor) -> Tensor:
+    return matrix
 
 
-def _check_matrix(matrix: Tensor) -> bool:
-    """Refuse what is no camera matrix, and say whether it has a skew."""
-    rows = matrix.reshape(-1, 9).tolist()
-    for row in rows:
-        fx, _, _, below, fy, _, *last = row
-        if not (all(map(math.isfinite, row)) and fx > 0 and fy > 0 and below == 0 and last == [0, 0, 1]):
-            raise CalibrationError(
-                f"A camera matrix is [[fx, skew, cx], [0, fy, cy], [0, 0, 1]], finite and with fx, fy > 0. Got {row}."
-            )
-    return any(row[1] for row in rows)
+def _columns(start: int, stop: int | None, vector: Tensor) -> Tensor:
+    return vector[..., start:stop]
+
+
+def collate(items: list[Any], **_: Any) -> Any:
+    """What a DataLoader's default collate makes of cameras, or of poses. A graph cannot leave a worker process."""
+    from torchlens.geometry.stacking import stack
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and torch.utils.data.get_worker_info() is None):
+        return stack(items)
+
+
+default_collate_fn_map[Camera] = collate

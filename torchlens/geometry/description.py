@@ -11,8 +11,11 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import PROJECTIONS
 from torchlens.models.distortion import Distortion
+from torchlens.models.equirectangular import Equirectangular
+from torchlens.models.holding import settled
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_PROJECTIONS = PROJECTIONS | {Equirectangular.kind: Equirectangular}
 
 
 def describe(camera: Camera) -> dict[str, Any]:
@@ -45,7 +48,8 @@ def _describe_lens(lens: Distortion) -> dict[str, Any]:
         "options": options,
         "coefficients": dict(zip(lens.names, lens.coefficients.reshape(-1).tolist())),
     }
-    state = {name: value.tolist() for name, value in lens.state_dict().items() if name != "coefficients"}
+    stored = settled(lens).state_dict() if lens.has_other_state else {}
+    state = {name: value.tolist() for name, value in stored.items() if name != "coefficients"}
     return description | ({"state": state} if state else {})
 
 
@@ -53,9 +57,9 @@ def rebuild(description: dict[str, Any]) -> Camera:
     dtype = _DTYPES[description["dtype"]]
     fx, fy, cx, cy, skew = (_number(description, name) for name in INTRINSICS)
     kind = description["projection"]["kind"]
-    if kind not in PROJECTIONS:
-        raise unknown("projection", kind, PROJECTIONS)
-    projection = PROJECTIONS[kind]()
+    if kind not in _PROJECTIONS:
+        raise unknown("projection", kind, _PROJECTIONS)
+    projection = _PROJECTIONS[kind]()
     projection = projection.with_coefficients(_vector(description["projection"], projection.names, dtype))
     matrix = torch.tensor([[fx, skew, cx], [0, fy, cy], [0, 0, 1]], dtype=dtype)
     return Camera(matrix, description["image_size"], _rebuild_lens(description["distortion"], dtype), projection)

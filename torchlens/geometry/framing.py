@@ -9,8 +9,9 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.geometry.field import farthest_valid
+from torchlens.models.holding import freeze_like
 
-FRAMINGS = ("same", "keep_all", "no_border")
+FRAMINGS = ("same", "keep_all", "no_border", "centred")
 # Degrees off the axis. A pinhole image that goes further is mostly its own stretched edge.
 WIDEST = 70.0
 _PER_SIDE = 257
@@ -18,12 +19,12 @@ _PER_SIDE = 257
 
 def same_matrix(camera: Camera) -> Tensor:
     """K with the true focal length on the axis, which for some projections is not fx."""
-    scale = camera.projection.axis_scale().to(camera.focal)
+    scale = camera._axis_scale()
     return camera.matrix * torch.stack([scale, scale, torch.ones_like(scale)], -1)[..., None, :]
 
 
 def _outline(size: Sequence[int], like: Tensor) -> Tensor:
-    steps = torch.linspace(0, 1, _PER_SIDE).to(like)
+    steps = torch.linspace(0, 1, _PER_SIDE, dtype=like.dtype, device=like.device)
     sides = [(steps, steps * 0), (steps, steps * 0 + 1), (steps * 0, steps), (steps * 0 + 1, steps)]
     return torch.cat([torch.stack(side, -1) for side in sides]) * (like.new_tensor(size) - 1)
 
@@ -33,12 +34,17 @@ def pinhole_for(camera: Camera, framing: str = "same", image_size: Sequence[int]
 
     ``"same"`` keeps the focal length and principal point, as ``cv2.undistort`` does. ``"keep_all"``
     holds every pixel that has a ray, up to 70 degrees off the axis. ``"no_border"`` is the widest
-    view about the principal point in which every pixel is valid.
+    view about the principal point in which every pixel is valid. ``"centred"`` keeps the focal
+    length, with the principal point in the middle of the image and no skew.
     """
     if framing not in FRAMINGS:
         raise unknown("output", framing, FRAMINGS)
     size = camera.image_size if image_size is None else checked_size(image_size)
-    same = Camera(same_matrix(camera), camera.image_size).resize(size)
+    matrix = same_matrix(camera)
+    same = Camera(matrix, camera.image_size)
+    for tensor in same._tensors():
+        freeze_like(tensor, matrix)
+    same = same.resize(size)
     return same if framing == "same" else _fitted(camera, framing, same)
 
 
@@ -50,7 +56,9 @@ def _fitted(camera: Camera, framing: str, same: Camera) -> Camera:
         return Camera(torch.stack(each), size)
     focal, centre = same_matrix(camera).diagonal()[:2], same.centre
     limit, extent = math.tan(math.radians(WIDEST)), focal.new_tensor(size) - 1
-    if framing == "keep_all":
+    if framing == "centred":
+        focal, centre = same.focal, extent / 2
+    elif framing == "keep_all":
         rays = camera.unproject(
             farthest_valid(camera.unproject, camera.centre, _outline(camera.image_size, focal)[None])[0]
         )[0]
@@ -62,7 +70,7 @@ def _fitted(camera: Camera, framing: str, same: Camera) -> Camera:
         plane = (_outline(size, focal) - centre) / focal
         low, high = plane.new_zeros(()), limit / plane.norm(dim=-1).max()
         for _ in range(4):
-            zooms = torch.lerp(low, high, torch.linspace(0, 1, 33).to(plane))
+            zooms = torch.lerp(low, high, torch.linspace(0, 1, 33, dtype=plane.dtype, device=plane.device))
             pixels, valid = camera.project(torch.nn.functional.pad(plane * zooms[:, None, None], (0, 1), value=1.0))
             inside = valid & ((pixels >= 0) & (pixels <= pixels.new_tensor(camera.image_size) - 1)).all(-1)
             good = int(inside.all(1).cumprod(0).sum())

@@ -11,28 +11,34 @@ from torchlens.errors import CalibrationError, CalibrationWarning
 from torchlens.models.angular import Equidistant
 from torchlens.models.brown import BrownConrady, opencv_terms, radial_terms
 from torchlens.models.distortion import Distortion
+from torchlens.models.holding import Link, derived, given, now
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor
 
 LENGTHS = (4, 5, 8, 12, 14)
 # What is written: never four ordinary coefficients, which could be taken for a fisheye's.
 LAYOUTS = {"perspective": [opencv_terms(n) for n in LENGTHS[1:]], "equidistant": [radial_terms(4)]}
 
 
-def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor, Distortion, Projection]:
+def _flat(values: Tensor) -> Tensor:
+    return values.flatten()
+
+
+def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor | Link, Distortion, Projection]:
     like = coefficients if isinstance(coefficients, Tensor) and coefficients.is_floating_point() else None
-    matrix = as_tensor(K, torch.float64) if like is None else as_tensor(K, like.dtype, like.device)
-    k = as_tensor([0.0] * 4 * fisheye if coefficients is None else coefficients, matrix.dtype, matrix.device)
-    if k.ndim == 2 and (k.shape[1] == 1 or (k.shape[0] == 1 and matrix.ndim == 2)):
-        k = k.flatten()
+    held_matrix = given(K, torch.float64) if like is None else given(K, modes.working_dtype(like), like.device)
+    matrix = now(held_matrix)
+    held = given([0.0] * 4 * fisheye if coefficients is None else coefficients, matrix.dtype, matrix.device)
+    k = now(held)
+    if k.ndim == 2 and (k.shape[1] == 1 or (matrix.ndim == 2 and k.shape[0] == 1)):
+        held, k = derived(_flat, held), k.flatten()
     if k.ndim not in (1, 2) or k.shape[-1] not in ((4,) if fisheye else (0, *LENGTHS)):
         wanted = "a fisheye has 4" if fisheye else "a camera has 4, 5, 8, 12 or 14"
         raise CalibrationError(f"In OpenCV {wanted} coefficients, but their shape is {tuple(k.shape)}.")
     if modes.readable(k) and not k.isfinite().all():
         raise CalibrationError(f"The distortion coefficients must be finite, got {k.tolist()}.")
-    lens = BrownConrady(k, terms=radial_terms(4) if fisheye else opencv_terms(k.shape[-1]))
-    return matrix, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))
+    lens = BrownConrady(held, terms=radial_terms(4) if fisheye else opencv_terms(k.shape[-1]))
+    return held_matrix, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))
 
 
 def _layout(distortion: Distortion, projection: Projection) -> dict[str, str] | None:

@@ -3,16 +3,31 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
-from torchlens.models.coefficients import hold
+from torchlens.geometry.camera import collate
+from torchlens.models.holding import Holder, derived, freeze_like, given, hold, now
 from torchlens.numerics import modes
 from torchlens.numerics.points import as_tensor
 
 
-class Poses(nn.Module):
+def _vectors(values: Tensor) -> Tensor:
+    """``(V, 3)`` from columns or from rotation matrices."""
+    return values[..., 0] if values.shape[-1] == 1 else rotations.to_vector(values.to(modes.working_dtype(values)))
+
+
+def _turns(matrices: Tensor) -> Tensor:
+    return matrices.reshape(-1, *matrices.shape[-2:])[:, :3, :3]
+
+
+def _shifts(matrices: Tensor) -> Tensor:
+    return matrices.reshape(-1, *matrices.shape[-2:])[:, :3, 3]
+
+
+class Poses(Holder):
     """Learnable rigid motions from target to camera coordinates: OpenCV's rvecs and tvecs.
 
     Args:
@@ -25,22 +40,30 @@ class Poses(nn.Module):
 
     def __init__(self, rotation: Any, translation: Any) -> None:
         super().__init__()
-        rotation, translation = as_tensor(rotation, torch.float64), as_tensor(translation, torch.float64)
-        rotation, translation = (t[..., 0] if t.shape[1:] == (3, 1) else t for t in (rotation, translation))
-        if rotation.shape[1:] == (3, 3):
-            rotation = rotations.to_vector(rotation)
-        if rotation.shape[1:] != (3,) or rotation.shape != translation.shape:
+        rotation, translation = given(rotation, torch.float64), given(translation, torch.float64)
+        turn, shift = now(rotation), now(translation)
+        columns = (3,), (3, 1)
+        if (
+            turn.shape[1:] not in (*columns, (3, 3))
+            or shift.shape[1:] not in columns
+            or turn.shape[0] != shift.shape[0]
+        ):
             raise CalibrationError(
                 "Poses take rotations (V, 3) or (V, 3, 3) and translations (V, 3), "
-                f"got {tuple(rotation.shape)} and {tuple(translation.shape)}."
+                f"got {tuple(turn.shape)} and {tuple(shift.shape)}. For 4 x 4 matrices, use Poses.from_matrices."
             )
+        if turn.shape[1:] == (3, 3):
+            rotations.require_rotations(turn, "A pose has no scale, so scale the points instead.")
+        rotation = derived(_vectors, rotation) if turn.ndim == 3 else rotation
+        translation = derived(_vectors, translation) if shift.ndim == 3 else translation
         hold(self, "rotation", rotation)
         hold(self, "translation", translation)
 
     @classmethod
     def from_matrices(cls, matrices: Any) -> "Poses":
         """From ``(V, 4, 4)`` or ``(V, 3, 4)`` matrices, or from one."""
-        matrices = as_tensor(matrices, torch.float64)
+        source = given(matrices, torch.float64)
+        matrices = now(source)
         if matrices.ndim not in (2, 3) or matrices.shape[-2:] not in ((4, 4), (3, 4)):
             raise CalibrationError(f"Pose matrices are (V, 4, 4) or (V, 3, 4), got {tuple(matrices.shape)}.")
         matrices = matrices if matrices.ndim == 3 else matrices[None]
@@ -48,24 +71,29 @@ class Poses(nn.Module):
             last = matrices.detach()[:, 3]
             if not ((last - last.new_tensor([0, 0, 0, 1])).abs() < 1e-4).all():
                 raise CalibrationError("The last row of a pose matrix is (0, 0, 0, 1). Is it transposed?")
-        return cls(matrices[:, :3, :3], matrices[:, :3, 3])
+        return cls(derived(_turns, source), derived(_shifts, source))
 
     def __len__(self) -> int:
         return len(self.rotation)
 
+    def _frozen_like(self, *originals: "Poses") -> "Poses":
+        freeze_like(self.rotation, *(each.rotation for each in originals))
+        freeze_like(self.translation, *(each.translation for each in originals))
+        return self
+
     def __getitem__(self, index: Any) -> "Poses":
-        return Poses(self.rotation[index].reshape(-1, 3), self.translation[index].reshape(-1, 3))
+        return Poses(self.rotation[index].reshape(-1, 3), self.translation[index].reshape(-1, 3))._frozen_like(self)
 
     @property
     def matrices(self) -> Tensor:
         """``(V, 4, 4)`` camera-from-target matrices."""
         upper = torch.cat([rotations.to_matrix(self.rotation), self.translation[..., None]], -1)
-        return torch.cat([upper, upper.new_tensor([0, 0, 0, 1]).expand(len(self), 1, 4)], -2)
+        return torch.cat([upper, upper.new_tensor([0, 0, 0, 1]).expand(upper.shape[0], 1, 4)], -2)
 
     def inverse(self) -> "Poses":
         """The motions back, with their graph."""
         turn = rotations.to_matrix(self.rotation)
-        return Poses(-self.rotation, -(turn * self.translation[..., None]).sum(-2))
+        return Poses(-self.rotation, -(turn * self.translation[..., None]).sum(-2))._frozen_like(self)
 
     def __matmul__(self, other: "Poses") -> "Poses":
         """``other`` first, then these, with their graph. Either may be a single pose."""
@@ -75,20 +103,32 @@ class Poses(nn.Module):
             raise CalibrationError(f"{len(self)} poses cannot be composed with {len(other)}. Give as many, or one.")
         dtype = modes.working_dtype(self.rotation, other.rotation)
         with modes.full_precision(self.rotation):
-            return Poses.from_matrices(self.matrices.to(dtype) @ other.matrices.to(dtype))
+            return Poses.from_matrices(self.matrices.to(dtype) @ other.matrices.to(dtype))._frozen_like(self, other)
 
-    def detach(self) -> "Poses":
-        """An independent copy."""
-        return Poses(self.rotation.detach(), self.translation.detach())
+    def copy(self) -> "Poses":
+        """An independent copy, which is frozen if these are."""
+        return Poses(self.rotation.detach(), self.translation.detach())._frozen_like(self)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Target points ``(N, 3)`` or ``(V, N, 3)`` in each view's camera coordinates, ``(V, N, 3)``."""
-        points = as_tensor(points, self.rotation.dtype, self.rotation.device)
-        dtype = modes.working_dtype(points, self.rotation, self.translation)
-        sound = points.isfinite().all(-1, keepdim=True)
+        """Points in each view's camera coordinates, ``(V, ..., 3)``.
+
+        Points ``(N, 3)`` go through every pose. In ``(V, ..., 3)``, such as ``(V, H, W, 3)``, each pose moves its own.
+        """
+        rotation, translation = self.rotation, self.translation
+        points = as_tensor(points, rotation.dtype, rotation.device)
+        count, shape = rotation.shape[0], tuple(points.shape)
+        if shape[-1:] != (3,) or (points.ndim > 2 and count != 1 and shape[0] not in (1, count)):
+            raise CalibrationError(f"{count} poses take points (N, 3), ({count}, ..., 3) or (1, ..., 3), got {shape}.")
+        points = points if points.ndim > 2 else points.reshape(1, -1, 3)
+        dtype, flat = modes.working_dtype(points, rotation, translation), points.flatten(1, -2)
+        sound = flat.isfinite().all(-1, keepdim=True)
         with modes.full_precision(points):
-            moved = torch.where(sound, points, 0.0).to(dtype) @ rotations.to_matrix(self.rotation.to(dtype)).mT
-        return torch.where(sound, moved + self.translation[:, None], torch.nan)
+            moved = torch.where(sound, flat, 0.0).to(dtype) @ rotations.to_matrix(rotation.to(dtype)).mT
+        moved = torch.where(sound, moved + translation[:, None], torch.nan)
+        return moved.reshape(moved.shape[0], *points.shape[1:])
 
     def extra_repr(self) -> str:
         return f"{len(self)} views"
+
+
+default_collate_fn_map[Poses] = collate

@@ -127,6 +127,8 @@ def rectified_cameras(
     if framing == "keep_all":
         low, high = torch.cat([outline - centre for outline, centre in zip(outlines, centres)]).aminmax(dim=0)
         focal, centres = (extent / (high - low)).min(), centres + (low + high) / 2
+    elif framing == "centred":
+        centres = torch.zeros_like(centres)
     elif framing == "no_border":
         focal = _least_focal(cameras, turns, centres, extent)
     f, ((cx, cy), (other_cx, other_cy)) = float(focal), (extent / 2 - focal * centres).tolist()
@@ -144,7 +146,7 @@ def _on_plane(camera: Camera, turn: Tensor) -> tuple[Tensor, Tensor]:
 
 def _least_focal(cameras: Sequence[Camera], turns: Tensor, centres: Tensor, extent: Tensor) -> Tensor:
     """The shortest focal length at which every pixel of both images is valid."""
-    shares = torch.cartesian_prod(*[torch.linspace(-0.5, 0.5, 33).to(turns)] * 2)
+    shares = torch.cartesian_prod(*[torch.linspace(-0.5, 0.5, 33, dtype=torch.float64).to(turns)] * 2)
     border = shares[shares.abs().amax(1) == 0.5] * extent
     low, high = 0.0, math.tan(math.radians(WIDEST)) / float(extent.norm() / 2)
     for _ in range(4):

@@ -61,7 +61,7 @@ class Rig(nn.Module):
         chosen = [self.index(camera) for camera in cameras]
         if len(set(chosen)) < max(len(chosen), 1):
             raise CalibrationError("Select one or more cameras, each once.")
-        poses = (self.poses[chosen[1:]] @ self.poses[chosen[0]].inverse()).detach()
+        poses = (self.poses[chosen[1:]] @ self.poses[chosen[0]].inverse()).copy()
         return Rig({self.names[index]: self.cameras[index] for index in chosen}, poses)
 
     @property
@@ -121,4 +121,4 @@ class Rig(nn.Module):
 def _after_identity(poses: Poses) -> Poses:
     """With a first pose that does not move. Parameters become new ones, and a graph from outside is kept."""
     parts = (t.detach() if isinstance(t, nn.Parameter) else t for t in (poses.rotation, poses.translation))
-    return Poses(*(torch.nn.functional.pad(part, (0, 0, 1, 0)) for part in parts))
+    return Poses(*(torch.nn.functional.pad(part, (0, 0, 1, 0)) for part in parts))._frozen_like(poses)

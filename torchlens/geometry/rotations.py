@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchlens.errors import CalibrationError
 from torchlens.numerics import modes
 
 # Below this squared angle the series are exact in float64.
 _SERIES_BELOW = 1e-6
+# A rotation that was printed to three decimals is orthonormal to within this.
+_ROUNDED = 3e-3
 
 
 def cross_matrix(vectors: Tensor) -> Tensor:
@@ -70,3 +73,20 @@ def nearest(matrices: Tensor) -> Tensor:
     """The rotations closest to ``(..., 3, 3)`` matrices."""
     u, _, vh = torch.linalg.svd(matrices.nan_to_num(0.0, 0.0, 0.0))
     return torch.cat([u[..., :2], u[..., 2:] * torch.linalg.det(u @ vh)[..., None, None]], -1) @ vh
+
+
+def require_rotations(matrices: Tensor, advice: str = "") -> None:
+    """Refuse ``(..., 3, 3)`` matrices that scale, shear or mirror, if their values can be read."""
+    if not modes.readable(matrices) or matrices.numel() == 0:
+        return
+    allowed = max(_ROUNDED, 4 * torch.finfo(matrices.dtype).eps)
+    rows = matrices.detach().to(modes.working_dtype(matrices)).reshape(-1, 3, 3)
+    gram = (rows[:, :, None] * rows[:, None]).sum(-1) - torch.eye(3, dtype=rows.dtype, device=rows.device)
+    handedness = (torch.linalg.cross(rows[:, 0], rows[:, 1]) * rows[:, 2]).sum(-1)
+    off, least = torch.stack([gram.nan_to_num(0.0).abs().max(), handedness.nan_to_num(1.0).min()]).tolist()
+    if off > allowed:
+        raise CalibrationError(
+            f"A 3 x 3 rotation is not orthonormal, by {off:.2g}: it scales or shears. {advice}".strip()
+        )
+    if least < 0:
+        raise CalibrationError("A 3 x 3 rotation has a determinant of -1: it is a mirror image. Is one axis negated?")

@@ -3,6 +3,7 @@
 from torchlens.models.angular import Equidistant, FieldOfView
 from torchlens.models.catalog import NAMES, Model, create
 from torchlens.models.distortion import Distortion
+from torchlens.models.equirectangular import Equirectangular
 from torchlens.models.focus import principal_distance, refocus
 from torchlens.models.orthogonal_basis import derived_polynomials
 from torchlens.models.orthogonal_terms import from_rotating_vector, to_rotating_vector
@@ -18,6 +19,7 @@ __all__ = [
     "Distortion",
     "DoubleSphere",
     "Equidistant",
+    "Equirectangular",
     "ExtendedUnified",
     "FieldOfView",
     "Model",

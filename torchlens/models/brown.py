@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models.distortion import Family, Kernel, Pair, radial_linear
+from torchlens.models.distortion import Family, Kernel, Mirror, Pair, radial_linear
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Solution
 from torchlens.numerics.points import finite
 from torchlens.numerics.polynomials import accumulator, horner, horner_slope
+from torchlens.numerics.positivity import stays_positive
 
 # Each tool's coefficient names, in its order, and the role of each in the formula.
 OPENCV = {
@@ -21,6 +23,12 @@ OPENCV = {
 }  # fmt: skip
 TANGENTIAL = {"p1": "p1", "p2": "p2"}
 _ROLE = re.compile(r"[nd][1-9]\d?|p[1-4]|s[1-4]|t[xy]")
+# The roles that change sign when the image is flipped along x, and along y.
+_ODD = (("p2", "s1", "s2", "ty"), ("p1", "s3", "s4", "tx"))
+# Where the map stretches the plane by less than this, a fold is near, and the scan decides.
+_LEAST_STRETCH = 1e-3
+# The largest squared radius that is proven clear. Beyond it, powers may overflow.
+_FARTHEST = 1e4
 
 
 def opencv_terms(count: int) -> dict[str, str]:
@@ -66,6 +74,46 @@ class BrownConrady(Family):
 
     def brown_terms(self) -> dict[str, float]:
         return dict(zip(self.roles, self.coefficients.tolist()))
+
+    def formula(self) -> object:
+        return self.roles
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        return [(index, -1.0 if role in _ODD[axis] else 1.0) for index, role in enumerate(self.roles)]
+
+    @property
+    def provable(self) -> bool:
+        return not (self.tilted or self.scaled_tangential)
+
+    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
+        """The radial part stretches by at least the least d(r f)/dr, and the other terms take a bounded amount off."""
+        with torch.no_grad():
+            radius2 = torch.addcmul(x * x, y, y)
+        if not (farthest := radius2.max().item()) < _FARTHEST:
+            return False
+        t: Any  # Plain numbers for one lens, which is far quicker, and arrays for a batch.
+        values: Any
+        if k.shape[1] == 1:
+            t, values = farthest, [value for ((value,),) in k.tolist()]
+        else:
+            t, values = radius2.amax(1).double().numpy(), k.detach()[..., 0].double().numpy()
+        c = dict(zip(self.roles, values))
+        size = {role: abs(c.get(role, 0.0)) for role in ("p1", "p2", "s1", "s2", "s3", "s4")}
+        others = 6 * (size["p1"] + size["p2"]) + 2 * (size["s1"] + size["s3"]) + 4 * (size["s2"] + size["s4"]) * t
+        needed = _LEAST_STRETCH + others * t**0.5
+        above, below = (
+            [1.0, *(c.get(f"{kind}{n}", 0.0) for n in range(1, order + 1))]
+            for kind, order in (("n", self.numerator_order), ("d", self.denominator_order))
+        )
+        # (d(r f)/dr - needed) times the squared denominator, as a polynomial in t.
+        margin = [0.0] * (max(len(above), len(below)) + len(below) - 1)
+        with np.errstate(all="ignore"):
+            for j, d in enumerate(below):
+                for i, n in enumerate(above):
+                    margin[i + j] += (2 * (i - j) + 1) * n * d
+                for i, other in enumerate(below):
+                    margin[i + j] -= needed * other * d
+            return stays_positive(margin, t) and (len(below) == 1 or stays_positive(below, t))
 
     def _by_role(self, k: Tensor) -> "_Terms":
         return _Terms(self.roles, k)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens.models.distortion import Family, Pair
+from torchlens.models.distortion import Family, Mirror, Pair
 from torchlens.numerics.branch import Linear
 
 
@@ -18,6 +18,9 @@ class Cahvor(Family):
 
     def __init__(self, coefficients: Any = None) -> None:
         super().__init__(coefficients, ["alpha", "beta", "r0", "r1", "r2"])
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        return [(index, -1.0 if index == axis else 1.0) for index in range(len(self.names))]
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         return _Ray(x, y, k).result

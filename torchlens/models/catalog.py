@@ -15,13 +15,13 @@ from torchlens.models.cahvor import Cahvor
 from torchlens.models.coefficients import whole_number
 from torchlens.models.distortion import Distortion
 from torchlens.models.focus import Focus
+from torchlens.models.holding import given, now
 from torchlens.models.orthogonal import Orthogonal
 from torchlens.models.projections import Perspective, Projection, Stereographic
 from torchlens.models.series import SeriesRadial
 from torchlens.models.spherical import DoubleSphere, ExtendedUnified, Unified
 from torchlens.models.spline import Spline
 from torchlens.models.variants import Chain, Correcting, PerAxis
-from torchlens.numerics.points import as_tensor
 
 PROJECTIONS: dict[str, type[Projection]] = {
     cls.kind: cls
@@ -162,11 +162,11 @@ def create(name: str, coefficients: Any = None, *, dtype: torch.dtype | None = N
     if isinstance(coefficients, Mapping):
         if name.startswith("orthogonal"):
             options.setdefault("terms", list(coefficients))
-        coefficients = {key: as_tensor(value, dtype) for key, value in coefficients.items()}
+        coefficients = {key: given(value, dtype) for key, value in coefficients.items()}
     elif coefficients is not None:
-        coefficients = as_tensor(coefficients, dtype)
-        if name in ("radial", "division") and coefficients.ndim:
-            count = coefficients.shape[-1] // (2 if options.get("per_axis") else 1)
+        coefficients = given(coefficients, dtype)
+        if name in ("radial", "division") and now(coefficients).ndim:
+            count = now(coefficients).shape[-1] // (2 if options.get("per_axis") else 1)
             if options.get("tangential"):
                 count -= len(TANGENTIAL)
             options.setdefault("terms", max(count, 0))

@@ -4,24 +4,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlens import limits
 from torchlens.errors import CalibrationError, listed, unknown
+from torchlens.models.holding import (
+    LINK,
+    Holder,
+    Link,
+    checked_precision,
+    derived,
+    given,
+    hold,
+    listed_together,
+    now,
+    shallow_copy,
+)
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor
-
-
-def hold(module: nn.Module, name: str, value: Tensor, learnable: bool = True) -> None:
-    """Store plain numbers as a parameter, and a tensor that has a graph as it is, so it keeps it."""
-    if isinstance(value, nn.Parameter):
-        module.register_parameter(name, value)
-    elif value.requires_grad or modes.transformed():
-        module.register_buffer(name, value)
-    elif learnable:
-        module.register_parameter(name, nn.Parameter(value.clone()))
-    else:
-        module.register_buffer(name, value.clone())
 
 
 def whole_number(name: str, value: Any, least: int, most: int = limits.POLYNOMIAL_ORDER) -> int:
@@ -36,7 +35,7 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
-class Coefficients(nn.Module):
+class Coefficients(Holder):
     """A module with ``coefficients`` of shape ``(P,)``, or ``(B, P)`` for a batch, and their ``names``."""
 
     coefficients: Tensor
@@ -57,37 +56,42 @@ class Coefficients(nn.Module):
             return tuple(f"k{n + 1}" for n in range(self.coefficients.shape[-1]))
         return super().__getattr__(name)
 
-    def _vector(self, values: Any) -> Tensor:
+    def _vector(self, values: Any) -> Tensor | Link:
         """Coefficients from a sequence, a tensor, or a mapping by name in which absent ones are zero."""
         if values is None:
-            return torch.zeros(len(self.names))
+            return torch.zeros(len(self.names), dtype=modes.default_dtype())
         if isinstance(values, Mapping):
             for name in values:
                 if name not in self.names:
                     raise unknown("coefficient", name, self.names)
-            return as_tensor([values.get(name, 0.0) for name in self.names]).movedim(0, -1)
-        vector = as_tensor(values)
-        names = self.__dict__.get("names")
-        if vector.ndim not in (1, 2) or (names is not None and vector.shape[-1] != len(names)):
+            return derived(listed_together, *(values.get(name, 0.0) for name in self.names))
+        vector = given(values)
+        names, shape = self.__dict__.get("names"), now(vector).shape
+        if len(shape) not in (1, 2) or (names is not None and shape[-1] != len(names)):
             wanted = "P" if names is None else len(names)
             raise CalibrationError(
                 f"{type(self).__name__} takes coefficients of shape ({wanted},) or (B, {wanted})"
-                f"{f' for {listed(names, 14)}' if names else ''}, got {tuple(vector.shape)}."
+                f"{f' for {listed(names, 14)}' if names else ''}, got {tuple(shape)}."
             )
         return vector
 
     def with_coefficients(self, coefficients: Any) -> Self:
         """The same model with other coefficients. A tensor with a graph keeps it."""
-        # A shallow copy, written out because torch.compile cannot trace copy.copy of a module.
-        twin = object.__new__(type(self))
-        for name, value in self.__dict__.items():
-            if name in ("_parameters", "_buffers", "_modules"):
-                value = {key: part for key, part in value.items() if key != "coefficients"}
-            if name != "coefficients":
-                object.__setattr__(twin, name, value)
+        twin = shallow_copy(self)
+        for held in (twin.__dict__, twin._parameters, twin._buffers):
+            held.pop("coefficients", None)
+        if self._linked:
+            del twin._modules["coefficients" + LINK]
+            twin._linked = ()
         twin.names = self.names
         hold(twin, "coefficients", twin._vector(coefficients))
         return twin
+
+    @property
+    def has_other_state(self) -> bool:
+        """Whether it has tensors or modules besides its coefficients."""
+        held = (*self._parameters, *self._buffers, *self._modules)
+        return any(name not in ("coefficients", "coefficients" + LINK) for name in held)
 
     def named(self) -> dict[str, Tensor]:
         """Each coefficient by name."""
@@ -99,7 +103,7 @@ class Coefficients(nn.Module):
 
     def columns(self, dtype: torch.dtype) -> Tensor:
         """The coefficients as the kernels take them: ``(P, B, 1)``."""
-        values = self.coefficients.to(dtype)
+        values = checked_precision(self.coefficients).to(dtype)
         return (values.T if values.ndim == 2 else values[:, None])[..., None]
 
     def extra_repr(self) -> str:

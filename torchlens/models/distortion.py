@@ -1,20 +1,27 @@
 """The base classes of all distortions."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, CalibrationWarning
+from torchlens.models import layouts, scans
 from torchlens.models.coefficients import Coefficients
+from torchlens.models.holding import MODULES_OWN, settled
 from torchlens.numerics import modes
-from torchlens.numerics.branch import Branch, Linear, scan
-from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives
-from torchlens.numerics.points import as_tensor, finite, pointwise
+from torchlens.numerics.branch import Branch, Linear
+from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
+from torchlens.numerics.points import as_tensor, everywhere, finite, pointwise
 
 Kernel = Callable[[Tensor, Tensor], Solution]
 Pair = tuple[Tensor, Tensor]
+# For each coefficient of a mirrored lens: which of the original's it is, and its sign.
+Mirror = list[tuple[int, float]]
+# With fewer points than this for each lens of a batch, Newton's extra steps from a poor start cost less than scans.
+FEW_POINTS = 2048
 
 
 class Frame(NamedTuple):
@@ -86,32 +93,30 @@ class Distortion(Coefficients):
     def _run(self, prepare: Callable[[Tensor, bool], Callable[..., Sequence[Tensor]]], xy: Any) -> Pair:
         xy = as_tensor(xy, self.coefficients.dtype, self.coefficients.device)
         dtype = modes.working_dtype(xy, self.coefficients)
-        derivatives = modes.differentiating(xy, self)
         with modes.full_precision(xy):
-            kernel = prepare(self.columns(dtype), derivatives)
+            k = self.columns(dtype)
+            kernel = prepare(k, modes.differentiating(xy, k, self))
             return pointwise(kernel, xy.to(dtype), 2, self.coefficients.shape[:-1])
 
     # Kernels. Coordinates are (B, N), and coefficients k are (P, B, 1) or (P, 1, 1).
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         """The bare formula."""
+        lens = settled(self) if self._linked else self
 
         def one(coefficients: Tensor, xy: Tensor) -> Tensor:
-            return torch.func.functional_call(self, {"coefficients": coefficients}, (xy,))
+            return torch.func.functional_call(lens, {"coefficients": coefficients}, (xy,))
 
         xy = torch.stack([x, y], -1)
-        out = one(k[:, 0, 0], xy[0] if len(xy) == 1 else xy.flatten(0, 1)) if k.shape[1] == 1 else None
+        out = one(k[:, 0, 0], xy.flatten(0, 1)) if k.shape[1] == 1 else None
         out = torch.vmap(one)(k[..., 0].T, xy) if out is None else out.reshape(xy.shape)
         return out[..., 0], out[..., 1]
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
         """The formula and its Jacobian by the point."""
-        x, y = x.clone(), y.clone()
-        (u, v), pull_back = torch.func.vjp(lambda x, y: self.evaluate(x, y, k), x, y)[:2]
-        one, zero = torch.ones_like(x), torch.zeros_like(x)
+        (u, v), parts = _rows_of_jacobian(lambda x, y: self.evaluate(x, y, k), x.clone(), y.clone())
         # A formula with a square root has no derivative at the very centre, where lenses are the identity.
         centre = (x == 0) & (y == 0)
-        parts = (*pull_back((one, zero)), *pull_back((zero, one)))
         return Linear(u, v, *(torch.where(centre & p.isnan(), i, p) for p, i in zip(parts, (1, 0, 0, 1))))
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
@@ -141,18 +146,35 @@ class Distortion(Coefficients):
         """What the formula divides by, if anything: 1 at the centre, and 0 at a pole."""
         return None
 
+    @property
+    def provable(self) -> bool:
+        """Whether :meth:`unfolded` has an answer."""
+        return False
+
+    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
+        """Whether it is certain, without a scan, that no fold or pole lies as near the centre as any of the points."""
+        raise NotImplementedError
+
+    def _surely_on_branch(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
+        return self.provable and modes.at_hand(x) and x.numel() > 0 and self.unfolded(x, y, k)
+
     def branch(self, k: Tensor) -> Branch:
         with torch.no_grad():
-            return scan(self.linearize, k.detach(), self.scan_directions, self.scan_scale)
+            return scans.branch_of(self, k.detach())
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """The masked forward map for fixed coefficients."""
-        branch = self.branch(k)
+        scanned: list[Branch] = []  # when the first points need it
 
         def kernel(x: Tensor, y: Tensor) -> Solution:
+            if self._surely_on_branch(x, y, k):
+                return *self.evaluate(x, y, k), everywhere(x)
+            if not scanned:
+                scanned.append(self.branch(k))
             with torch.no_grad():
-                linear = self.linearize(x.detach(), y.detach(), k.detach())
-                valid = branch.holds(self.linearize, k.detach(), x.detach(), y.detach(), linear, linear.determinant())
+                fixed_x, fixed_y, fixed_k = x.detach(), y.detach(), k.detach()
+                linear = self.linearize(fixed_x, fixed_y, fixed_k)
+                valid = scanned[0].holds(self.linearize, fixed_k, fixed_x, fixed_y, linear, linear.determinant())
                 valid = valid & finite(linear[:2])
             u, v = linear[:2]
             if derivatives:
@@ -163,12 +185,21 @@ class Distortion(Coefficients):
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """The masked inverse map for fixed coefficients."""
-        with torch.no_grad():
-            inverter = Inverter(self.linearize, k.detach(), self.branch(k), self.closed_inverse(k.detach()))
+        fixed_k = k.detach()
+        inverters: list[Inverter] = []  # one, when the first points need it
+
+        def solve(u: Tensor, v: Tensor) -> Solution:
+            if self.provable and modes.at_hand(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
+                found = unguarded_inverse(self.linearize, fixed_k, u, v)
+                if found is not None and self._surely_on_branch(*found, fixed_k):
+                    return *found, everywhere(u)
+            if not inverters:
+                inverters.append(Inverter(self.linearize, fixed_k, self.branch(fixed_k), self.closed_inverse(fixed_k)))
+            return inverters[0](u, v)
 
         def kernel(u: Tensor, v: Tensor) -> Solution:
             with torch.no_grad():
-                solution = inverter(u.detach(), v.detach())
+                solution = solve(u.detach(), v.detach())
             return attach_derivatives(self.linearize, self.evaluate, k, u, v, solution) if derivatives else solution
 
         return kernel
@@ -195,6 +226,10 @@ class Distortion(Coefficients):
         """The model laid out for an image, if its basis depends on the image; otherwise itself."""
         return self
 
+    def flipped_terms(self, axis: int) -> Mirror | None:
+        """The coefficients of the same family for an image flipped along x (0) or y (1), if it has them."""
+        return None
+
     def prior(self) -> Tensor | None:
         """A matrix L: calibration adds |focal * L @ coefficients|^2 to the squared pixel errors."""
         return None
@@ -212,8 +247,25 @@ class Distortion(Coefficients):
         return []
 
 
+def _rows_of_jacobian(
+    function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor
+) -> tuple[Pair, Sequence[Tensor]]:
+    one, zero = torch.ones_like(x), torch.zeros_like(x)
+    if not modes.scratch() or torch.is_inference_mode_enabled():
+        values, pull_back = torch.func.vjp(function, x, y)[:2]
+        return values, (*pull_back((one, zero)), *pull_back((zero, one)))
+    # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        u, v = function(x.requires_grad_(), y.requires_grad_())
+        rows = (torch.autograd.grad(each, (x, y), one, retain_graph=True, materialize_grads=True) for each in (u, v))
+        return (u.detach(), v.detach()), [part for row in rows for part in row]
+
+
 class Family(Distortion):
     """A built-in distortion, written as kernels with analytic Jacobians."""
+
+    # The options that are numbers and say where the basis lies. They travel in the state_dict.
+    layout_options: tuple[str, ...] = ()
 
     def forward(self, xy: Tensor) -> Tensor:
         """Distort ideal points ``(..., 2)``. A NaN point gives NaN and spoils no gradient."""
@@ -230,6 +282,48 @@ class Family(Distortion):
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         raise NotImplementedError
+
+    def formula(self) -> object:
+        """What must be the same for another lens's coefficients to mean the same, apart from the layout.
+
+        Stored state_dicts hold a signature of its ``repr``, which therefore never changes.
+        """
+        return type(self).__name__, [value for name, value in self.options().items() if name not in self.layout_options]
+
+    def layout(self) -> list[float]:
+        options = self.options()
+        return [options[name] for name in self.layout_options]
+
+    def laid_out(self, layout: Sequence[float]) -> Self:
+        """The same family with another layout, and with coefficients of zero."""
+        return self._rebuilt(**dict(zip(self.layout_options, layout)))
+
+    def _rebuilt(self, **changes: Any) -> Self:
+        return type(self)(**self.options() | changes)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        numbers = [layouts.signature(self.formula()), *self.layout()]
+        destination[prefix + layouts.KEY] = layouts.packed(numbers, self.coefficients.device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        stored, errors = state.pop(prefix + layouts.KEY, None), rest[-1]
+        if stored is None and self.layout() and prefix + "coefficients" in state:
+            warnings.warn(
+                "This state_dict does not say how its lens was laid out. It is right only in a camera that was built "
+                "with the same image size, focal length and principal point as the saved one.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
+        numbers = layouts.unpacked(stored)
+        if numbers is not None:
+            if round(numbers[0]) != layouts.signature(self.formula()):
+                state.pop(prefix + "coefficients", None)
+                errors.append(f"{prefix}coefficients were saved from a lens of another model, or with other options.")
+            elif numbers[1:] != self.layout():
+                settings = vars(self.laid_out(numbers[1:]))
+                vars(self).update({name: settings[name] for name in settings.keys() - MODULES_OWN})
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def radial_linear(x: Tensor, y: Tensor, factor: Tensor, bend: Tensor) -> Linear:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, unknown
 from torchlens.models.brown import TANGENTIAL, BrownConrady, radial_terms
 from torchlens.models.coefficients import whole_number
-from torchlens.models.distortion import Distortion, Family, Pair
+from torchlens.models.distortion import Distortion, Family, Mirror, Pair
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.points import as_tensor
@@ -88,6 +88,10 @@ class Focus(Family):
 
     def options(self) -> dict[str, Any]:
         return {"terms": self.terms, "tangential": self.tangential}
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        signs = [sign for _, sign in self._fixed[0].flipped_terms(axis)]
+        return list(enumerate([*signs, *signs, 1.0, 1.0]))
 
     def _setting(self, k: Tensor) -> Pair:
         """The coefficients and the magnification at the current focus."""

@@ -11,7 +11,7 @@ from torchlens.errors import unknown
 from torchlens.models import orthogonal_basis as polynomials
 from torchlens.models import orthogonal_terms
 from torchlens.models.coefficients import positive_number, whole_number
-from torchlens.models.distortion import Family, Frame, Pair
+from torchlens.models.distortion import Family, Frame, Mirror, Pair
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.polynomials import safe_sqrt
 
@@ -32,6 +32,8 @@ class Orthogonal(Family):
         radius: Its half diagonal, in focal lengths.
         focal: The focal length in pixels.
     """
+
+    layout_options = ("aspect", "radius", "focal")
 
     def __init__(
         self,
@@ -80,6 +82,13 @@ class Orthogonal(Family):
         (width, height), _, focal = frame
         layout: dict[str, Any] = {"aspect": width / height, "radius": math.hypot(width, height), "focal": focal}
         return type(self)(self.coefficients.detach(), **self.options() | layout)
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        # Flipping y changes the sign of a radial sine and a tangential cosine. Flipping x is that and a half turn.
+        return [
+            (index, (-1.0 if shares[1] or shares[2] else 1.0) * (-1.0 if axis == 0 and harmonic % 2 else 1.0))
+            for index, (_, _, harmonic, shares) in enumerate(self.terms)
+        ]
 
     def rms_shares(self) -> dict[str, float]:
         """Each term's RMS displacement over the image, in pixels."""

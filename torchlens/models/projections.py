@@ -4,6 +4,7 @@ All are symmetric about the axis, so each is a scale s(X^2 + Y^2, Z) with (x, y)
 have closed-form inverses.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor, finite, pointwise
+from torchlens.numerics.points import as_tensor, everywhere, finite, pointwise
 
 Rays = tuple[Tensor, Tensor, Tensor]
+# Rays whose tangents are all below this need no mask.
+_PLAINLY_AHEAD = 1e6
 
 
 class Slopes(NamedTuple):
@@ -54,6 +57,8 @@ class Projection(Coefficients):
     def _run(self, kernel: Any, points: Any, width: int) -> tuple[Tensor, Tensor]:
         points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
         k = self.columns(modes.working_dtype(points, self.coefficients))
+        if len(k) == 0 and points.requires_grad:  # DistributedDataParallel waits for even an empty gradient.
+            points = points + k.sum()
         return pointwise(lambda *c: kernel(*c, k), points.to(k.dtype), width, self.coefficients.shape[:-1])
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
@@ -114,6 +119,15 @@ class Perspective(Projection):
     """r = tan(theta)."""
 
     kind = "perspective"
+
+    def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
+        if modes.at_hand(z) and z.numel() > 0:
+            nearest, farthest = (end.item() for end in z.detach().aminmax())
+            if 0 < nearest <= farthest < math.inf:
+                u, v = x / z, y / z
+                if torch.hypot(u.detach(), v.detach()).max().item() < _PLAINLY_AHEAD:
+                    return u, v, everywhere(u)
+        return super().flatten(x, y, z, k)
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return z.reciprocal()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models.distortion import Family, Pair, radial_linear
+from torchlens.models.distortion import Family, Mirror, Pair, radial_linear
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Start
@@ -54,6 +54,12 @@ class Rational(Family):
     def brown_terms(self) -> dict[str, float] | None:
         used = {role: value for role, value in zip(self.roles, self.coefficients.tolist()) if value}
         return {_AS_BROWN[role]: value for role, value in used.items()} if set(used) <= set(_AS_BROWN) else None
+
+    def formula(self) -> object:
+        return tuple(_AS_BROWN.get(role, role) for role in self.roles)
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        return [(index, 1.0) for index in range(len(self.names))]
 
     def _all(self, k: Tensor) -> list[Tensor]:
         given, zero = dict(zip(self.roles, k.unbind(0))), k.new_zeros(())

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlens import limits
 from torchlens.errors import CalibrationError
 from torchlens.models.coefficients import positive_number, whole_number
-from torchlens.models.distortion import Family, Frame, Pair
+from torchlens.models.distortion import Family, Frame, Mirror, Pair
 from torchlens.numerics.branch import Linear
 
 # Curvature is penalised far less than its change: enough to settle what no data touches, and too
@@ -73,6 +73,21 @@ class Spline(Family):
 
     def framed(self, frame: Frame) -> Self:
         return type(self)(self.coefficients.detach(), nodes=self.nodes, extent=frame.reach, smoothing=self.smoothing)
+
+    def formula(self) -> object:
+        return type(self).__name__, self.nodes
+
+    def layout(self) -> list[float]:
+        return [*self.extent, self.smoothing]
+
+    def laid_out(self, layout: Sequence[float]) -> Self:
+        return type(self)(nodes=self.nodes, extent=layout[:2], smoothing=layout[2])
+
+    def flipped_terms(self, axis: int) -> Mirror:
+        across, down = self.nodes
+        columns, rows = range(across)[:: -1 if axis == 0 else 1], range(down)[:: -1 if axis == 1 else 1]
+        nodes = [row * across + column for row in rows for column in columns]
+        return [(2 * node + part, -1.0 if part == axis else 1.0) for node in nodes for part in range(2)]
 
     def _support(self, x: Tensor, y: Tensor) -> tuple[Tensor, Pair, Pair]:
         column, *along_x = _axis(x, self.extent[0], self.nodes[0])

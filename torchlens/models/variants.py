@@ -1,13 +1,15 @@
-"""Models made from other models: the correcting direction, a lens per axis, and one after another."""
+"""Models made from other models: the correcting direction, a lens per axis, one after another, a mirror image."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlens.models.distortion import Distortion, Family, Frame, Kernel, Pair
+from torchlens.models.distortion import Distortion, Family, Frame, Kernel, Mirror, Pair
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
+from torchlens.numerics.newton import Solution
 
 
 class _Wrapper(Family):
@@ -28,7 +30,32 @@ class _Wrapper(Family):
 
     def framed(self, frame: Frame) -> Self:
         lens = self.lens.framed(frame)
-        return self if lens is self.lens else type(self)(lens=lens, coefficients=self.coefficients)  # type: ignore[call-arg]
+        return self if lens is self.lens else self._rebuilt(lens=lens, coefficients=self.coefficients)
+
+    def formula(self) -> object:
+        parts = self.options().values()
+        return type(self).__name__, [_formula(part) if isinstance(part, Distortion) else part for part in parts]
+
+    def layout(self) -> list[float]:
+        return self.lens.layout() if isinstance(self.lens, Family) else []
+
+    def laid_out(self, layout: Sequence[float]) -> Self:
+        assert isinstance(self.lens, Family)
+        return self._rebuilt(lens=self.lens.laid_out(layout))
+
+    def flipped_terms(self, axis: int) -> Mirror | None:
+        return self.lens.flipped_terms(axis)
+
+
+def _formula(lens: Distortion) -> object:
+    """A user's class may have been renamed since its state was saved."""
+    return lens.formula() if isinstance(lens, Family) else None
+
+
+def _joined(first: Mirror | None, second: Mirror | None) -> Mirror | None:
+    if first is None or second is None:
+        return None
+    return first + [(len(first) + index, sign) for index, sign in second]
 
 
 def _own(lens: Distortion) -> Tensor:
@@ -84,6 +111,9 @@ class PerAxis(_Wrapper):
         both = torch.cat([_own(lens)] * 2, -1) if coefficients is None else coefficients
         super().__init__(lens, both, [f"{name}_{axis}" for axis in "xy" for name in lens.names])
 
+    def flipped_terms(self, axis: int) -> Mirror | None:
+        return _joined(self.lens.flipped_terms(axis), self.lens.flipped_terms(axis))
+
     def prior(self) -> Tensor | None:
         prior = self.lens.prior()
         return None if prior is None else torch.block_diag(prior, prior)
@@ -120,6 +150,9 @@ class Chain(_Wrapper):
     def framed(self, frame: Frame) -> Self:
         return self
 
+    def flipped_terms(self, axis: int) -> Mirror | None:
+        return _joined(self.lens.flipped_terms(axis), self._then[0].flipped_terms(axis))
+
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         return self._then[0].evaluate(*self.lens.evaluate(x, y, k[: self._split]), k[self._split :])
 
@@ -134,3 +167,38 @@ class Chain(_Wrapper):
         second, parts = self._then[0].linearize(u, v, late), self.lens.sensitivities(x, y, early)
         pushed = [part for dx, dy in zip(parts[::2], parts[1::2]) for part in second.push(dx, dy)]
         return pushed + self._then[0].sensitivities(u, v, late)
+
+
+class Mirrored(_Wrapper):
+    """The lens of an image flipped along x (``axis`` 0) or y (1), for a formula that has no such coefficients."""
+
+    def __init__(self, lens: Distortion, axis: int, coefficients: Any = None) -> None:
+        super().__init__(lens, _own(lens) if coefficients is None else coefficients, list(lens.names))
+        self.axis, self.signs = axis, (1.0, -1.0) if axis else (-1.0, 1.0)
+        self.scan_directions = lens.scan_directions
+
+    def options(self) -> dict[str, Any]:
+        return {"lens": self.lens, "axis": self.axis}
+
+    def _flipped(self, x: Tensor, y: Tensor) -> Pair:
+        return x * self.signs[0], y * self.signs[1]
+
+    def _through(self, inner: Kernel) -> Kernel:
+        def kernel(x: Tensor, y: Tensor) -> Solution:
+            u, v, valid = inner(*self._flipped(x, y))
+            return *self._flipped(u, v), valid
+
+        return kernel
+
+    def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
+        return self._through(self.lens.forward_kernel(k, derivatives))
+
+    def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
+        return self._through(self.lens.inverse_kernel(k, derivatives))
+
+    def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
+        return self._flipped(*self.lens.evaluate(*self._flipped(x, y), k))
+
+    def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
+        u, v, xx, xy, yx, yy = self.lens.linearize(*self._flipped(x, y), k)
+        return Linear(*self._flipped(u, v), xx, -xy, -yx, yy)

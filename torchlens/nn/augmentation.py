@@ -53,7 +53,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
 
     def generate_parameters(self, batch_shape: tuple[int, ...]) -> Params:
         low, high = torch.tensor(self.bounds, dtype=torch.float32).view(-1, 2).T
-        draws = torch.rand(1 if self.same_on_batch else batch_shape[0], len(low))
+        draws = torch.rand(1 if self.same_on_batch else batch_shape[0], len(low), dtype=low.dtype)
         return {"coefficients": torch.lerp(low, high, draws).expand(batch_shape[0], -1).clone()}
 
     def compute_transformation(self, input: Tensor, params: Params, flags: dict[str, Any]) -> Tensor:
@@ -73,7 +73,9 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         return (lens, ideal) if backwards else (ideal, lens)
 
     def _images(self, images: Tensor, params: Params, mode: str, backwards: bool = False) -> Tensor:
-        grid, _ = sampling_grid(*self._cameras(params, images, backwards), None, sampling_dtype(images))
+        grid, _ = sampling_grid(
+            *self._cameras(params, images, backwards), None, sampling_dtype(images, mode != "nearest")
+        )
         return sample(images, grid, mode)
 
     def _points(self, points: Tensor, params: Params, backwards: bool) -> tuple[Tensor, Tensor]:

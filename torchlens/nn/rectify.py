@@ -22,6 +22,10 @@ class _RectifyingGrid(_Grid):
         super().__init__(rig[turning.pair[side]], target, None, None)
         self.poses, self.turning, self.side = rig.poses, turning, side
 
+    @property
+    def turns(self) -> bool:
+        return True
+
     def turn(self) -> Tensor:
         return self.turning.apply(self.poses)[0][self.side]
 
@@ -36,7 +40,8 @@ class Rectify(nn.Module):
     Args:
         pair: Two names or places, if the rig has more than two cameras.
         output: ``"same"`` keeps about the focal length, ``"keep_all"`` every pixel up to 70 degrees off the axis, and
-            ``"no_border"`` only valid ones. Or give a pinhole camera.
+            ``"no_border"`` only valid ones. ``"centred"`` has the principal point in the middle. Or give a
+            pinhole camera.
         image_size: Of both results; by default the first camera's.
         align: With ``"auto"``, a pair whose cameras are above each other stays upright and shares columns, as in
             OpenCV. ``"rows"`` or ``"columns"`` turn the images on their side if need be.
@@ -51,6 +56,7 @@ class Rectify(nn.Module):
         image_size: Sequence[int] | None = None,
         align: str = "auto",
         mode: str = "bilinear",
+        fill: float = 0,
     ) -> None:
         super().__init__()
         if not isinstance(rig, Rig):
@@ -59,7 +65,7 @@ class Rectify(nn.Module):
         self.names = [rig.names[index] for index in self.turning.pair]
         targets = rectified_cameras(rig, self.turning, output, image_size)
         grids = (_RectifyingGrid(rig, self.turning, side, target) for side, target in enumerate(targets))
-        self.sides: Any = nn.ModuleList(_Resampler(grid, mode) for grid in grids)
+        self.sides: Any = nn.ModuleList(_Resampler(grid, mode, fill) for grid in grids)
 
     def _turned(self) -> tuple[Tensor, Tensor]:
         return self.turning.apply(self.sides[0].grid.poses)
@@ -97,14 +103,19 @@ class Rectify(nn.Module):
         """The rig that would have taken the images that come out."""
         baseline = self._turned()[1]
         shift = baseline * torch.eye(3).to(baseline)[self.turning.axis, None]
-        return Rig(dict(zip(self.names, self.targets)), Poses(torch.zeros_like(shift), shift))
+        return Rig(
+            dict(zip(self.names, self.targets)),
+            Poses(torch.zeros_like(shift), shift)._frozen_like(self.sides[0].grid.poses),
+        )
 
-    def forward(self, first: Any, second: Tensor | None = None) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        """Takes the two batches of images, apart or in one sequence."""
+    def forward(
+        self, first: Any, second: Tensor | None = None, *, kind: str | None = None, fill: float | None = None
+    ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``."""
         pair = list(first) if second is None else [first, second]
         if len(pair) != 2:
             raise CalibrationError(f"Rectify takes two batches of images, of {self.names[0]} and {self.names[1]}.")
-        images, valid = zip(*(side(own) for side, own in zip(self.sides, pair)))
+        images, valid = zip(*(side(own, kind=kind, fill=fill) for side, own in zip(self.sides, pair)))
         return images, valid
 
     def points(self, pixels: Tensor | Sequence[Tensor]) -> tuple[Tensor, Tensor]:

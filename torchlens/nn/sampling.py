@@ -1,60 +1,188 @@
 """Sampling grids from one camera to another, and images through them."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample, max_pool2d, pad
 
+from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.depth import DEPTH_KINDS, measured, per_range
+from torchlens.geometry.stacking import MixedCameras
+from torchlens.models.equirectangular import Equirectangular
 from torchlens.numerics import modes
 
+MODES = ("bilinear", "nearest", "bicubic")
+KINDS = ("image", "labels", *DEPTH_KINDS)
 # Grids are built in strips of about this many pixels, which bounds their temporaries.
 STRIP = 1_000_000
 # In grid_sample's coordinates, far enough outside any image that every kernel reads only zeros.
-_NOWHERE = -9.0
+NOWHERE = -9.0
+# A panorama's image gets this many columns from its other side, which is enough for every kernel.
+_OVERLAP = 2
+# In pixels: how far rounding may put a ray at a panorama's seam or pole outside the image.
+_ROUNDING = 0.02
+# Depths are blended only where the largest around a pixel is within this factor of the least.
+STEADY = 1.05
+
+
+def overlap_of(camera: Camera | None) -> int:
+    if camera is None or isinstance(camera, MixedCameras):
+        return 0
+    return _OVERLAP if isinstance(camera.projection, Equirectangular) else 0
+
+
+def overlapped(images: Tensor, columns: int) -> Tensor:
+    return torch.cat([images[..., -columns:], images, images[..., :columns]], -1) if columns else images
+
+
+def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
+    width, height = image_size
+    if images.ndim != 4 or images.shape[-2:] != (height, width):
+        raise CalibrationError(
+            f"The camera is for images (B, C, {height}, {width}), got {tuple(images.shape)}. If they were "
+            "resized or cropped, use camera.resize or camera.crop."
+        )
+
+
+def grid_of_points(source: Camera, points: Tensor, known: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Where ``grid_sample`` finds points ``(B, H, W, 3)`` in the source's ``overlapped`` images, and if it does."""
+    pixels, seen = source.project(points)
+    size, overlap = pixels.new_tensor(source.image_size), overlap_of(source)
+    # The outer half of a border pixel takes that pixel's value, and does not fade to black.
+    inside = torch.minimum(pixels.clamp(min=0), size - 1)
+    if not overlap:
+        valid = known & seen & source.contains(pixels)
+        return torch.where(valid[..., None], (2 * inside + 1) / size - 1, NOWHERE).to(dtype), valid
+    valid = known & seen & ((pixels - inside).abs() < 0.5 + _ROUNDING).all(-1)
+    all_round = (source.focal[..., 0] * (2 * torch.pi) - size[0]).abs().reshape(-1, 1, 1) < 0.5
+    inside = torch.stack([torch.where(all_round, pixels[..., 0], inside[..., 0]) + overlap, inside[..., 1]], -1)
+    grid = (2 * inside + 1) / (size + size.new_tensor([2 * overlap, 0])) - 1
+    return torch.where(valid[..., None], grid, NOWHERE).to(dtype), valid
+
+
+def _strips(source: Camera, target: Camera, rotation: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The target's rays ``(B, h, W, 3)``, the same in the source's coordinates, and which exist."""
+    width, height = target.image_size
+    like = {"dtype": modes.working_dtype(source.focal, target.focal), "device": source.focal.device}
+    columns, rows = (torch.arange(side, **like) for side in (width, height))  # type: ignore[call-overload]
+    for strip in rows.split(max(STRIP // width, 1)) if modes.readable(rows) else [rows]:
+        rays, has_ray = target.unproject(torch.stack(torch.meshgrid(columns, strip, indexing="xy"), -1)[None])
+        with modes.full_precision(rays):
+            turned = rays if rotation is None else rays @ rotation.to(rays).reshape(-1, 1, 3, 3)
+        yield rays, turned, has_ray
 
 
 def sampling_grid(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """For each target pixel, where ``grid_sample`` finds it in the source ``(B, H, W, 2)``, and whether it does."""
-    width, height = target.image_size
-    like = {"dtype": modes.working_dtype(source.focal, target.focal), "device": source.focal.device}
-    columns, rows = (torch.arange(side, **like) for side in (width, height))  # type: ignore[call-overload]
-    size = columns.new_tensor(source.image_size)
     grids, masks = [], []
-    for strip in rows.split(max(STRIP // width, 1)):
-        rays, has_ray = target.unproject(torch.stack(torch.meshgrid(columns, strip, indexing="xy"), -1)[None])
-        if rotation is not None:
-            with modes.full_precision(rays):
-                rays = rays @ rotation.to(rays).reshape(-1, 1, 3, 3)
-        pixels, seen = source.project(rays)
-        valid = has_ray & seen & source.contains(pixels)
-        # The outer half of a border pixel takes that pixel's value, and does not fade to black.
-        inside = pixels.clamp(size * 0, size - 1)
-        grids.append(torch.where(valid[..., None], (2 * inside + 1) / size - 1, _NOWHERE).to(dtype))
+    for _, turned, has_ray in _strips(source, target, rotation):
+        grid, valid = grid_of_points(source, turned, has_ray, dtype)
+        grids.append(grid)
         masks.append(valid)
     return torch.cat(grids, 1), torch.cat(masks, 1)[:, None]
 
 
+def z_ratios(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """For each target pixel, z in the target over z in the source ``(B, 1, H, W)``, and where both are ahead."""
+    ratios, masks = [], []
+    for rays, turned, has_ray in _strips(source, target, rotation):
+        (new, ahead), (old, was_ahead) = per_range(rays, "z"), per_range(turned, "z")
+        ratios.append((new / old).to(dtype))
+        masks.append(has_ray & ahead & was_ahead)
+    return torch.cat(ratios, 1)[:, None], torch.cat(masks, 1)[:, None]
+
+
+def kind_of(images: Tensor, kind: str | None) -> str:
+    """Photographs are floats or unsigned integers. Signed integers and booleans are labels."""
+    if kind is None:
+        is_label = images.dtype == torch.bool or (not images.is_floating_point() and images.dtype.is_signed)
+        return "labels" if is_label else "image"
+    if kind not in KINDS:
+        raise unknown("kind", kind, KINDS)
+    return kind
+
+
+def sampling_dtype(images: Tensor, blended: bool = True) -> torch.dtype:
+    """float32 holds every 16-bit integer exactly, but not every wider one."""
+    wide = images.dtype == torch.float64 or (blended and images.dtype in (torch.int32, torch.int64))
+    return torch.float64 if wide else torch.float32
+
+
+def _paired(images: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
+    """Either may be a batch of one."""
+    if grid.shape[0] == 1:
+        return images, grid.expand(images.shape[0], -1, -1, -1)
+    if images.shape[0] not in (1, grid.shape[0]):
+        raise CalibrationError(f"A batch of {len(grid)} cameras takes as many images, or one, not {len(images)}.")
+    return images.expand(grid.shape[0], -1, -1, -1), grid
+
+
+def pick(images: Tensor, grid: Tensor) -> Tensor:
+    """Each nearest pixel's own value, which never passes through a float. Zero where the grid leads nowhere."""
+    height, width = images.shape[-2:]
+    size = grid.new_tensor([width, height])
+    place = ((grid.detach() + 1) * (size / 2)).floor()
+    column, row = torch.minimum(place.clamp(min=0), size - 1).long().unbind(-1)
+    images, index = _paired(images, (row * width + column)[:, None])
+    # torch has few operations on the wider unsigned types.
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(images.dtype)
+    flat = (images if signed is None else images.view(signed)).flatten(2)
+    values = flat.gather(2, index.flatten(2).expand(-1, flat.shape[1], -1)).unflatten(2, grid.shape[1:3])
+    found = (grid[..., 0] > -2)[:, None]
+    values = values & found if values.dtype == torch.bool else torch.where(found, values, 0)
+    return values if signed is None else values.view(images.dtype)
+
+
 def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
-    """Images of any dtype through a grid, in that dtype. Either may be a batch of one."""
-    batch = max(len(images), len(grid)) if len(images) else 0
-    values, grid = images.to(grid.dtype).expand(batch, -1, -1, -1), grid.expand(batch, -1, -1, -1)
-    threads = 1 if not modes.readable(grid) or grid.device.type != "cpu" else torch.get_num_threads()
-    pieces = next(n for n in range(min(threads, 8), 0, -1) if grid.shape[1] % n == 0) if batch == 1 else 1
+    """Images of any dtype through a grid, in that dtype."""
+    if mode == "nearest" and not images.is_floating_point():
+        return pick(images, grid)
+    values, grid = _paired(images.to(grid.dtype), grid)
+    pieces = 1
+    if modes.at_hand(grid) and len(grid) == 1 and not values.requires_grad:
+        pieces = next(n for n in range(min(torch.get_num_threads(), 8), 0, -1) if grid.shape[1] % n == 0)
     with modes.full_precision(grid):
-        if pieces > 1 and not values.requires_grad:
+        if pieces > 1:
             # On a CPU, grid_sample gives each thread whole images, so one image goes in as several strips.
             strips = grid.reshape(pieces, -1, *grid.shape[2:])
-            out = torch.nn.functional.grid_sample(values.expand(pieces, -1, -1, -1), strips, mode, align_corners=False)
+            out = grid_sample(values.expand(pieces, -1, -1, -1), strips, mode, align_corners=False)
             out = out.transpose(0, 1).reshape(1, images.shape[1], *grid.shape[1:3])
         else:
-            out = torch.nn.functional.grid_sample(values, grid, mode, align_corners=False)
+            out = grid_sample(values, grid, mode, align_corners=False)
+    return _like(out, images)
+
+
+def _like(values: Tensor, images: Tensor) -> Tensor:
     if images.is_floating_point():
-        return out.to(images.dtype)
+        return values.to(images.dtype)
     if images.dtype == torch.bool:
-        return out > 0.5
+        return values > 0.5
     limits = torch.iinfo(images.dtype)
-    return out.round_().clamp_(limits.min, limits.max).to(images.dtype)
+    return values.round().clamp_(limits.min, limits.max).to(images.dtype)
 
 
-def sampling_dtype(images: Tensor) -> torch.dtype:
-    """float32 holds every 16-bit integer exactly, but not every wider one."""
-    return torch.float64 if images.dtype in (torch.float64, torch.int32, torch.int64) else torch.float32
+def sample_depth(depth: Tensor, grid: Tensor, mode: str, ratios: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Depths through a grid, times ``ratios``, and which are measured. None is blended across a hole or an edge."""
+    values = depth.to(grid.dtype)
+    values = torch.where(measured(values), values, 0.0)
+    out = sample(values, grid, "nearest")
+    valid = out > 0
+    if mode != "nearest":
+        framed = pad(values.detach(), (1, 1, 1, 1), mode="replicate")
+        steady = max_pool2d(framed, 3, 1) < -STEADY * max_pool2d(-framed, 3, 1)
+        out = torch.where(pick(steady, grid), sample(values, grid, "bilinear"), out)
+    return _like(out if ratios is None else out * ratios, depth), valid
+
+
+def filled(images: Tensor, valid: Tensor, fill: float) -> Tensor:
+    if not images.is_floating_point():
+        low, high = (
+            (0, 1) if images.dtype == torch.bool else (torch.iinfo(images.dtype).min, torch.iinfo(images.dtype).max)
+        )
+        if not low <= fill <= high or fill != int(fill):
+            raise CalibrationError(f"An image of {images.dtype} cannot hold the fill value {fill}.")
+    if images.dtype == torch.bool:
+        return images | ~valid if fill else images & valid
+    return torch.where(valid, images, images.new_full((), fill))

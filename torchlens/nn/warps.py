@@ -1,7 +1,7 @@
 """Images from one camera to another."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,23 +9,16 @@ from torch import Tensor, nn
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.depth import DEPTH_KINDS
 from torchlens.geometry.framing import pinhole_for
-from torchlens.models.coefficients import hold
-from torchlens.nn.sampling import sample, sampling_dtype, sampling_grid
+from torchlens.models.holding import Holder, given, hold, now
+from torchlens.nn import sampling
+from torchlens.nn.grid_cache import GridCache
+from torchlens.nn.sampling import sampling_grid
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor
-
-MODES = ("bilinear", "nearest", "bicubic")
 
 
-class _Cache(NamedTuple):
-    structure: list[Any]
-    values: list[Tensor]
-    grid: Tensor
-    valid: Tensor
-
-
-class _Grid(nn.Module):
+class _Grid(Holder):
     """The sampling grid as a function of its cameras' tensors. A missing camera is the other's pinhole."""
 
     rotation: Tensor | None
@@ -36,66 +29,53 @@ class _Grid(nn.Module):
         if rotation is None:
             self.rotation = None
             return
-        rotation = as_tensor(rotation, torch.float64)
+        like = self.lens.focal
+        if not isinstance(rotation, Tensor | list | tuple):  # An array takes the camera's dtype, as a list does.
+            rotation = rotation.tolist() if hasattr(rotation, "tolist") else rotation
+        held = given(rotation, modes.working_dtype(like), like.device)
+        rotation = now(held)
         if rotation.shape[-2:] != (3, 3) and (rotation.ndim not in (1, 2) or rotation.shape[-1] != 3):
             raise CalibrationError(
                 f"A rotation is a vector (3,) or a matrix (3, 3), or a batch, got {tuple(rotation.shape)}."
             )
-        if rotation.shape[-2:] == (3, 3) and modes.readable(rotation):
-            gram = rotation.detach().mT @ rotation.detach()
-            if (gram - torch.eye(3).to(gram)).abs().max() > 1e-3:
-                raise CalibrationError(
-                    "The 3 x 3 rotation is not orthonormal. For a batch of three, pass matrices (3, 3, 3)."
-                )
-        hold(self, "rotation", rotation, learnable=False)
+        if rotation.shape[-2:] == (3, 3):
+            rotations.require_rotations(rotation, "For a batch of three, pass matrices (3, 3, 3).")
+        hold(self, "rotation", held, learnable=False)
 
-    def cameras(self) -> tuple[Camera, Camera]:
+    @property
+    def lens(self) -> Camera:
         lens = self.source or self.target
         assert lens is not None
-        return self.source or pinhole_for(lens, "same", self.size), self.target or pinhole_for(lens, "same", self.size)
+        return lens
+
+    @property
+    def turns(self) -> bool:
+        return self.rotation is not None
+
+    def cameras(self) -> tuple[Camera, Camera]:
+        source, target = (each or pinhole_for(self.lens, "same", self.size) for each in (self.source, self.target))
+        return source, target
 
     def turn(self) -> Tensor | None:
         """The matrix from the source's rays to the target's."""
         is_vector = self.rotation is not None and self.rotation.shape[-2:] != (3, 3)
         return rotations.to_matrix(self.rotation) if self.rotation is not None and is_vector else self.rotation
 
-    def forward(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        return sampling_grid(*self.cameras(), self.turn(), dtype)
-
-    def tensors(self) -> dict[str, Tensor]:
-        return dict(self.named_parameters()) | dict(self.named_buffers())
-
-
-class _Recomputed(torch.autograd.Function):
-    """A cached grid that rebuilds its graph only if a gradient is really asked for."""
-
-    @staticmethod
-    def forward(ctx: Any, maker: _Grid, grid: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.maker, ctx.names = maker, list(maker.tensors())
-        ctx.save_for_backward(*tensors)
-        return grid.view_as(grid)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        keep = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # Views keep this inner pass from running into the tensors' own history.
-            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
-            grid = torch.func.functional_call(ctx.maker, dict(zip(ctx.names, tensors)), (upstream.dtype,))[0]
-        wanted = [tensor for tensor in tensors if tensor.requires_grad]
-        found = iter(torch.autograd.grad(grid, wanted, upstream, create_graph=keep, allow_unused=True))
-        return None, None, *(next(found) if tensor.requires_grad else None for tensor in tensors)
+    def forward(self, dtype: torch.dtype, z_ratios: bool = False) -> tuple[Tensor, Tensor]:
+        return (sampling.z_ratios if z_ratios else sampling_grid)(*self.cameras(), self.turn(), dtype)
 
 
 class _Resampler(nn.Module):
     """Images through a cached grid."""
 
-    def __init__(self, grid: _Grid, mode: str) -> None:
+    fill: float = 0  # for a pickled layer that has none of its own
+
+    def __init__(self, grid: _Grid, mode: str, fill: float = 0) -> None:
         super().__init__()
-        if mode not in MODES:
-            raise unknown("mode", mode, MODES)
-        self.grid, self.mode = grid, mode
-        self._cache: _Cache | None = None
+        if mode not in sampling.MODES:
+            raise unknown("mode", mode, sampling.MODES)
+        self.grid, self.mode, self.fill = grid, mode, fill
+        self._cache: GridCache | None = None
 
     @property
     def source(self) -> Camera:
@@ -110,43 +90,44 @@ class _Resampler(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}
 
-    def _current_grid(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        dtype = sampling_dtype(images)
+    def _map(self, images: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
         if not modes.readable(images):
-            return self.grid(dtype)
-        tensors = list(self.grid.tensors().values())
-        # Values are compared, since a version counter misses writes through .data.
-        structure = [dtype, torch.is_inference_mode_enabled(), [(t.dtype, t.device) for t in tensors]]
-        structure += [(module, _settings(module)) for module in self.grid.modules()]
-        cache = self._cache
-        if cache is None or cache.structure != structure or not all(map(torch.equal, cache.values, tensors)):
-            grid, valid = self.grid(dtype)
-            self._cache = _Cache(structure, [t.detach().clone() for t in tensors], grid.detach(), valid)
-            return grid, valid
-        return _Recomputed.apply(self.grid, cache.grid, *tensors) if modes.differentiating(
-            *tensors
-        ) else cache.grid, cache.valid
+            return self.grid(*arguments)
+        if self._cache is None:
+            self._cache = GridCache()
+        return self._cache(self.grid, *arguments)
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        lens = self.grid.source or self.grid.target
-        assert lens is not None
-        width, height = lens.image_size if self.grid.source or not self.grid.size else self.grid.size
-        if images.ndim != 4 or images.shape[-2:] != (height, width):
-            raise CalibrationError(
-                f"The camera is for images (B, C, {height}, {width}), got {tuple(images.shape)}. If they were "
-                "resized or cropped, use camera.resize or camera.crop."
-            )
-        grid, valid = self._current_grid(images)
-        if len(grid) != 1 and len(images) not in (1, len(grid)):
-            raise CalibrationError(f"A batch of {len(grid)} cameras takes as many images, or one, not {len(images)}.")
-        warped = sample(images, grid, self.mode)
-        return warped, valid.expand(len(warped), -1, -1, -1).clone()
+    def forward(self, images: Tensor, *, kind: str | None = None, fill: float | None = None) -> tuple[Tensor, Tensor]:
+        """The warped images, and a mask ``(B, 1, H, W)``.
+
+        Args:
+            kind: An ``"image"`` is blended, and ``"labels"`` never are. By default signed integers and booleans are
+                labels. ``"z"`` and ``"range"`` are depths, which are not blended across holes or edges; a z also
+                follows the rotation.
+            fill: For this call, the value where there is no answer.
+        """
+        source, size = self.grid.source, self.grid.size
+        sampling.require_images(images, self.grid.lens.image_size if source or not size else tuple(size))
+        kind, fill = sampling.kind_of(images, kind), self.fill if fill is None else fill
+        mode = "nearest" if kind == "labels" else self.mode
+        dtype = sampling.sampling_dtype(images, kind == "image" and mode != "nearest")
+        grid, valid = self._map(images, dtype)
+        images = sampling.overlapped(images, sampling.overlap_of(source))
+        if kind in DEPTH_KINDS:
+            ratios, ahead = self._map(images, dtype, True) if kind == "z" and self.grid.turns else (None, valid)
+            warped, known = sampling.sample_depth(images, grid, mode, ratios)
+            valid = valid & ahead & known.all(1, keepdim=True)
+        else:
+            warped = sampling.sample(images, grid, mode)
+        if fill != 0 or kind in DEPTH_KINDS:
+            warped = sampling.filled(warped, valid, fill)
+        return warped, valid.expand(warped.shape[0], -1, -1, -1).clone()
 
 
 class Warp(_Resampler):
     """Redraws images ``(B, C, H, W)`` from the ``source`` camera as the ``target`` camera would see them.
 
-    Returns the images, zero where there is no answer, and a boolean mask ``(B, 1, H, W)``. It is
+    Returns the images, ``fill`` where there is no answer, and a boolean mask ``(B, 1, H, W)``. It is
     differentiable in the images, both cameras and the rotation. The grid is cached for as long as
     their values stay the same, however they are changed.
 
@@ -155,12 +136,10 @@ class Warp(_Resampler):
         mode: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
     """
 
-    def __init__(self, source: Camera, target: Camera, rotation: Any = None, *, mode: str = "bilinear") -> None:
-        super().__init__(_Grid(source, target, rotation, None), mode)
-
-
-def _settings(module: nn.Module) -> dict[str, Any]:
-    return {name: value for name, value in vars(module).items() if isinstance(value, int | float | str | tuple)}
+    def __init__(
+        self, source: Camera, target: Camera, rotation: Any = None, *, mode: str = "bilinear", fill: float = 0
+    ) -> None:
+        super().__init__(_Grid(source, target, rotation, None), mode, fill)
 
 
 def _pinhole(camera: Camera, framing: str | Camera, image_size: Sequence[int] | None) -> Camera | None:
@@ -174,7 +153,8 @@ class Undistort(_Resampler):
 
     Args:
         output: ``"same"`` follows the camera's focal length and principal point, as ``cv2.undistort``
-            does. ``"keep_all"`` pixels or ``"no_border"`` are chosen once, now. Or give a camera.
+            does. ``"keep_all"`` pixels, ``"no_border"`` or a ``"centred"`` principal point are chosen once, now. Or
+            give a camera.
         image_size: Of the result; by default the camera's.
     """
 
@@ -186,10 +166,12 @@ class Undistort(_Resampler):
         image_size: Sequence[int] | None = None,
         rotation: Any = None,
         mode: str = "bilinear",
+        fill: float = 0,
     ) -> None:
         super().__init__(
             _Grid(camera, _pinhole(camera, output, image_size), rotation, image_size and tuple(image_size)),
             mode,
+            fill,
         )
 
 
@@ -203,7 +185,8 @@ class Distort(_Resampler):
         *,
         image_size: Sequence[int] | None = None,
         mode: str = "bilinear",
+        fill: float = 0,
     ) -> None:
         super().__init__(
-            _Grid(_pinhole(camera, source, image_size), camera, None, image_size and tuple(image_size)), mode
+            _Grid(_pinhole(camera, source, image_size), camera, None, image_size and tuple(image_size)), mode, fill
         )

@@ -72,11 +72,16 @@ class Branch(NamedTuple):
     limit2: Tensor  # (B, directions): a squared radius just past the first fold
     reach2: Tensor  # (B, 1): no image of the branch has a larger squared radius
     radii: Tensor  # (SAMPLES,)
-    profile: Tensor  # (B, SAMPLES): the mean radius of each circle's image, inf once folded
+    profile: Tensor  # (lenses, SAMPLES): the mean radius of each circle's image, inf once folded
     scale: float
+    tables: list[Tensor]  # :meth:`shrink_table`, once it has been needed
+    lenses: Tensor | None = None  # (B, 1): each row's place in the profile and the table, if rows share them
 
     def rows(self, index: Tensor) -> "Branch":
-        return Branch(self.limit2[index], self.reach2[index], self.radii, self.profile[:1], self.scale)
+        """The branch of each of these rows, which may repeat."""
+        lenses = index[:, None] if self.lenses is None else self.lenses[index]
+        limit2, reach2 = self.limit2.index_select(0, index), self.reach2.index_select(0, index)
+        return self._replace(limit2=limit2, reach2=reach2, lenses=lenses)
 
     def holds(
         self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, linear: Linear, determinant: Tensor
@@ -90,7 +95,8 @@ class Branch(NamedTuple):
         turn = torch.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
         limits = self.limit2.expand(x.shape[0], -1)
         before, after = (radius2 < limits.gather(1, (turn.long() + n) % directions) for n in range(2))
-        inside = (upright > 0) & torch.where(turn % 1 < 0.5, before, after)
+        nearer = turn - turn.floor() < 0.5
+        inside = (upright > 0) & ((nearer & before) | (~nearer & after))
         if modes.readable(x):
             # Where the two nearest directions disagree, the point's own ray decides.
             doubtful = ((upright > 0) & (before != after)).nonzero()
@@ -107,33 +113,49 @@ class Branch(NamedTuple):
         return (good[:, 1:] | good[:, :-1]).all(1)
 
     def shrink_table(self) -> Tensor:
-        """Source radius over image radius, ``(B, TABLE_SIZE + 1)``, indexed by :func:`look_up`."""
+        """Source radius over image radius, ``(lenses, TABLE_SIZE + 1)``, for :meth:`look_up`."""
         share = torch.arange(TABLE_SIZE + 1, dtype=self.radii.dtype, device=self.radii.device)
         share = (share + 0.5) / (TABLE_SIZE + 1)
         wanted = self.scale * (share / (1 - share)).sqrt() + torch.zeros_like(self.profile[:, :1])
         radii = torch.nn.functional.pad(self.radii, (1, 0))
         profile = torch.nn.functional.pad(self.profile, (1, 0))
-        above = torch.searchsorted(profile, wanted).clamp(1, SAMPLES)
+        above = _places(profile, wanted).clamp(1, SAMPLES)
         low, high = profile.gather(1, above - 1), profile.gather(1, above)
         fraction = ((wanted - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
         return torch.lerp(radii[above - 1], radii[above], fraction) / wanted
 
+    def look_up(self, radius2: Tensor, spread: Tensor) -> Tensor:
+        """Entries of the table for image points; ``spread`` is ``radius2 + scale^2``."""
+        if not self.tables:
+            self.tables.append(self.shrink_table())
+        table = self.tables[0]
+        index = (radius2 / spread).nan_to_num_(0.0).mul_(TABLE_SIZE + 0.999)
+        if modes.readable(index) and len(table) == 1:
+            return table[0].index_select(0, index.int().flatten()).view(index.shape)
+        if self.lenses is not None:
+            return table.take(index.long() + self.lenses * (TABLE_SIZE + 1))
+        return table.expand(index.shape[0], -1).gather(1, index.long())
 
-def look_up(table: Tensor, radius2: Tensor, spread: Tensor) -> Tensor:
-    """Entries of a shrink table; ``spread`` is ``radius2 + scale^2``."""
-    index = (radius2 / spread).nan_to_num_(0.0).mul_(TABLE_SIZE + 0.999)
-    if len(table) == 1 and modes.readable(index):
-        return table[0].index_select(0, index.int().flatten()).view(index.shape)
-    return table.expand(index.shape[0], -1).gather(1, index.long())
+
+def _places(ascending: Tensor, wanted: Tensor) -> Tensor:
+    if modes.exporting():
+        return (ascending[:, None, :] < wanted[:, :, None]).long().sum(-1)
+    return torch.searchsorted(ascending, wanted)
+
+
+def _running_maximum(values: Tensor, steps: Tensor) -> Tensor:
+    if modes.exporting():
+        return torch.where(steps <= steps[:, None], values[:, None, :], 0.0).amax(-1)
+    return values.cummax(1).values
 
 
 def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branch:
     """Walk outwards in evenly spread directions. ``scale`` is a typical radius of interest."""
     batch, most = k.shape[1], SCAN_POINTS // (directions * SAMPLES)
-    if batch > most and modes.readable(k):
+    if modes.readable(k) and batch > most:
         parts = [scan(plane_map, part, directions, scale) for part in k.split(most, 1)]
         limit2, reach2, profile = map(torch.cat, zip(*((part.limit2, part.reach2, part.profile) for part in parts)))
-        return Branch(limit2, reach2, parts[0].radii, profile, scale)
+        return Branch(limit2, reach2, parts[0].radii, profile, scale, [])
     steps = torch.arange(SAMPLES, dtype=k.dtype, device=k.device)
     radii = scale * torch.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
     angles = torch.arange(directions, dtype=k.dtype, device=k.device)[:, None] * (math.tau / directions)
@@ -160,4 +182,4 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     before = torch.cat([mean[:, :1], mean[:, :-1]], 1)
     after = torch.cat([mean[:, 1:], mean[:, -1:]], 1)
     without_spikes = mean.clamp(torch.minimum(before, after), torch.maximum(before, after))
-    return Branch(limit[..., 0].square(), reach.square(), radii, without_spikes.cummax(1).values, scale)
+    return Branch(limit[..., 0].square(), reach.square(), radii, _running_maximum(without_spikes, steps), scale, [])

@@ -10,10 +10,21 @@ from torch.autograd import forward_ad
 
 
 def transformed() -> bool:
-    """Inside ``torch.compile``, ``torch.func`` or forward-mode differentiation."""
+    """Inside ``torch.compile``, an export, a trace, ``torch.func`` or forward-mode differentiation."""
     return (
-        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
     )
+
+
+def exporting() -> bool:
+    """Whether the operations are recorded for another runtime, which may lack the rarer ones."""
+    if torch.compiler.is_compiling():
+        # Before torch 2.7 an export cannot be told from a compilation.
+        return not hasattr(torch.compiler, "is_exporting") or torch.compiler.is_exporting()
+    return torch.jit.is_tracing()
 
 
 def valueless(tensor: Tensor) -> bool:
@@ -26,6 +37,11 @@ def readable(tensor: Tensor) -> bool:
     return not transformed() and not valueless(tensor)
 
 
+def at_hand(tensor: Tensor) -> bool:
+    """Whether the tensor is readable with no wait for a device, so that a look at it can save work."""
+    return tensor.is_cpu and readable(tensor)
+
+
 def scratch() -> bool:
     """Whether temporaries may be overwritten, because nothing is recording."""
     return not torch.is_grad_enabled() and not transformed()
@@ -35,8 +51,14 @@ def differentiating(*sources: Tensor | nn.Module) -> bool:
     """Whether a derivative with respect to any of the tensors, or any of a module's, may be asked for."""
     if transformed() or not torch.is_grad_enabled():
         return transformed()
-    groups = ([s] if isinstance(s, Tensor) else [*s.parameters(), *s.buffers()] for s in sources)
-    return any(tensor.requires_grad for group in groups for tensor in group)
+    return any(map(_needs_gradient, sources))
+
+
+def _needs_gradient(source: Tensor | nn.Module | None) -> bool:
+    if isinstance(source, nn.Module):  # module.parameters() would take as long as a small projection's sums.
+        parts = (*source._parameters.values(), *source._buffers.values(), *source._modules.values())
+        return any(map(_needs_gradient, parts))
+    return source is not None and source.requires_grad and source.numel() > 0
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
@@ -50,3 +72,8 @@ def full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The widest dtype among the tensors, and at least float32."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def default_dtype() -> torch.dtype:
+    """torch's default, and at least float32."""
+    return torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlens.numerics import modes
-from torchlens.numerics.branch import Branch, PlaneMap, look_up
+from torchlens.numerics.branch import Branch, PlaneMap
+from torchlens.numerics.points import everywhere
 
 Solution = tuple[Tensor, Tensor, Tensor]
 Start = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -18,6 +19,7 @@ STALLED = 2.0**-14
 # Plain steps go on while more than this share of the points is unsettled.
 STRAGGLERS = 0.1
 MAX_PLAIN_STEPS = 5
+MAX_UNGUARDED_STEPS = 10
 
 
 def _tolerance2(dtype: torch.dtype) -> float:
@@ -33,7 +35,6 @@ class Inverter:
 
     def __init__(self, plane_map: PlaneMap, k: Tensor, branch: Branch, start: Start | None = None) -> None:
         self.plane_map, self.k, self.branch, self.start = plane_map, k, branch, start
-        self.table = branch.shrink_table() if start is None else None
 
     def __call__(self, u: Tensor, v: Tensor) -> Solution:
         """x, y and whether each is a solution on the branch. Failures are (0, 0)."""
@@ -42,15 +43,14 @@ class Inverter:
         if self.start is not None:
             x, y = self.start(u, v)
         else:
-            assert self.table is not None
-            shrink = look_up(self.table, radius2, spread)
+            shrink = self.branch.look_up(radius2, spread)
             x, y = u * shrink, v * shrink
         if not modes.readable(u):
             return _search(self.plane_map, self.k, self.branch, u, v, x, y)
 
         best_x, best_y, valid = self._plain_steps(u, v, x, y, spread)
         if valid is None:
-            return best_x, best_y, torch.ones_like(u, dtype=torch.bool)
+            return best_x, best_y, everywhere(u)
         best_x, best_y = torch.where(valid, best_x, 0.0), torch.where(valid, best_y, 0.0)
         left = (~valid & (radius2 < self.branch.reach2)).nonzero(as_tuple=True)
         if len(left[0]):
@@ -90,6 +90,20 @@ class Inverter:
             if self.start is not None or valid.count_nonzero() >= (1 - STRAGGLERS) * valid.numel():
                 break
         return x, y, valid
+
+
+def unguarded_inverse(plane_map: PlaneMap, k: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Newton from the image points themselves, with no scan: a solution on any branch, or None unless all settle."""
+    x, y = u, v
+    allowed = torch.addcmul(u * u, v, v).add_(1).mul_(_tolerance2(u.dtype))
+    for step in range(MAX_UNGUARDED_STEPS):
+        linear = plane_map(x, y, k)
+        ex, ey = u - linear.x, v - linear.y
+        dx, dy = linear.solve(ex, ey, linear.determinant())
+        x, y = x + dx, y + dy
+        if step > 1 and ((dx * dx).addcmul_(dy, dy).addcmul_(ex, ex).addcmul_(ey, ey) < allowed).all():
+            return x, y
+    return None
 
 
 def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor, x0: Tensor, y0: Tensor) -> Solution:
@@ -132,6 +146,9 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
     if torch.compiler.is_compiling():
         u, v = u.clone(), v.clone()  # The loop's inputs may not be views of one tensor.
         count, state = torch.while_loop(unfinished, advance, (count, state))
+    elif torch.jit.is_tracing():  # A trace has no loops, and must serve other points than its example's.
+        for _ in range(MAX_ITERATIONS):
+            count, state = advance(count, state)
     else:
         while True:
             count, state = advance(count, state)

@@ -25,10 +25,12 @@ def as_tensor(values: Any, dtype: torch.dtype | None = None, device: torch.devic
     if isinstance(values, np.ndarray):
         values = torch.tensor(np.ascontiguousarray(values), device=device).reshape(values.shape)
     elif isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
+        tensors = [v for v in values if isinstance(v, Tensor)]
+        dtype, device = dtype or modes.working_dtype(*tensors), device or tensors[0].device
         values = torch.stack(torch.broadcast_tensors(*(as_tensor(v, dtype, device) for v in values)))
     elif not isinstance(values, Tensor):
-        values = torch.from_numpy(np.array(values, dtype=float)).to(device, dtype or torch.get_default_dtype())
-    return values if values.is_floating_point() else values.to(dtype or torch.get_default_dtype())
+        values = torch.from_numpy(np.array(values, dtype=float)).to(device, dtype or modes.default_dtype())
+    return values if values.is_floating_point() else values.to(dtype or modes.default_dtype())
 
 
 def finite(coordinates: Sequence[Tensor]) -> Tensor:
@@ -36,6 +38,11 @@ def finite(coordinates: Sequence[Tensor]) -> Tensor:
     for coordinate in coordinates[1:]:
         size = size + coordinate.abs()
     return size < HUGE
+
+
+def everywhere(like: Tensor) -> Tensor:
+    """The mask of points that are all valid."""
+    return torch.ones_like(like, dtype=torch.bool)
 
 
 def pointwise(
@@ -55,8 +62,8 @@ def pointwise(
         points = points.expand(rows, *points.shape[1:])
     shape = points.shape[:-1]
     flat = points.flatten(1, -2) if batch else points.reshape(1, -1, width)
-    step = max(chunk_size(points) // max(rows, 1), 256)
-    if not modes.readable(points) or flat.shape[1] <= step:
+    step = max(chunk_size(points) // max(rows, 1), 256) if modes.readable(points) else None
+    if step is None or flat.shape[1] <= step:
         *coordinates, valid = kernel(*flat.unbind(-1))
         values = torch.stack(coordinates, -1)
         return values.reshape(*shape, len(coordinates)), valid.reshape(shape)

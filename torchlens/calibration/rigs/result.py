@@ -112,13 +112,13 @@ class RigCalibration:
         distances = as_tensor(distances, torch.float64).to(way).reshape(-1, 1)
         if not (distances.isfinite() & (distances > 0)).all():
             raise CalibrationError("Distances must be positive and finite, in the target's unit.")
-        two = Rig([self.rig[name] for name in names], self.rig.poses[list(chosen)].detach())
+        two = Rig([self.rig[name] for name in names], self.rig.poses[list(chosen)].copy())
         noise = way.new_tensor([self.cameras[name].rms for name in names]) / math.sqrt(2)
         return depth_error(two, self._covariance(chosen, True), noise, middle + distances * way / way.norm())
 
     def rig_at(self, distance: float) -> Rig:
         """With each camera's ``camera_at(distance)``. If a pupil moves, ``rig`` is for far scenes."""
-        return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.detach())
+        return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy())
 
     def depth_sentence(self) -> str | None:
         (first, second), usual = self.pairs()[0], self.usual_distance()

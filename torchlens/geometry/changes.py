@@ -1,0 +1,167 @@
+"""Cameras made from a camera: resized, cropped, flipped or picked from a batch, and either tied to it or copied."""
+
+import warnings
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationWarning
+from torchlens.geometry.intrinsics import matrix_of
+from torchlens.models.distortion import Distortion
+from torchlens.models.holding import Link
+from torchlens.models.variants import Mirrored
+from torchlens.numerics import modes
+
+DIRECTIONS = ("horizontal", "vertical")
+# For each camera, the changes that have been warned of. Its copies share the set.
+_WARNED: "weakref.WeakKeyDictionary[nn.Module, set[str]]" = weakref.WeakKeyDictionary()
+
+
+class Change:
+    """A new camera's values, as functions of the old one's."""
+
+    method: ClassVar[str]
+    # Whether gradients reach the old camera when ``tied`` is not stated.
+    keeps_graph: ClassVar[bool] = False
+
+    def image_size(self, camera: Any) -> tuple[int, int]:
+        return camera.image_size
+
+    def matrix(self, camera: Any) -> Tensor:
+        raise NotImplementedError
+
+    def alters(self, part: Any) -> bool:
+        """Whether the distortion or the projection changes."""
+        return False
+
+    def form(self, part: Any) -> Any:
+        """The module that takes the new coefficients."""
+        return part
+
+    def coefficients(self, part: Any) -> Tensor:
+        return part.coefficients
+
+
+def _moved(camera: Any, scale: Iterable[float], shift: Iterable[float], skew_sign: float = 1.0) -> Tensor:
+    """K for pixels that are scaled, then shifted. A negative scale is a flip, which mirrors the rays too."""
+    (fx, fy), (cx, cy), (sx, sy), (dx, dy) = camera.focal.unbind(-1), camera.centre.unbind(-1), scale, shift
+    values = fx * abs(sx), fy * abs(sy), cx * sx + dx, cy * sy + dy, camera.skew * (abs(sx) * skew_sign)
+    return matrix_of(torch.stack(values, -1))
+
+
+@dataclass
+class Resize(Change):
+    size: tuple[int, int]
+    method = "resize"
+
+    def image_size(self, camera: Any) -> tuple[int, int]:
+        return self.size
+
+    def matrix(self, camera: Any) -> Tensor:
+        scale = [new / old for new, old in zip(self.size, camera.image_size)]
+        return _moved(camera, scale, [(each - 1) / 2 for each in scale])
+
+
+@dataclass
+class Crop(Change):
+    left: float
+    top: float
+    size: tuple[int, int]
+    method = "crop"
+
+    def image_size(self, camera: Any) -> tuple[int, int]:
+        return self.size
+
+    def matrix(self, camera: Any) -> Tensor:
+        return _moved(camera, (1, 1), (-self.left, -self.top))
+
+
+@dataclass
+class Flip(Change):
+    axis: int
+    method = "flip"
+
+    def matrix(self, camera: Any) -> Tensor:
+        width, height = camera.image_size
+        if self.axis == 0:
+            return _moved(camera, (-1, 1), (width - 1, 0), -1.0)
+        return _moved(camera, (1, -1), (0, height - 1), -1.0)
+
+    def alters(self, part: Any) -> bool:
+        return isinstance(part, Distortion) and len(part.names) > 0
+
+    def form(self, part: Any) -> Any:
+        if self.alters(part) and part.flipped_terms(self.axis) is None:
+            return Mirrored(part, self.axis)
+        return part
+
+    def coefficients(self, part: Any) -> Tensor:
+        terms, values = part.flipped_terms(self.axis) if self.alters(part) else None, part.coefficients
+        if terms is None:
+            return values
+        return values[..., [index for index, _ in terms]] * values.new_tensor([sign for _, sign in terms])
+
+
+@dataclass
+class Select(Change):
+    index: Any
+    batch: tuple[int, ...]
+    method = "select"
+    keeps_graph = True
+
+    def _picked(self, values: Tensor, dims: int) -> Tensor:
+        values = values.expand(*self.batch, *values.shape[values.ndim - dims :])
+        return values[self.index]
+
+    def matrix(self, camera: Any) -> Tensor:
+        return self._picked(camera.matrix, 2)
+
+    def alters(self, part: Any) -> bool:
+        return True
+
+    def coefficients(self, part: Any) -> Tensor:
+        return self._picked(part.coefficients, 1)
+
+
+def arguments(camera: Any, change: Change, tied: bool | None) -> tuple[Any, ...]:
+    """What the changed camera is built from."""
+
+    def carried(function: Any, source: nn.Module, *originals: Tensor) -> Tensor | Link:
+        if tied and not modes.transformed():
+            return Link(function, source)
+        from_outside = any(each.requires_grad and not isinstance(each, nn.Parameter) for each in originals)
+        if tied is False or not (change.keeps_graph or from_outside or modes.transformed()):
+            return function(source).detach()
+        return function(source)
+
+    def changed(part: Any) -> Any:
+        if tied and not change.alters(part):
+            return part
+        return change.form(part).with_coefficients(carried(change.coefficients, part, part.coefficients))
+
+    matrix = carried(change.matrix, camera, camera.focal, camera.centre, camera.skew)
+    return matrix, change.image_size(camera), changed(camera.distortion), changed(camera.projection)
+
+
+def warn_on_backward(camera: nn.Module, copy: nn.Module, tensors: Iterable[Tensor], method: str) -> None:
+    """Training a copy by mistake leaves the camera as it was, and nothing else would show it."""
+    warned = _WARNED[copy] = _WARNED.setdefault(camera, set())
+
+    @torch.utils.hooks.unserializable_hook
+    def warn(_: Tensor) -> None:
+        if method not in warned:
+            warned.add(method)
+            warnings.warn(
+                f"This gradient stops at a copy that {method}() made, and does not reach the camera that it was made "
+                "from. Pass tied=True to train that camera, or tied=False if the copy is meant.",
+                CalibrationWarning,
+                stacklevel=1,
+            )
+
+    for tensor in tensors:
+        if isinstance(tensor, nn.Parameter) and tensor.requires_grad and not tensor.is_inference():
+            tensor.register_hook(warn)

@@ -1,0 +1,47 @@
+"""Depth maps, which hold either each point's z or its range."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlens.errors import CalibrationError, unknown
+
+DEPTH_KINDS = ("z", "range")
+# A ray with less z than this runs along the planes of constant z, and meets none.
+_GRAZING = 1e-6
+
+
+def measured(depth: Tensor) -> Tensor:
+    """Zero, negative, infinite and NaN depths are holes."""
+    return (depth > 0) & (depth < math.inf)
+
+
+def checked_maps(depth: Tensor, image_size: tuple[int, int], batch: tuple[int, ...]) -> Tensor:
+    """Maps ``(..., H, W)``, without the channel that ``(B, 1, H, W)`` has."""
+    maps, (width, height) = depth[:, 0] if depth.ndim == 4 and depth.shape[1] == 1 else depth, image_size
+    if maps.shape[-2:] != (height, width):
+        raise CalibrationError(
+            f"The camera is for depths (..., {height}, {width}), got {tuple(depth.shape)}. If they were resized or "
+            "cropped, use camera.resize or camera.crop."
+        )
+    if batch and (maps.ndim > 3 or (maps.ndim == 3 and batch[0] != 1 and maps.shape[0] not in (1, batch[0]))):
+        raise CalibrationError(
+            f"A batch of {batch[0]} cameras takes as many depth maps, or one, not {tuple(depth.shape)}."
+        )
+    return maps
+
+
+def per_range(rays: Tensor, kind: str) -> tuple[Tensor, Tensor]:
+    """The depth at a range of 1 along unit rays, and which rays can have such a depth. The others get 1."""
+    if kind not in DEPTH_KINDS:
+        raise unknown("kind of depth", kind, DEPTH_KINDS)
+    share = rays[..., 2] if kind == "z" else torch.ones_like(rays[..., 2])
+    ahead = share > _GRAZING
+    return torch.where(ahead, share, 1.0), ahead
+
+
+def points_along(rays: Tensor, has_ray: Tensor, depth: Tensor, kind: str) -> tuple[Tensor, Tensor]:
+    share, ahead = per_range(rays, kind)
+    valid = has_ray & ahead & measured(depth)
+    return rays * (torch.where(valid, depth.to(rays.dtype), 0.0) / share)[..., None], valid

@@ -1,0 +1,54 @@
+"""The camera matrix and the image size."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlens import limits
+from torchlens.errors import CalibrationError
+
+INTRINSICS = ("fx", "fy", "cx", "cy", "skew")
+
+
+def checked_size(image_size: Any) -> tuple[int, int]:
+    try:
+        width, height = (float(side) for side in image_size)
+    except (TypeError, ValueError):
+        width = height = math.nan
+    if isinstance(image_size, str) or not all(1 <= s <= limits.IMAGE_SIDE and s == int(s) for s in (width, height)):
+        raise CalibrationError(
+            f"image_size must be (width, height) in whole pixels, such as image_size=[640,480], not {image_size!r}."
+        )
+    return int(width), int(height)
+
+
+def matrix_of(vector: Tensor) -> Tensor:
+    """K from values ``(..., P)`` that begin with fx, fy, cx, cy and skew."""
+    fx, fy, cx, cy, skew = vector[..., :5].unbind(-1)
+    zero = torch.zeros_like(fx)
+    return torch.stack([fx, skew, cx, zero, fy, cy, zero, zero, zero + 1], -1).unflatten(-1, (3, 3))
+
+
+def parts_of(matrix: Tensor) -> dict[str, Tensor]:
+    """Views of K, by the names that a camera has for them."""
+    return {
+        "focal": matrix.diagonal(dim1=-2, dim2=-1)[..., :2],
+        "centre": matrix[..., :2, 2],
+        "skew": matrix[..., 0, 1],
+    }
+
+
+def check_matrix(matrix: Tensor) -> bool:
+    """Refuse what is no camera matrix, and say whether it has a skew."""
+    rows = matrix.detach().cpu().double().numpy().reshape(-1, 9)
+    fx, skew, _, below, fy, _, left, middle, last = rows.T
+    good = np.isfinite(rows).all(1) & (fx > 0) & (fy > 0) & (below == 0) & (left == 0) & (middle == 0) & (last == 1)
+    if not good.all():
+        raise CalibrationError(
+            "A camera matrix is [[fx, skew, cx], [0, fy, cy], [0, 0, 1]], finite and with fx, fy > 0. "
+            f"Got {rows[~good][0].tolist()}."
+        )
+    return bool(skew.any())

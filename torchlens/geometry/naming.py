@@ -1,0 +1,86 @@
+"""A camera's values by name, each a number or a tensor."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationError, unknown
+from torchlens.geometry.intrinsics import checked_size
+from torchlens.models.catalog import Model
+from torchlens.models.coefficients import positive_number
+from torchlens.models.distortion import Distortion, Frame
+from torchlens.models.equirectangular import Equirectangular
+from torchlens.models.holding import Link, derived
+from torchlens.models.projections import Projection
+from torchlens.numerics import modes
+from torchlens.numerics.points import as_tensor
+
+
+def live_tensors(values: Mapping[str, Any]) -> list[Tensor]:
+    """The values that are more than a number: a batch, or with a graph, or on another device."""
+    tensors = (value for value in values.values() if isinstance(value, Tensor))
+    return [t for t in tensors if t.ndim or t.requires_grad or isinstance(t, nn.Parameter) or not modes.at_hand(t)]
+
+
+def _typical(value: Any) -> Any:
+    return value.detach().float().mean().item() if isinstance(value, Tensor) and value.ndim else _number(value)
+
+
+def _number(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) else value
+
+
+def model_parts(
+    model: str | Model, image_size: Sequence[int], values: Mapping[str, Any]
+) -> tuple[Distortion, Projection, dict[str, Any]]:
+    """A model's lens, laid out for the image; its projection; and the values with their defaults."""
+    width, height = checked_size(image_size)
+    defaults: dict[str, Any] = {"cx": (width - 1) / 2, "cy": (height - 1) / 2}
+    if model == Equirectangular.kind:
+        model = Model("pinhole", Equirectangular())
+        if "fx" not in values:
+            defaults |= {"fx": width / math.tau, "fy": height / math.pi}
+    model = Model(model) if isinstance(model, str) else model
+    values = defaults | dict(values)
+    if "fx" not in values:
+        raise CalibrationError("Give the focal length in pixels as fx.")
+    values.setdefault("fy", values["fx"])
+    frame, lens = [values[name] for name in ("fx", "fy", "cx", "cy")], model.distortion
+    if all(modes.readable(value) for value in frame if isinstance(value, Tensor)):
+        fx, fy, cx, cy = map(_typical, frame)
+        lens = lens.framed(Frame.of((width, height), positive_number("fx", fx), positive_number("fy", fy), cx, cy))
+    elif lens.framed(Frame.of((width, height), width, width, 0, 0)) is not lens:
+        raise CalibrationError(
+            f"{model.name} is laid out for its focal length, which has no value here. Build the camera beforehand, "
+            "and give it the tensors by with_values."
+        )
+    return lens, model.projection, values
+
+
+def _replaced(places: Sequence[int], vector: Tensor, *values: Any) -> Tensor:
+    columns: list[Any] = list(vector.unbind(-1))
+    for place, value in zip(places, values):
+        columns[place] = as_tensor(value, vector.dtype, vector.device).to(vector.device)
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+def replaced(vector: Tensor, names: Sequence[str], values: Mapping[str, Any]) -> Tensor | Link:
+    """``vector`` with some of its values replaced. Their graphs are kept."""
+    for name in values:
+        if name not in names:
+            raise unknown("parameter", name, names)
+    if not live_tensors(values):
+        vector = vector.clone()
+        for name, value in values.items():
+            vector[..., names.index(name)] = value
+        return vector
+    shapes = [
+        tuple(each.shape) for each in (vector[..., 0], *live_tensors(values)) if each.numel() != 1 or each.ndim > 1
+    ]
+    if any(len(shape) > 1 or shape != shapes[0] for shape in shapes):
+        raise CalibrationError(f"Each value is a number or a batch (B,) of one size, but the shapes are {shapes}.")
+    return derived(partial(_replaced, [names.index(name) for name in values]), vector, *values.values())

@@ -1,0 +1,167 @@
+"""Many cameras as one batch, whatever their models and sizes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationError, listed
+from torchlens.geometry import changes, field
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.models import scans
+from torchlens.models.holding import Holder, freeze_like
+from torchlens.numerics.points import as_tensor
+
+Stackable = TypeVar("Stackable", Camera, Poses)
+
+
+def stack(items: Sequence[Stackable]) -> Stackable:
+    """Single cameras as one batch, or single poses. Gradients reach them, and frozen ones give a frozen batch.
+
+    This is what a DataLoader's default collate gives. The cameras may differ in model and in size.
+    """
+    items = list(items)
+    if items and all(isinstance(each, Poses) for each in items):
+        return _stack_poses(items)  # type: ignore[return-value]
+    if not items or not all(isinstance(each, Camera) for each in items):
+        raise CalibrationError("stack takes one or more tl.Camera, or one or more tl.Poses.")
+    return _stack_cameras(items)  # type: ignore[return-value]
+
+
+def _stack_poses(poses: Sequence[Any]) -> Poses:
+    if any(len(each) != 1 for each in poses):
+        raise CalibrationError("Each item must be a single pose. For several in each, stack their .matrices.")
+    rotation, translation = (torch.cat([getattr(each, name) for each in poses]) for name in ("rotation", "translation"))
+    joined = Poses(rotation, translation)
+    freeze_like(joined.rotation, rotation)
+    freeze_like(joined.translation, translation)
+    return joined
+
+
+def _stack_cameras(cameras: Sequence[Any]) -> Camera:
+    alike: dict[Any, list[int]] = {}
+    for row, camera in enumerate(cameras):
+        camera.require_single("Each place in a stack")
+        lens = scans.identity(camera.distortion) or id(camera.distortion)
+        alike.setdefault((camera.image_size, type(camera.projection), lens), []).append(row)
+    groups = []
+    for rows in alike.values():
+        vector = torch.stack([cameras[row].vector() for row in rows])
+        groups.append(cameras[rows[0]].with_vector(vector))
+        for tensor in groups[-1]._tensors():
+            freeze_like(tensor, vector)
+    return groups[0] if len(groups) == 1 else MixedCameras(groups, list(alike.values()))
+
+
+class MixedCameras(Camera):
+    """A batch of several models or sizes, which works a group of like cameras at a time.
+
+    It has no one ``distortion``, ``projection`` or ``vector``. Images need one size, which ``resize`` gives it.
+    """
+
+    def __init__(self, groups: Sequence[Camera], rows: Sequence[Sequence[int]]) -> None:
+        Holder.__init__(self)
+        self.groups: Any = nn.ModuleList(groups)
+        self.rows = tuple(tuple(own) for own in rows)
+        joined = [row for own in rows for row in own]
+        self.order = tuple(sorted(range(len(joined)), key=joined.__getitem__))
+
+    def _merged(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(parts))[list(self.order)]
+
+    def _of_each(self, value: Callable[[Any], Tensor], *shape: int) -> Tensor:
+        return self._merged([value(group).expand(len(own), *shape) for group, own in zip(self.groups, self.rows)])
+
+    def _shares(self, points: Any) -> list[tuple[Any, Tensor]]:
+        points, count = as_tensor(points, self.groups[0].focal.dtype, self.groups[0].focal.device), len(self.order)
+        if points.ndim < 3 or points.shape[0] not in (1, count):
+            raise ValueError(
+                f"A batch of {count} takes points ({count}, N, ...) or (1, N, ...), got {tuple(points.shape)}."
+            )
+        points = points.expand(count, *points.shape[1:])
+        return [(group, points[list(own)]) for group, own in zip(self.groups, self.rows)]
+
+    def _refusal(self, name: str) -> CalibrationError:
+        return CalibrationError(f"These cameras differ in model or size, so have no one {name}. Pick one with select.")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (len(self.order),)
+
+    @property
+    def image_size(self) -> tuple[int, int]:  # type: ignore[override]
+        sizes = [group.image_size for group in self.groups]
+        if any(size != sizes[0] for size in sizes):
+            raise CalibrationError(
+                f"These cameras have different image sizes: {listed(sorted(set(sizes)))}. Give them and their images "
+                "one size by resize or crop, or pick one with select."
+            )
+        return sizes[0]
+
+    @property
+    def focal(self) -> Tensor:  # type: ignore[override]
+        return self._of_each(lambda group: group.focal, 2)
+
+    @property
+    def centre(self) -> Tensor:  # type: ignore[override]
+        return self._of_each(lambda group: group.centre, 2)
+
+    @property
+    def skew(self) -> Tensor:  # type: ignore[override]
+        return self._of_each(lambda group: group.skew)
+
+    @property
+    def distortion(self) -> Any:  # type: ignore[override]
+        raise self._refusal("distortion")
+
+    @property
+    def projection(self) -> Any:  # type: ignore[override]
+        raise self._refusal("projection")
+
+    def _axis_scale(self) -> Tensor:
+        return self._of_each(lambda group: group._axis_scale())
+
+    def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        pixels, valid = zip(*(group.project(own) for group, own in self._shares(points)))
+        return self._merged(pixels), self._merged(valid)
+
+    def unproject(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        rays, valid = zip(*(group.unproject(own) for group, own in self._shares(pixels)))
+        return self._merged(rays), self._merged(valid)
+
+    def contains(self, pixels: Tensor) -> Tensor:
+        return self._merged([group.contains(own) for group, own in self._shares(pixels)])
+
+    def valid_fraction(self) -> Tensor:
+        return self._of_each(Camera.valid_fraction)
+
+    def field_of_view(self) -> field.Angles:
+        return field.Angles(*map(self._merged, zip(*map(Camera.field_of_view, self.groups))))
+
+    def _changed(self, change: changes.Change, tied: bool | None) -> Camera:
+        return MixedCameras([group._changed(change, tied) for group in self.groups], self.rows)
+
+    def select(self, index: Any, *, tied: bool | None = None) -> Camera:
+        chosen = torch.arange(len(self.order))[index.cpu() if isinstance(index, Tensor) else index]
+        groups, rows = [], []
+        for group, own in zip(self.groups, self.rows):
+            new_rows, places = (chosen.reshape(-1, 1) == torch.tensor(own)).nonzero().T
+            if len(places):
+                groups.append(group.select(places if chosen.ndim else int(places), tied=tied))
+                rows.append(new_rows.tolist())
+        if not groups:
+            raise CalibrationError("Select one or more cameras.")
+        return groups[0] if len(groups) == 1 else MixedCameras(groups, rows)
+
+    # Each group stores its own layout.
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        Holder._save_to_state_dict(self, *arguments)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        Holder._load_from_state_dict(self, *arguments)
+
+    def extra_repr(self) -> str:
+        return f"batch_shape={self.batch_shape}"

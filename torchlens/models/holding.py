@@ -1,0 +1,232 @@
+"""How cameras, lenses and poses hold their tensors, so that they survive what training does to a module."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationWarning
+from torchlens.numerics import modes
+from torchlens.numerics.points import as_tensor
+
+AnyModule = TypeVar("AnyModule", bound=nn.Module)
+LINK = "_link"
+# The attributes that every module has.
+MODULES_OWN = frozenset(vars(nn.Module()))
+
+
+class Holder(nn.Module):
+    """A module whose tensors stay in float32 or wider, can be deep-copied with a graph, and may be links."""
+
+    # The names that are worked out by a link, and not stored.
+    _linked: tuple[str, ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._linked:
+            return self._followed()[name]
+        return super().__getattr__(name)
+
+    def _followed(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name + LINK)() for name in self._linked}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keeping_precision(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            return tensor.to(converted.device, torch.float32) if _is_narrow(converted) else converted
+
+        return super()._apply(keeping_precision, recurse)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        for buffer in self._buffers.values():
+            if buffer is not None and not buffer.is_leaf:  # A graph cannot be copied, so its values are.
+                memo.setdefault(id(buffer), buffer.detach().clone())
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._linked:
+            destination.update({prefix + name: value.detach() for name, value in self._followed().items()})
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The state of a linked module loads into a plain one, and the other way round."""
+        links = {key: key[len(prefix) :].split(".")[0] for key in state if key.startswith(prefix)}
+        for key, child in links.items():
+            if child.endswith(LINK) and child not in self._modules:
+                del state[key]
+        values = {name: state.pop(prefix + name) for name in self._linked if prefix + name in state}
+        absent = [name for name in self._modules if name.endswith(LINK) and name not in links.values()]
+        if values and absent:
+            self._write_through(values)
+            for name in absent:
+                state.update(getattr(self, name).state_dict(prefix=f"{prefix}{name}."))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    @torch.no_grad()
+    def _write_through(self, values: dict[str, Tensor]) -> None:
+        """Values reach a link's source only if they are a view of it."""
+        sources = list(tensors_of(self))
+        before = [source.clone() for source in sources]
+        for name, value in values.items():
+            getattr(self, name).copy_(value)
+        if all(torch.allclose(now, values[name].to(now)) for name, now in self._followed().items()):
+            return
+        for source, was in zip(sources, before):
+            source.copy_(was)
+        warnings.warn(
+            f"This {type(self).__name__} follows other tensors, so its {', '.join(values)} cannot be loaded. "
+            "Load the camera or the parameters that it was made from.",
+            CalibrationWarning,
+            stacklevel=2,
+        )
+
+
+class Link(Holder):
+    """A tensor that is worked out from its sources at every use, so that it is never stale.
+
+    The function must be picklable. Sources that are parameters or modules become the link's own.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], *sources: Any) -> None:
+        super().__init__()
+        self.function, self.count = function, len(sources)
+        for number, source in enumerate(sources):
+            if isinstance(source, Tensor) and not isinstance(source, nn.Parameter):
+                self.register_buffer(f"source{number}", source)
+            else:
+                setattr(self, f"source{number}", source)
+
+    def forward(self) -> Tensor:
+        sources = [getattr(self, f"source{number}") for number in range(self.count)]
+        return self.function(*(now(checked_precision(source)) for source in sources))
+
+
+class _View(Link):
+    """A part of a parameter that belongs to someone else. It is followed, but never converted or frozen."""
+
+    def __init__(self, view: Tensor, base: Tensor) -> None:
+        super().__init__(torch.as_strided)
+        self.base = (base,)
+        self.place = view.shape, view.stride(), view.storage_offset() - base.storage_offset()
+        self.register_buffer("like", view.new_empty(0), persistent=False)
+
+    def forward(self) -> Tensor:
+        base, (shape, stride, offset) = checked_precision(self.base[0]).contiguous(), self.place
+        return base.view(-1)[offset:].as_strided(shape, stride).to(self.like)
+
+
+def _is_narrow(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and tensor.element_size() < 4
+
+
+def checked_precision(source: Any) -> Any:
+    """A parameter that another module owns too is rounded when that module is."""
+    if isinstance(source, nn.Parameter) and _is_narrow(source) and not modes.transformed():
+        warnings.warn(
+            f"A camera or pose is made from a parameter in {source.dtype}, which moves it by pixels. Keep that "
+            "parameter in float32, or learn the camera's own parameters, which stay so.",
+            CalibrationWarning,
+            stacklevel=2,
+        )
+    return source
+
+
+def now(value: Any) -> Any:
+    """A link's present value. Anything else is itself."""
+    return value() if isinstance(value, Link) else value
+
+
+def _live(value: Any) -> Any:
+    """A view of a parameter as a link: as a tensor, it would go stale when the parameter is converted."""
+    if not isinstance(value, Tensor) or modes.transformed() or value.grad_fn is None:
+        return value
+    base = value._base
+    if isinstance(base, nn.Parameter) and base.is_contiguous() and value.numel():
+        return _View(value, base)
+    return value
+
+
+def derived(function: Callable[..., Tensor], *sources: Any) -> Tensor | Link:
+    """``function(*sources)``: as a link if any of them is a parameter, and so will change."""
+    sources = tuple(map(_live, sources))
+    if not modes.transformed() and any(isinstance(source, nn.Parameter | Link) for source in sources):
+        return Link(function, *sources)
+    return function(*map(now, sources))
+
+
+def listed_together(*values: Any) -> Tensor:
+    """Numbers and tensors ``(B,)`` as one tensor ``(P,)`` or ``(B, P)``."""
+    return as_tensor(values).movedim(0, -1)
+
+
+def _stacked(*values: Any) -> Tensor:
+    return as_tensor(values)
+
+
+def given(values: Any, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor | Link:
+    """``as_tensor`` for values that are to be held."""
+    if isinstance(values, Link):
+        return values
+    if isinstance(values, list | tuple) and any(isinstance(_live(each), nn.Parameter | Link) for each in values):
+        return derived(_stacked, *values)
+    return as_tensor(values, dtype, device)
+
+
+def hold(module: Holder, name: str, value: Tensor | Link, learnable: bool = True) -> None:
+    """Store plain numbers as a parameter, and a tensor that has a graph as it is, so it keeps it."""
+    value = _live(value)
+    if isinstance(value, Link):
+        module.add_module(name + LINK, value)
+        module._linked = (*module._linked, name)
+    elif isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    elif value.requires_grad or modes.transformed():
+        module.register_buffer(name, value)
+    else:
+        own = value.float() if _is_narrow(value) else value.clone()
+        if learnable:
+            module.register_parameter(name, nn.Parameter(own))
+        else:
+            module.register_buffer(name, own)
+
+
+def freeze_like(tensor: Tensor, *originals: Tensor) -> None:
+    """What is made from frozen tensors alone is frozen, though plain numbers become parameters."""
+    if isinstance(tensor, nn.Parameter) and not any(original.requires_grad for original in originals):
+        tensor.requires_grad_(False)
+
+
+def tensors_of(module: nn.Module) -> Iterator[Tensor]:
+    """Every tensor that a module's values depend on."""
+    for part in module.modules():
+        yield from (each for each in (*part._parameters.values(), *part._buffers.values()) if each is not None)
+        if isinstance(part, _View):
+            yield part.base[0]
+
+
+def shallow_copy(module: AnyModule) -> AnyModule:
+    """Written out because torch.compile cannot trace ``copy.copy`` of a module."""
+    twin = object.__new__(type(module))
+    for name, value in module.__dict__.items():
+        object.__setattr__(twin, name, dict(value) if name in ("_parameters", "_buffers", "_modules") else value)
+    return twin
+
+
+def settled(module: AnyModule) -> AnyModule:
+    """The module with each link's present value, and its graph, in the link's place."""
+    if not any(isinstance(part, Link) for part in module.modules()):
+        return module
+    twin = shallow_copy(module)
+    for name, child in module._modules.items():
+        if isinstance(child, Link):
+            del twin._modules[name]
+        elif child is not None:
+            twin._modules[name] = settled(child)
+    if isinstance(twin, Holder) and twin._linked:
+        twin._buffers.update(module._followed())  # type: ignore[operator]
+        twin._linked = ()
+    return twin

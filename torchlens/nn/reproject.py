@@ -1,0 +1,54 @@
+"""View synthesis: one camera's image as another sees it, given depth and motion."""
+
+import torch
+from torch import Tensor, nn
+
+from torchlens.errors import CalibrationError, unknown
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.depth import DEPTH_KINDS
+from torchlens.geometry.poses import Poses
+from torchlens.nn import sampling
+
+
+class Reproject(nn.Module):
+    """``images, valid = layer(images, source, target, depth, poses)``, as self-supervised depth needs it.
+
+    Each target pixel is lifted by its depth, moved by the pose and looked up in the source's image. It is
+    differentiable in all five. The cameras may be of any models and sizes. Occlusion is not detected.
+
+    Args:
+        kind: What the depths are: ``"z"`` or ``"range"``. Only a range can describe rays 90 degrees off the axis.
+        mode: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``. Signed integers and booleans are never blended.
+        fill: The value where there is no answer.
+    """
+
+    def __init__(self, kind: str = "z", *, mode: str = "bilinear", fill: float = 0) -> None:
+        super().__init__()
+        if kind not in DEPTH_KINDS:
+            raise unknown("kind of depth", kind, DEPTH_KINDS)
+        if mode not in sampling.MODES:
+            raise unknown("mode", mode, sampling.MODES)
+        self.kind, self.mode, self.fill = kind, mode, fill
+
+    def forward(
+        self, images: Tensor, source: Camera, target: Camera, depth: Tensor, poses: Poses | Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The images as the target would have taken them, and a mask ``(B, 1, H, W)``. Any argument may be one for all.
+
+        Args:
+            images: ``(B, C, h, w)``, taken by ``source``.
+            depth: ``(B, 1, H, W)`` or ``(B, H, W)``, of the target's pixels.
+            poses: From the target's coordinates to the source's: ``tl.Poses``, or matrices ``(B, 4, 4)``.
+        """
+        sampling.require_images(images, source.image_size)
+        points, known = target.backproject(depth[None] if depth.ndim == 2 else depth, self.kind)
+        if points.ndim != 4:
+            raise CalibrationError(f"Depths are (B, 1, H, W) or (B, H, W), got {tuple(depth.shape)}.")
+        if not isinstance(poses, Poses):
+            matrices = torch.as_tensor(poses, device=points.device)
+            poses = Poses.from_matrices(matrices).requires_grad_(matrices.requires_grad)
+        mode = "nearest" if sampling.kind_of(images, None) == "labels" else self.mode
+        grid, valid = sampling.grid_of_points(source, poses(points), known, sampling.sampling_dtype(images, False))
+        warped = sampling.sample(sampling.overlapped(images, sampling.overlap_of(source)), grid, mode)
+        valid = valid[:, None].expand(warped.shape[0], -1, -1, -1).clone()
+        return (warped if self.fill == 0 else sampling.filled(warped, valid, self.fill)), valid
