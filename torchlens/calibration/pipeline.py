@@ -17,7 +17,7 @@ from torchlens.calibration.unfolding import unfold
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationWarning
 from torchlens.geometry.camera import Camera
-from torchlens.models.distortion import Family
+from torchlens.models.family import Family
 from torchlens.solver import ROUGH, Fit, solve
 
 

@@ -43,12 +43,12 @@ def parts_of(matrix: Tensor) -> dict[str, Tensor]:
 
 def check_matrix(matrix: Tensor) -> bool:
     """Refuse what is no camera matrix, and say whether it has a skew."""
-    rows = matrix.detach().cpu().double().numpy().reshape(-1, 9)
-    fx, skew, _, below, fy, _, left, middle, last = rows.T
-    good = np.isfinite(rows).all(1) & (fx > 0) & (fy > 0) & (below == 0) & (left == 0) & (middle == 0) & (last == 1)
+    entries = matrix.detach().cpu().double().numpy().reshape(-1, 9).T.copy()
+    fx, skew, _, below, fy, _, left, middle, last = entries
+    good = np.isfinite(entries).all(0) & (fx > 0) & (fy > 0) & (below == 0) & (left == 0) & (middle == 0) & (last == 1)
     if not good.all():
         raise CalibrationError(
             "A camera matrix is [[fx, skew, cx], [0, fy, cy], [0, 0, 1]], finite and with fx, fy > 0. "
-            f"Got {rows[~good][0].tolist()}."
+            f"Got {entries.T[~good][0].tolist()}."
         )
     return bool(skew.any())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlens.models.projections import Projection, Slopes
+from torchlens.numerics import portable
 
 # Below this squared tangent, four terms of a series are exact in float64, and have the derivatives
 # that the closed form loses to cancellation.
@@ -18,7 +19,7 @@ def _angle_over_radius(rho2: Tensor, z: Tensor) -> Tensor:
     depth = torch.where(near, z, 1.0)
     t = torch.where(near, rho2, 0.0) / (depth * depth)
     rho = torch.where(near, 1.0, rho2).sqrt()
-    return torch.where(near, (1 - t * (1 / 3 - t * (1 / 5 - t / 7))) / depth, torch.atan2(rho, z) / rho)
+    return torch.where(near, (1 - t * (1 / 3 - t * (1 / 5 - t / 7))) / depth, portable.atan2(rho, z) / rho)
 
 
 def _angle_slopes(rho2: Tensor, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

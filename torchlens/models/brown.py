@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models.distortion import Family, Kernel, Mirror, Pair, radial_linear
+from torchlens.models.distortion import Kernel, Mirror, Pair
+from torchlens.models.family import Family, radial_linear
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Solution
 from torchlens.numerics.points import finite

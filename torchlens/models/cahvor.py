@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens.models.distortion import Family, Mirror, Pair
+from torchlens.models.distortion import Mirror, Pair
+from torchlens.models.family import Family
 from torchlens.numerics.branch import Linear
 
 

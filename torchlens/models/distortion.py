@@ -1,18 +1,17 @@
 """The base classes of all distortions."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchlens.errors import CalibrationError, CalibrationWarning
-from torchlens.models import layouts, scans
+from torchlens.errors import CalibrationError
+from torchlens.models import scans
 from torchlens.models.coefficients import Coefficients
-from torchlens.models.holding import MODULES_OWN, settled
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
+from torchlens.numerics.jacobians import rows_of_jacobian
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
 from torchlens.numerics.points import as_tensor, everywhere, finite, pointwise
 
@@ -102,10 +101,11 @@ class Distortion(Coefficients):
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         """The bare formula."""
-        lens = settled(self) if self._linked else self
 
         def one(coefficients: Tensor, xy: Tensor) -> Tensor:
-            return torch.func.functional_call(lens, {"coefficients": coefficients}, (xy,))
+            if self._linked or torch.jit.is_tracing():  # Neither can have its tensors swapped.
+                return self.with_coefficients(coefficients).forward(xy)
+            return torch.func.functional_call(self, {"coefficients": coefficients}, (xy,))
 
         xy = torch.stack([x, y], -1)
         out = one(k[:, 0, 0], xy.flatten(0, 1)) if k.shape[1] == 1 else None
@@ -114,7 +114,7 @@ class Distortion(Coefficients):
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
         """The formula and its Jacobian by the point."""
-        (u, v), parts = _rows_of_jacobian(lambda x, y: self.evaluate(x, y, k), x.clone(), y.clone())
+        (u, v), parts = rows_of_jacobian(lambda x, y: self.evaluate(x, y, k), x.clone(), y.clone())
         # A formula with a square root has no derivative at the very centre, where lenses are the identity.
         centre = (x == 0) & (y == 0)
         return Linear(u, v, *(torch.where(centre & p.isnan(), i, p) for p, i in zip(parts, (1, 0, 0, 1))))
@@ -245,96 +245,3 @@ class Distortion(Coefficients):
     def remarks(self) -> list[str]:
         """What a user should be told about these coefficients."""
         return []
-
-
-def _rows_of_jacobian(
-    function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor
-) -> tuple[Pair, Sequence[Tensor]]:
-    one, zero = torch.ones_like(x), torch.zeros_like(x)
-    if not modes.scratch() or torch.is_inference_mode_enabled():
-        values, pull_back = torch.func.vjp(function, x, y)[:2]
-        return values, (*pull_back((one, zero)), *pull_back((zero, one)))
-    # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
-        u, v = function(x.requires_grad_(), y.requires_grad_())
-        rows = (torch.autograd.grad(each, (x, y), one, retain_graph=True, materialize_grads=True) for each in (u, v))
-        return (u.detach(), v.detach()), [part for row in rows for part in row]
-
-
-class Family(Distortion):
-    """A built-in distortion, written as kernels with analytic Jacobians."""
-
-    # The options that are numbers and say where the basis lies. They travel in the state_dict.
-    layout_options: tuple[str, ...] = ()
-
-    def forward(self, xy: Tensor) -> Tensor:
-        """Distort ideal points ``(..., 2)``. A NaN point gives NaN and spoils no gradient."""
-
-        def prepare(k: Tensor, _: bool) -> Kernel:
-            def kernel(x: Tensor, y: Tensor) -> Solution:
-                sound = finite((x, y))
-                return *self.evaluate(torch.where(sound, x, 0.0), torch.where(sound, y, 0.0), k), sound
-
-            return kernel
-
-        values, sound = self._run(prepare, xy)
-        return torch.where(sound[..., None], values, torch.nan)
-
-    def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
-        raise NotImplementedError
-
-    def formula(self) -> object:
-        """What must be the same for another lens's coefficients to mean the same, apart from the layout.
-
-        Stored state_dicts hold a signature of its ``repr``, which therefore never changes.
-        """
-        return type(self).__name__, [value for name, value in self.options().items() if name not in self.layout_options]
-
-    def layout(self) -> list[float]:
-        options = self.options()
-        return [options[name] for name in self.layout_options]
-
-    def laid_out(self, layout: Sequence[float]) -> Self:
-        """The same family with another layout, and with coefficients of zero."""
-        return self._rebuilt(**dict(zip(self.layout_options, layout)))
-
-    def _rebuilt(self, **changes: Any) -> Self:
-        return type(self)(**self.options() | changes)
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        numbers = [layouts.signature(self.formula()), *self.layout()]
-        destination[prefix + layouts.KEY] = layouts.packed(numbers, self.coefficients.device)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored, errors = state.pop(prefix + layouts.KEY, None), rest[-1]
-        if stored is None and self.layout() and prefix + "coefficients" in state:
-            warnings.warn(
-                "This state_dict does not say how its lens was laid out. It is right only in a camera that was built "
-                "with the same image size, focal length and principal point as the saved one.",
-                CalibrationWarning,
-                stacklevel=2,
-            )
-        numbers = layouts.unpacked(stored)
-        if numbers is not None:
-            if round(numbers[0]) != layouts.signature(self.formula()):
-                state.pop(prefix + "coefficients", None)
-                errors.append(f"{prefix}coefficients were saved from a lens of another model, or with other options.")
-            elif numbers[1:] != self.layout():
-                settings = vars(self.laid_out(numbers[1:]))
-                vars(self).update({name: settings[name] for name in settings.keys() - MODULES_OWN})
-        super()._load_from_state_dict(state, prefix, *rest)
-
-
-def radial_linear(x: Tensor, y: Tensor, factor: Tensor, bend: Tensor) -> Linear:
-    """The map (x, y) f(r), given f and ``bend`` = f'(r) / r."""
-    bend_x, bend_y = bend * x, bend * y
-    cross = bend_x * y
-    return Linear(
-        x * factor,
-        y * factor,
-        torch.addcmul(factor, bend_x, x),
-        cross,
-        cross,
-        torch.addcmul(factor, bend_y, y),
-    )

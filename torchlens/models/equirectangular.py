@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlens.errors import CalibrationError
 from torchlens.models.projections import Projection, Rays
+from torchlens.numerics import portable
 from torchlens.numerics.points import finite
 from torchlens.numerics.polynomials import safe_sqrt
 
@@ -27,8 +28,8 @@ class Equirectangular(Projection):
         level2 = torch.addcmul(x * x, z, z)
         # At a pole any longitude will do, and none has a derivative.
         pole = level2 < torch.finfo(x.dtype).eps ** 2
-        longitude = torch.atan2(torch.where(pole, 0.0, x), torch.where(pole, 1.0, z))
-        return longitude, torch.atan2(y, safe_sqrt(level2)), valid
+        longitude = portable.atan2(torch.where(pole, 0.0, x), torch.where(pole, 1.0, z))
+        return longitude, portable.atan2(y, safe_sqrt(level2)), valid
 
     def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
         valid = valid & (x.abs() < math.pi + _ROUNDING) & (y.abs() < math.pi / 2 + _ROUNDING)

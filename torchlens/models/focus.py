@@ -10,7 +10,8 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, unknown
 from torchlens.models.brown import TANGENTIAL, BrownConrady, radial_terms
 from torchlens.models.coefficients import whole_number
-from torchlens.models.distortion import Distortion, Family, Mirror, Pair
+from torchlens.models.distortion import Distortion, Mirror, Pair
+from torchlens.models.family import Family
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.points import as_tensor

@@ -11,7 +11,8 @@ from torchlens.errors import unknown
 from torchlens.models import orthogonal_basis as polynomials
 from torchlens.models import orthogonal_terms
 from torchlens.models.coefficients import positive_number, whole_number
-from torchlens.models.distortion import Family, Frame, Mirror, Pair
+from torchlens.models.distortion import Frame, Mirror, Pair
+from torchlens.models.family import Family
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.polynomials import safe_sqrt
 

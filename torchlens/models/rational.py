@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models.distortion import Family, Mirror, Pair, radial_linear
+from torchlens.models.distortion import Mirror, Pair
+from torchlens.models.family import Family, radial_linear
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Start

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchlens import limits
 from torchlens.errors import CalibrationError
 from torchlens.models.coefficients import positive_number, whole_number
-from torchlens.models.distortion import Family, Frame, Mirror, Pair
+from torchlens.models.distortion import Frame, Mirror, Pair
+from torchlens.models.family import Family
 from torchlens.numerics.branch import Linear
 
 # Curvature is penalised far less than its change: enough to settle what no data touches, and too

@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlens.models.distortion import Distortion, Family, Frame, Kernel, Mirror, Pair
+from torchlens.models.distortion import Distortion, Frame, Kernel, Mirror, Pair
+from torchlens.models.family import Family
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Solution

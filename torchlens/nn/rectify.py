@@ -109,7 +109,7 @@ class Rectify(nn.Module):
         )
 
     def forward(
-        self, first: Any, second: Tensor | None = None, *, kind: str | None = None, fill: float | None = None
+        self, first: Any, second: Tensor | None = None, kind: str | None = None, fill: float | None = None
     ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``."""
         pair = list(first) if second is None else [first, second]

@@ -97,7 +97,7 @@ class _Resampler(nn.Module):
             self._cache = GridCache()
         return self._cache(self.grid, *arguments)
 
-    def forward(self, images: Tensor, *, kind: str | None = None, fill: float | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, images: Tensor, kind: str | None = None, fill: float | None = None) -> tuple[Tensor, Tensor]:
         """The warped images, and a mask ``(B, 1, H, W)``.
 
         Args:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.numerics import modes
+from torchlens.numerics import modes, portable
 from torchlens.numerics.polynomials import accumulator
 
 # Radii are sampled at scale * tan(t), for evenly spaced t. A defect that only one sample meets is a
@@ -84,30 +84,49 @@ class Branch(NamedTuple):
         return self._replace(limit2=limit2, reach2=reach2, lenses=lenses)
 
     def holds(
-        self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, linear: Linear, determinant: Tensor
+        self,
+        plane_map: PlaneMap,
+        k: Tensor,
+        x: Tensor,
+        y: Tensor,
+        linear: Linear,
+        determinant: Tensor,
+        looping: bool = False,
     ) -> Tensor:
-        """Whether each point is on the branch, given the map's ``linear`` form there."""
+        """Whether each point is on the branch, given the map's ``linear`` form there.
+
+        Where the two nearest directions disagree, a point's own ray decides. That needs shapes that depend on values,
+        so under ``torch.compile`` or ``torch.func`` the nearer direction does. An exported loop cannot have such shapes
+        either: there such a point passes, and the caller checks the last one.
+        """
         radius2, upright, directions = torch.addcmul(x * x, y, y), linear.upright(determinant), self.limit2.shape[1]
         room = self.limit2.amin(1, keepdim=True) - radius2
         # Usually every point is within the nearest limit, and its direction does not matter.
         if directions == 1 or (modes.readable(x) and (x.numel() == 0 or room.amin() > 0)):
             return torch.minimum(upright, room) > 0
-        turn = torch.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
+        turn = portable.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
         limits = self.limit2.expand(x.shape[0], -1)
         before, after = (radius2 < limits.gather(1, (turn.long() + n) % directions) for n in range(2))
         nearer = turn - turn.floor() < 0.5
         inside = (upright > 0) & ((nearer & before) | (~nearer & after))
         if modes.readable(x):
-            # Where the two nearest directions disagree, the point's own ray decides.
             doubtful = ((upright > 0) & (before != after)).nonzero()
-            for index in doubtful.split(SCAN_POINTS // SAMPLES) if len(doubtful) else ():
-                rows, columns = index.unbind(1)
-                own = k[:, rows] if k.shape[1] > 1 else k
-                inside[rows, columns] = self._walk(plane_map, own, x[rows, columns, None], y[rows, columns, None])
+            parts = doubtful.split(SCAN_POINTS // SAMPLES) if len(doubtful) else ()
+        elif modes.exporting() and looping:
+            return (upright > 0) & (before | after)
+        elif modes.exporting():
+            parts = (((upright > 0) & (before != after)).nonzero(),)
+        else:
+            return inside
+        for index in parts:
+            rows, columns = index[:, 0], index[:, 1]
+            own = k[:, rows] if k.shape[1] > 1 else k
+            walked = self._walk(plane_map, own, x[rows, columns][:, None], y[rows, columns][:, None])
+            inside = inside.index_put((rows, columns), walked)
         return inside
 
     def _walk(self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        share = (self.radii / torch.hypot(x, y)).clamp(max=1)
+        share = (self.radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
         linear = plane_map(x * share, y * share, k)
         good = linear.upright(linear.determinant()) > 0
         return (good[:, 1:] | good[:, :-1]).all(1)
@@ -119,7 +138,7 @@ class Branch(NamedTuple):
         wanted = self.scale * (share / (1 - share)).sqrt() + torch.zeros_like(self.profile[:, :1])
         radii = torch.nn.functional.pad(self.radii, (1, 0))
         profile = torch.nn.functional.pad(self.profile, (1, 0))
-        above = _places(profile, wanted).clamp(1, SAMPLES)
+        above = portable.searchsorted(profile, wanted).clamp(1, SAMPLES)
         low, high = profile.gather(1, above - 1), profile.gather(1, above)
         fraction = ((wanted - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
         return torch.lerp(radii[above - 1], radii[above], fraction) / wanted
@@ -137,18 +156,6 @@ class Branch(NamedTuple):
         return table.expand(index.shape[0], -1).gather(1, index.long())
 
 
-def _places(ascending: Tensor, wanted: Tensor) -> Tensor:
-    if modes.exporting():
-        return (ascending[:, None, :] < wanted[:, :, None]).long().sum(-1)
-    return torch.searchsorted(ascending, wanted)
-
-
-def _running_maximum(values: Tensor, steps: Tensor) -> Tensor:
-    if modes.exporting():
-        return torch.where(steps <= steps[:, None], values[:, None, :], 0.0).amax(-1)
-    return values.cummax(1).values
-
-
 def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branch:
     """Walk outwards in evenly spread directions. ``scale`` is a typical radius of interest."""
     batch, most = k.shape[1], SCAN_POINTS // (directions * SAMPLES)
@@ -157,7 +164,7 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
         limit2, reach2, profile = map(torch.cat, zip(*((part.limit2, part.reach2, part.profile) for part in parts)))
         return Branch(limit2, reach2, parts[0].radii, profile, scale, [])
     steps = torch.arange(SAMPLES, dtype=k.dtype, device=k.device)
-    radii = scale * torch.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
+    radii = scale * portable.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
     angles = torch.arange(directions, dtype=k.dtype, device=k.device)[:, None] * (math.tau / directions)
     x, y = ((radii * unit).reshape(1, -1).expand(batch, -1) for unit in (angles.cos(), angles.sin()))
     linear = plane_map(x, y, k)
@@ -167,7 +174,7 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     first = torch.where(wide, steps, SAMPLES).amin(-1, keepdim=True)
     again = torch.where(good & (steps > first), steps, SAMPLES).amin(-1, keepdim=True)
     edge = torch.minimum((first + again) / 2, first + LIMIT_DEPTH)
-    limit = torch.where(first < SAMPLES, scale * torch.tan(edge * (math.pi / 2 / SAMPLES)), math.inf)
+    limit = torch.where(first < SAMPLES, scale * portable.tan(edge * (math.pi / 2 / SAMPLES)), math.inf)
 
     size = torch.addcmul(linear.x * linear.x, linear.y, linear.y).sqrt().reshape(shape)
     size = size.nan_to_num(math.inf, math.inf)
@@ -182,4 +189,4 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     before = torch.cat([mean[:, :1], mean[:, :-1]], 1)
     after = torch.cat([mean[:, 1:], mean[:, -1:]], 1)
     without_spikes = mean.clamp(torch.minimum(before, after), torch.maximum(before, after))
-    return Branch(limit[..., 0].square(), reach.square(), radii, _running_maximum(without_spikes, steps), scale, [])
+    return Branch(limit[..., 0].square(), reach.square(), radii, portable.running_maximum(without_spikes), scale, [])

@@ -123,7 +123,7 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
         ex, ey = u - linear.x, v - linear.y
         nx, ny = linear.solve(ex, ey, determinant)
         new_error = ex * ex + ey * ey
-        allowed = branch.holds(plane_map, k, tx, ty, linear, determinant) & (share > STALLED)
+        allowed = branch.holds(plane_map, k, tx, ty, linear, determinant, looping=True) & (share > STALLED)
         size = tolerance2 * (spread + tx * tx + ty * ty)
         settled = allowed & (new_error + nx * nx + ny * ny < size)
         # Near a fold Newton's step is far too long; no step needs to outgrow the radius.
@@ -157,6 +157,9 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
             if modes.valueless(going) or not going.any():
                 break
     valid = state[6] > 0
+    if modes.exporting():
+        linear = plane_map(state[0], state[1], k)
+        valid = valid & branch.holds(plane_map, k, state[0], state[1], linear, linear.determinant())
     return torch.where(valid, state[0], 0.0), torch.where(valid, state[1], 0.0), valid
 
 

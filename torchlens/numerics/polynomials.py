@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchlens.numerics import modes
+from torchlens.numerics import modes, portable
 
 
 def horner(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
@@ -43,8 +43,9 @@ def largest_cubic_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     r = shift * (b / 2 - shift * shift) - c / 2
     discriminant = r * r - q * q * q
     root_q = q.clamp(min=0).sqrt()
-    three_real = 2 * root_q * torch.cos(torch.acos((r / (q * root_q)).clamp(-1, 1)) / 3)
+    three_real = 2 * root_q * torch.cos(portable.acos((r / (q * root_q)).clamp(-1, 1)) / 3)
     # Cardano's term of larger size, whose sum does not cancel.
-    larger = torch.copysign((r.abs() + discriminant.clamp(min=0).sqrt()) ** (1 / 3), r)
+    size = (r.abs() + discriminant.clamp(min=0).sqrt()) ** (1 / 3)
+    larger = torch.where(r < 0, -size, size)
     one_real = torch.where(larger == 0, 0.0, larger + q / larger)
     return torch.where((discriminant <= 0) & (q > 0), three_real, one_real) - shift

@@ -19,7 +19,7 @@ from torchlens.calibration.rigs.roster import Roster, mean_errors, rig_of
 from torchlens.calibration.unfolding import unfold
 from torchlens.data.observations import Observations
 from torchlens.errors import listed
-from torchlens.models.distortion import Family
+from torchlens.models.family import Family
 from torchlens.solver import ROUGH, Fit, Views, solve
 
 # Cameras are weighted by their noise only if it differs by more than this factor.

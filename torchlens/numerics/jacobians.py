@@ -1,0 +1,32 @@
+"""The Jacobian of a plane-to-plane map that has only its formula, by whichever means torch allows just now."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchlens.numerics import modes
+
+Pair = tuple[Tensor, Tensor]
+
+
+def rows_of_jacobian(function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor) -> tuple[Pair, Sequence[Tensor]]:
+    """The values (u, v), and du/dx, du/dy, dv/dx and dv/dy."""
+    if modes.exporting():
+        return function(x, y), _by_differences(function, x, y)
+    one, zero = torch.ones_like(x), torch.zeros_like(x)
+    if not modes.scratch() or torch.is_inference_mode_enabled():
+        values, pull_back = torch.func.vjp(function, x, y)[:2]
+        return values, (*pull_back((one, zero)), *pull_back((zero, one)))
+    # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        u, v = function(x.requires_grad_(), y.requires_grad_())
+        rows = (torch.autograd.grad(each, (x, y), one, retain_graph=True, materialize_grads=True) for each in (u, v))
+        return (u.detach(), v.detach()), [part for row in rows for part in row]
+
+
+def _by_differences(function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor) -> Sequence[Tensor]:
+    """An exported graph has no autograd in it. Masks and Newton's steps need only a few digits."""
+    step = (1 + x.abs() + y.abs()) * torch.finfo(x.dtype).eps ** (1 / 3)
+    ends = [(function(x + step, y), function(x - step, y)), (function(x, y + step), function(x, y - step))]
+    return [(high[axis] - low[axis]) / (2 * step) for axis in range(2) for high, low in ends]
