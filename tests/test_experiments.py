@@ -5,7 +5,7 @@ import math
 import pytest
 
 import torchlens as tl
-from experiments import abdel_aziz, any_lens, drap, ma, mugica, photometric, predict_distortion
+from experiments import abdel_aziz, any_lens, drap, ma, mugica, photometric, predict_distortion, view_synthesis
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 
@@ -46,3 +46,9 @@ def test_a_lens_is_learned_from_images():
 def test_a_network_learns_through_the_layer():
     uncorrected, learned = predict_distortion.train(steps=80)
     assert learned < uncorrected / 2
+
+
+def test_a_lens_and_a_depth_are_learned_together():
+    *_, before, after = view_synthesis.learn(steps=150)
+    assert before.mean_px > 5 > 0.5 > after.mean_px
+    assert before.depth > 0.2 > 0.03 > after.depth

@@ -3,7 +3,7 @@ import torch
 from kornia.geometry.depth import warp_frame_depth
 
 import torchlens as tl
-from tests.cameras import brown_camera
+from tests.cameras import brown_camera, observe
 from tests.rigs import pair
 
 SIZE = (64, 48)
@@ -161,4 +161,4 @@ def test_a_panorama(tmp_path):
     tl.save_camera(PANORAMA, tmp_path / "panorama.json")
     assert torch.equal(rays_of(tl.load_camera(tmp_path / "panorama.json")), rays_of(PANORAMA))
     with pytest.raises(tl.CalibrationError, match="equirectangular"):
-        tl.convert_camera(PANORAMA, "opencv")
+        tl.evaluate(PANORAMA, observe(brown_camera((128, 64))))

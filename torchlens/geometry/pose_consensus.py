@@ -16,8 +16,6 @@ from torchlens.geometry.three_points import poses_from_three
 TRIPLES = 256
 # Proposals are judged on this many points at most.
 JUDGES = 200
-# The rival of a pose is turned from it by more than this many radians.
-_APART = 0.05
 _MOST_ERRORS = 2**22
 
 
@@ -44,15 +42,6 @@ class Consensus(NamedTuple):
     proposals: Motion  # (B, proposals, ...)
     chance: Tensor  # (B, proposals): the log of how many as good would come about by chance
     reach2: Tensor  # (B, proposals): the squared angle within which its points lie
-
-    def best(self) -> Tensor:
-        return self.chance.argmin(1)
-
-    def rival(self, motion: Motion) -> Motion:
-        """The best proposal that is clearly another: a flat or distant target has two poses that look alike."""
-        trace = (self.proposals.rotation * motion.rotation[:, None]).sum((-2, -1))
-        apart = trace < 1 + 2 * math.cos(_APART)
-        return self.proposals.at(torch.where(apart, self.chance, math.inf).argmin(1))
 
 
 def squared_angles(moved: Tensor, rays: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ from torchlens.numerics.points import as_tensor
 # An outlier is off by this many deviations of the noise, and by at least this many pixels.
 DEVIATIONS = 6.0
 LEAST_OUTLIER = 1.0
+# A pose is valid if random pixels would give fewer than this many that are as good.
+BY_CHANCE = 0.1
 MAX_ROUNDS = 6
 MAX_STEPS = 100
 LEAST_POINTS = 4
@@ -90,6 +92,17 @@ def _stepped(motion: Motion, step: Tensor) -> Motion:
     return Motion(rotations.to_matrix(step[:, :3]) @ motion.rotation, motion.translation + step[:, 3:])
 
 
+def _mirror_image(points: Tensor, motion: Motion, used: Tensor) -> Motion:
+    """Flat points look much the same when they lean the other way about the line of sight."""
+    middle = (points * used[..., None]).sum(1, keepdim=True) / used.sum(1).clamp(min=1)[:, None, None]
+    around = (points - middle) * used[..., None]
+    normal = torch.linalg.eigh((around.mT @ around).cpu().nan_to_num(0.0, 0.0, 0.0))[1][:, None, :, 0].to(points)
+    place, identity = motion(middle), torch.eye(3).to(points)
+    sight = place / place.norm(dim=-1, keepdim=True)
+    rotation = (identity - 2 * sight.mT @ sight) @ motion.rotation @ (identity - 2 * normal.mT @ normal)
+    return Motion(rotation, (place - middle @ rotation.mT)[:, 0])
+
+
 def _determined(matrix: Tensor) -> Tensor:
     """Whether normal equations ``(B, 6, 6)`` fix every freedom, as points along a line do not."""
     scale = matrix.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).amax(-1).repeat_interleave(3, 1).rsqrt()
@@ -104,7 +117,7 @@ def _optimum(views: _Views, usable: Tensor, robust: bool, threshold: float | Non
     rays, has_ray = views.camera.unproject(views.pixels)
     usable = usable & has_ray
     votes = consensus(views.points, rays, usable)
-    best = votes.best()
+    best = votes.chance.argmin(1)
     motion, used = votes.proposals.at(best), usable
     if robust:
         used = usable & (squared_angles(motion(views.points), rays) <= 1.001 * votes.reach2.gather(1, best[:, None]))
@@ -116,11 +129,11 @@ def _optimum(views: _Views, usable: Tensor, robust: bool, threshold: float | Non
         used = again
     else:
         motion, cost = views.refined(motion, used)
-    rival = views.refined(votes.rival(motion), used)[0]
+    rival = views.refined(_mirror_image(views.points, motion, used), used)[0]
     motion = rival.where(views.cost(rival, used) < cost, motion)
     used = used & views.misses(motion)[1]
     valid = (used.sum(1) >= LEAST_POINTS) & _determined(views.normal_equations(motion, used)[0])
-    return motion, used, valid & (votes.chance.amin(1) < 0)
+    return motion, used, valid & (votes.chance.amin(1) < math.log(BY_CHANCE))
 
 
 def _with_gradients(views: _Views, motion: Motion, used: Tensor, valid: Tensor) -> Motion:
