@@ -5,7 +5,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
-output: same      # the new camera: same, keep_all or no_border
+output: same      # the new camera: same, keep_all, no_border or centred
 scale: false      # accept photographs that were resized
 interpolation: bilinear  # or nearest, bicubic
 align: auto       # for a rig: rows, columns, or auto to keep the images upright

@@ -57,7 +57,9 @@ class LensAndDepth(pl.LightningModule):
         self.image: Tensor
         self.register_buffer("image", image)
         self.camera, self.steps = lens(fx=1.15 * TRUTH["fx"]), steps
-        self.scales = nn.ModuleList(self.camera.resize((SIZE[0] // n, SIZE[1] // n), tied=True) for n in (8, 4, 2, 1))
+        self.scales: Any = nn.ModuleList(
+            self.camera.resize((SIZE[0] // n, SIZE[1] // n), tied=True) for n in (8, 4, 2, 1)
+        )
         self.log_ranges = nn.ParameterList(torch.zeros(1, 1, SIZE[1] // n, SIZE[0] // n) for n in (32, 8, 2))
         self.reproject = tl.nn.Reproject("range")
 
@@ -69,7 +71,7 @@ class LensAndDepth(pl.LightningModule):
     def training_step(self, batch: Any, _: int) -> Tensor:
         images, poses = batch
         ranges = self.ranges()
-        loss = 0.01 * sum(ranges.log().diff(dim=axis).abs().mean() for axis in (2, 3))
+        loss = 0.01 * (ranges.log().diff(dim=2).abs().mean() + ranges.log().diff(dim=3).abs().mean())
         # Two scales at a time, from coarse to fine.
         stage = min(4 * self.global_step // self.steps, 2)
         for camera in list(self.scales)[stage : stage + 2]:
@@ -116,7 +118,14 @@ def learn(steps: int = 600) -> tuple[LensAndDepth, Tensor, Errors, Errors]:
     before = Errors.of(model, ranges[:1])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(workers|LeafSpec)")
-        trainer = pl.Trainer(max_steps=steps, barebones=True, accelerator="cpu")
+        trainer = pl.Trainer(
+            max_steps=steps,
+            accelerator="cpu",
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
         trainer.fit(model, DataLoader(neighbours, batch_size=4, shuffle=True))
     return model, ranges[:1], before, Errors.of(model, ranges[:1])
 

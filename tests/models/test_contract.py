@@ -155,6 +155,8 @@ def test_stays_on_its_device(name):
 
 
 def test_compiles_as_one_graph(name):
+    if name == "forward_only" and torch.__version__ < "2.7":
+        pytest.skip("torch 2.6 cannot compile torch.func inside a loop")
     torch._dynamo.reset()
     camera = random_camera(name, strength=4)
     pixels = camera.pixel_grid(5, 3)

@@ -44,6 +44,7 @@ def assert_same(name, camera, found, expected):
     assert (values - wanted).abs().max() < 1e-3
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch.export of a camera is supported from torch 2.13")
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [("project", torch.float64), *((name, torch.float32) for name in ("project", "unproject", "Undistort", "Distort"))],

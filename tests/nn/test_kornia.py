@@ -3,6 +3,7 @@ import pytest
 import torch
 from kornia.augmentation import AugmentationSequential, RandomHorizontalFlip
 from kornia.geometry.vector import Vector3
+from packaging.version import Version
 
 import torchlens as tl
 from tests.cameras import brown_camera, pixel_gap
@@ -45,8 +46,10 @@ def test_keypoints_masks_and_boxes_move_with_the_image(p):
 def test_cameras_go_to_kornia_and_back(camera):
     points = torch.rand(5, 3, dtype=torch.float64) + torch.tensor([-0.5, -0.5, 1])
     theirs = tl.nn.to_kornia(camera)
-    torch.testing.assert_close(theirs.project(Vector3(points)).data, camera.project(points)[0], atol=1e-4, rtol=0)
     assert pixel_gap(camera, tl.nn.from_kornia(theirs)) < 1e-9
+    if Version(kornia.__version__) < Version("0.9.2") and camera.distortion.names:
+        pytest.skip("an older kornia holds these coefficients, but cannot project with them")
+    torch.testing.assert_close(theirs.project(Vector3(points)).data, camera.project(points)[0], atol=1e-4, rtol=0)
 
 
 def test_pinhole_camera_with_coefficients():

@@ -44,7 +44,7 @@ def test_the_step_is_that_of_dense_algebra(offsets):
         return torch.cat([weighted.flatten(), 300 * problem.layout.local(now.shared)[0]])
 
     zero = torch.zeros(free + 36, dtype=torch.float64)
-    jacobian, residuals = torch.func.jacfwd(errors)(zero).detach(), errors(zero).detach()
+    residuals, jacobian = errors(zero).detach(), torch.func.jacfwd(errors)(zero).detach()
     dense = jacobian.T @ jacobian
     expected = -torch.linalg.solve(dense + (0.01 * dense.diagonal() + 1e-30).diag(), jacobian.T @ residuals)
     with torch.no_grad():

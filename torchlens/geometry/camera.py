@@ -1,5 +1,7 @@
 """A camera: projection, distortion and intrinsics."""
 
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -74,7 +76,7 @@ class Camera(Holder):
         return parts_of(self.matrix_link())
 
     @classmethod
-    def from_model(cls, model: str | Model, image_size: Sequence[int], **values: float | Tensor) -> "Camera":
+    def from_model(cls, model: str | Model, image_size: Sequence[int], **values: float | Tensor) -> Camera:
         """A camera from values by name: ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
 
         fy defaults to fx, the principal point to the image's centre, and the rest to the model's own. Numbers give
@@ -92,13 +94,13 @@ class Camera(Holder):
     @classmethod
     def from_opencv(
         cls, K: Any, coefficients: Any = None, image_size: Sequence[int] | None = None, fisheye: bool = False
-    ) -> "Camera":
+    ) -> Camera:
         """From OpenCV's camera matrix and 4, 5, 8, 12 or 14 coefficients, or a fisheye's 4, in their dtype."""
         matrix, distortion, projection = opencv.parts(K, coefficients, fisheye)
         return cls(matrix, checked_size(image_size), distortion, projection)
 
     @classmethod
-    def from_focus_settings(cls, cameras: Sequence["Camera"], focus_distances: Sequence[float]) -> "Camera":
+    def from_focus_settings(cls, cameras: Sequence[Camera], focus_distances: Sequence[float]) -> Camera:
         """A ``focus`` camera through two calibrations of one lens, taken at two focus distances."""
         return cls(*two_settings.combine(cameras, focus_distances))
 
@@ -124,7 +126,7 @@ class Camera(Holder):
     def _tensors(self) -> tuple[Tensor, ...]:
         return self.focal, self.centre, self.skew, self.projection.coefficients, self.distortion.coefficients
 
-    def _frozen_like(self, *originals: "Camera") -> "Camera":
+    def _frozen_like(self, *originals: Camera) -> Camera:
         """Each part that is frozen in all the originals is frozen here too."""
         for own, *theirs in zip(self._tensors(), *(original._tensors() for original in originals)):
             if own is self.skew:  # A skew of zero is no parameter, so it says nothing of what was frozen.
@@ -157,7 +159,7 @@ class Camera(Holder):
         batch = self.batch_shape
         return torch.cat([part.to(self.focal.device).expand(*batch, -1) for part in parts], -1)
 
-    def with_vector(self, vector: Tensor | Link) -> "Camera":
+    def with_vector(self, vector: Tensor | Link) -> Camera:
         """The same model with the values ``(P,)`` or ``(B, P)``."""
         split = len(INTRINSICS) + len(self.projection.names)
         return Camera(
@@ -172,7 +174,7 @@ class Camera(Holder):
         self.require_single("values")
         return dict(zip(self.names, self.vector().tolist()))
 
-    def with_values(self, values: Mapping[str, float | Tensor]) -> "Camera":
+    def with_values(self, values: Mapping[str, float | Tensor]) -> Camera:
         """An independent copy with some values replaced by name. A tensor among them keeps its graph."""
         return self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
 
@@ -272,7 +274,7 @@ class Camera(Holder):
         centre = self.centre.expand(*self.batch_shape, 2)
         return field.field_of_view(self.unproject, centre, self.image_size)
 
-    def _changed(self, change: changes.Change, tied: bool | None) -> "Camera":
+    def _changed(self, change: changes.Change, tied: bool | None) -> Camera:
         camera = Camera(*changes.arguments(self, change, tied))
         if tied or modes.transformed():
             return camera
@@ -281,7 +283,7 @@ class Camera(Holder):
             changes.warn_on_backward(self, camera, camera._tensors(), change.method)
         return camera
 
-    def resize(self, image_size: Sequence[int], *, tied: bool | None = None) -> "Camera":
+    def resize(self, image_size: Sequence[int], *, tied: bool | None = None) -> Camera:
         """The camera of the image resampled to (width, height).
 
         With ``tied=True`` it follows this camera, and gradients reach this camera's parameters. With ``False`` it is an
@@ -290,11 +292,11 @@ class Camera(Holder):
         """
         return self._changed(changes.Resize(checked_size(image_size)), tied)
 
-    def crop(self, left: float, top: float, width: int, height: int, *, tied: bool | None = None) -> "Camera":
+    def crop(self, left: float, top: float, width: int, height: int, *, tied: bool | None = None) -> Camera:
         """The camera of ``image[..., top:top + height, left:left + width]``. For ``tied``, see :meth:`resize`."""
         return self._changed(changes.Crop(left, top, checked_size((width, height))), tied)
 
-    def flip(self, direction: str = "horizontal", *, tied: bool | None = None) -> "Camera":
+    def flip(self, direction: str = "horizontal", *, tied: bool | None = None) -> Camera:
         """The camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
 
         It sees the mirror image of the scene: negate the points' x, or their y. For ``tied``, see :meth:`resize`.
@@ -303,14 +305,14 @@ class Camera(Holder):
             raise unknown("direction", direction, changes.DIRECTIONS)
         return self._changed(changes.Flip(changes.DIRECTIONS.index(direction)), tied)
 
-    def select(self, index: Any, *, tied: bool | None = None) -> "Camera":
+    def select(self, index: Any, *, tied: bool | None = None) -> Camera:
         """One camera, or another batch, out of a batch. By default it has the present values, with their graph.
 
         For ``tied``, see :meth:`resize`.
         """
         return self._changed(changes.Select(index, self.batch_shape), tied)
 
-    def at_focus(self, distance: float) -> "Camera":
+    def at_focus(self, distance: float) -> Camera:
         """For the ``focus`` model: the ordinary camera at a focus distance, which may be ``math.inf``."""
         magnification, distortion = self.distortion.at_focus(float(distance))
         one = torch.ones_like(magnification)

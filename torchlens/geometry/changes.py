@@ -1,5 +1,7 @@
 """Cameras made from a camera: resized, cropped, flipped or picked from a batch, and either tied to it or copied."""
 
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
 import warnings
 import weakref
 from collections.abc import Iterable
@@ -18,7 +20,7 @@ from torchlens.numerics import modes
 
 DIRECTIONS = ("horizontal", "vertical")
 # For each camera, the changes that have been warned of. Its copies share the set.
-_WARNED: "weakref.WeakKeyDictionary[nn.Module, set[str]]" = weakref.WeakKeyDictionary()
+_WARNED: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
 
 class Change:

@@ -127,7 +127,10 @@ class BrownConrady(Family):
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         c = self._by_role(k)
         u, v = self._untilted(x, y, c)
-        return _tilt(u, v, c)[:2] if self.tilted else (u, v)
+        if not self.tilted:
+            return u, v
+        tilted = _tilt(u, v, c)
+        return tilted.x, tilted.y
 
     def _untilted(self, x: Tensor, y: Tensor, c: "_Terms") -> Pair:
         t = torch.addcmul(x * x, y, y)

@@ -127,7 +127,7 @@ class Model:
                 raise unknown("model", distortion, (*NAMES, "auto"))
             name, (usual, build) = distortion, _CATALOG[distortion]
             defaults = {n: p.default for n, p in inspect.signature(build).parameters.items() if n != "coefficients"}
-            for option in options.keys() - defaults.keys():
+            for option in [each for each in options if each not in defaults]:
                 raise unknown(f"option of {name}", option, [*defaults, "projection", "correcting", "per_axis"])
             distortion = build(**options)
         elif isinstance(distortion, Distortion) and not options:

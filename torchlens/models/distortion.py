@@ -1,5 +1,7 @@
 """The base classes of all distortions."""
 
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -31,7 +33,7 @@ class Frame(NamedTuple):
     focal: float  # pixels per unit of the plane
 
     @classmethod
-    def of(cls, image_size: Sequence[int], fx: float, fy: float, cx: float, cy: float) -> "Frame":
+    def of(cls, image_size: Sequence[int], fx: float, fy: float, cx: float, cy: float) -> Frame:
         (width, height), focal = image_size, abs(fx * fy) ** 0.5 or 1.0
         reach = max(cx, width - cx) / (abs(fx) or 1.0), max(cy, height - cy) / (abs(fy) or 1.0)
         return cls((width / 2 / focal, height / 2 / focal), reach, focal)
@@ -52,7 +54,7 @@ class Distortion(Coefficients):
     """
 
     # Every subclass defined so far. A saved camera names one of these, and never causes an import.
-    known: ClassVar[dict[str, type["Distortion"]]] = {}
+    known: ClassVar[dict[str, type[Distortion]]] = {}
 
     # How the plane is searched for folds: in how many directions, and around what radius.
     scan_directions: int = 32
@@ -114,7 +116,7 @@ class Distortion(Coefficients):
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
         """The formula and its Jacobian by the point."""
-        (u, v), parts = rows_of_jacobian(lambda x, y: self.evaluate(x, y, k), x.clone(), y.clone())
+        (u, v), parts = rows_of_jacobian(self.evaluate, x, y, k)
         # A formula with a square root has no derivative at the very centre, where lenses are the identity.
         centre = (x == 0) & (y == 0)
         return Linear(u, v, *(torch.where(centre & p.isnan(), i, p) for p, i in zip(parts, (1, 0, 0, 1))))
@@ -175,8 +177,8 @@ class Distortion(Coefficients):
                 fixed_x, fixed_y, fixed_k = x.detach(), y.detach(), k.detach()
                 linear = self.linearize(fixed_x, fixed_y, fixed_k)
                 valid = scanned[0].holds(self.linearize, fixed_k, fixed_x, fixed_y, linear, linear.determinant())
-                valid = valid & finite(linear[:2])
-            u, v = linear[:2]
+                valid = valid & finite((linear.x, linear.y))
+            u, v = linear.x, linear.y
             if derivatives:
                 u, v = self.evaluate(torch.where(valid, x, 0.0), torch.where(valid, y, 0.0), k)
             return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
@@ -238,7 +240,7 @@ class Distortion(Coefficients):
         """The same map as terms of ``BrownConrady``, by role, if it is a case of that family."""
         return None
 
-    def at_focus(self, distance: float) -> tuple[Tensor, "Distortion"]:
+    def at_focus(self, distance: float) -> tuple[Tensor, Distortion]:
         """The factor on the focal length, and the distortion, when focused at ``distance``."""
         raise CalibrationError("This camera does not follow focus. Calibrate with model='focus'.")
 

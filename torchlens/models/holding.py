@@ -153,7 +153,7 @@ def _live(value: Any) -> Any:
 def derived(function: Callable[..., Tensor], *sources: Any) -> Tensor | Link:
     """``function(*sources)``: as a link if any of them is a parameter, and so will change."""
     sources = tuple(map(_live, sources))
-    if not modes.transformed() and any(isinstance(source, nn.Parameter | Link) for source in sources):
+    if not modes.transformed() and any(isinstance(source, (nn.Parameter, Link)) for source in sources):
         return Link(function, *sources)
     return function(*map(now, sources))
 
@@ -171,13 +171,14 @@ def given(values: Any, dtype: torch.dtype | None = None, device: torch.device | 
     """``as_tensor`` for values that are to be held."""
     if isinstance(values, Link):
         return values
-    if isinstance(values, list | tuple) and any(isinstance(_live(each), nn.Parameter | Link) for each in values):
+    if isinstance(values, (list, tuple)) and any(isinstance(_live(each), (nn.Parameter, Link)) for each in values):
         return derived(_stacked, *values)
     return as_tensor(values, dtype, device)
 
 
 def hold(module: Holder, name: str, value: Tensor | Link, learnable: bool = True) -> None:
     """Store plain numbers as a parameter, and a tensor that has a graph as it is, so it keeps it."""
+    modes.before_building()
     value = _live(value)
     if isinstance(value, Link):
         module.add_module(name + LINK, value)

@@ -66,7 +66,11 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         """The camera to come from and the one to go to."""
         height, width = params["forward_input_shape"][-2:].tolist()
         k = params["coefficients"].to(like.device, modes.working_dtype(like))
-        k = k * (params["batch_prob"].to(k.device) > 0.5).view(-1, 1)
+        chosen = params["batch_prob"].to(k.device) > 0.5
+        if len(k) == len(chosen):
+            k = k * chosen.view(-1, 1)
+        elif len(like) == len(chosen):  # Before 0.9, kornia draws for the chosen images alone.
+            k = k.new_zeros(len(chosen), k.shape[1]).index_put((chosen,), k)
         focal = math.hypot(width, height) / 2
         matrix = k.new_tensor([[focal, 0, (width - 1) / 2], [0, focal, (height - 1) / 2], [0, 0, 1]])
         ideal, lens = (Camera(matrix, (width, height), d).requires_grad_(False) for d in (None, create(self.model, k)))

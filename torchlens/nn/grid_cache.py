@@ -86,7 +86,7 @@ class _Watch:
 
 
 def _settings(module: nn.Module) -> dict[str, Any]:
-    return {name: value for name, value in vars(module).items() if isinstance(value, int | float | str | tuple)}
+    return {name: value for name, value in vars(module).items() if isinstance(value, (int, float, str, tuple))}
 
 
 class GridCache:

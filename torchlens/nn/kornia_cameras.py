@@ -6,6 +6,7 @@ import torch
 
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.intrinsics import matrix_of
 from torchlens.models.brown import BrownConrady, opencv_terms, radial_terms
 from torchlens.numerics import modes
 
@@ -55,7 +56,7 @@ def from_kornia(camera: Any, coefficients: Any = None) -> Camera:
         )
     params = camera.params
     return Camera.from_opencv(
-        camera.matrix(),
+        matrix_of(torch.nn.functional.pad(params[..., :4], (0, 1))),
         params[..., 4:],
         (int(camera.width), int(camera.height)),
         fisheye=params.shape[-1] == 8,

@@ -119,6 +119,12 @@ def _paired(images: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
     return images.expand(grid.shape[0], -1, -1, -1), grid
 
 
+def _signed(images: Tensor) -> Tensor:
+    """The same bits, since torch has few operations on the wider unsigned types."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(images.dtype)
+    return images if signed is None else images.view(signed)
+
+
 def pick(images: Tensor, grid: Tensor) -> Tensor:
     """Each nearest pixel's own value, which never passes through a float. Zero where the grid leads nowhere."""
     height, width = images.shape[-2:]
@@ -126,13 +132,11 @@ def pick(images: Tensor, grid: Tensor) -> Tensor:
     place = ((grid.detach() + 1) * (size / 2)).floor()
     column, row = torch.minimum(place.clamp(min=0), size - 1).long().unbind(-1)
     images, index = _paired(images, (row * width + column)[:, None])
-    # torch has few operations on the wider unsigned types.
-    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(images.dtype)
-    flat = (images if signed is None else images.view(signed)).flatten(2)
+    flat = _signed(images).flatten(2)
     values = flat.gather(2, index.flatten(2).expand(-1, flat.shape[1], -1)).unflatten(2, grid.shape[1:3])
     found = (grid[..., 0] > -2)[:, None]
     values = values & found if values.dtype == torch.bool else torch.where(found, values, 0)
-    return values if signed is None else values.view(images.dtype)
+    return values if values.dtype == images.dtype else values.view(images.dtype)
 
 
 def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
@@ -185,4 +189,5 @@ def filled(images: Tensor, valid: Tensor, fill: float) -> Tensor:
             raise CalibrationError(f"An image of {images.dtype} cannot hold the fill value {fill}.")
     if images.dtype == torch.bool:
         return images | ~valid if fill else images & valid
-    return torch.where(valid, images, images.new_full((), fill))
+    values = torch.where(valid, _signed(images), _signed(images.new_full((), fill)))
+    return values if values.dtype == images.dtype else values.view(images.dtype)

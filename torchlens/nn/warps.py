@@ -30,7 +30,7 @@ class _Grid(Holder):
             self.rotation = None
             return
         like = self.lens.focal
-        if not isinstance(rotation, Tensor | list | tuple):  # An array takes the camera's dtype, as a list does.
+        if not isinstance(rotation, (Tensor, list, tuple)):  # An array takes the camera's dtype, as a list does.
             rotation = rotation.tolist() if hasattr(rotation, "tolist") else rotation
         held = given(rotation, modes.working_dtype(like), like.device)
         rotation = now(held)

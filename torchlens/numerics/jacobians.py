@@ -8,14 +8,23 @@ from torch import Tensor
 from torchlens.numerics import modes
 
 Pair = tuple[Tensor, Tensor]
+Formula = Callable[[Tensor, Tensor, Tensor], Pair]
 
 
-def rows_of_jacobian(function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor) -> tuple[Pair, Sequence[Tensor]]:
+def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple[Pair, Sequence[Tensor]]:
     """The values (u, v), and du/dx, du/dy, dv/dx and dv/dy."""
+    if not modes.transformed() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            return rows_of_jacobian(formula, x, y, k.clone())
+
+    def function(x: Tensor, y: Tensor) -> Pair:
+        return formula(x, y, k)
+
     if modes.exporting():
         return function(x, y), _by_differences(function, x, y)
+    x, y = x.clone(), y.clone()
     one, zero = torch.ones_like(x), torch.zeros_like(x)
-    if not modes.scratch() or torch.is_inference_mode_enabled():
+    if not modes.scratch():
         values, pull_back = torch.func.vjp(function, x, y)[:2]
         return values, (*pull_back((one, zero)), *pull_back((zero, one)))
     # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.

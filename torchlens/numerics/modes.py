@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
+# torch 2.6 cannot tell an export from a compilation, nor compile code that builds a module.
+_OLD_COMPILER = not hasattr(torch.compiler, "is_exporting")
+
 
 def transformed() -> bool:
     """Inside ``torch.compile``, an export, a trace, ``torch.func`` or forward-mode differentiation."""
@@ -22,9 +25,21 @@ def transformed() -> bool:
 def exporting() -> bool:
     """Whether the operations are recorded for another runtime, which may lack the rarer ones."""
     if torch.compiler.is_compiling():
-        # Before torch 2.7 an export cannot be told from a compilation.
-        return not hasattr(torch.compiler, "is_exporting") or torch.compiler.is_exporting()
+        return not _OLD_COMPILER and torch.compiler.is_exporting()
     return torch.jit.is_tracing()
+
+
+def before_building() -> None:
+    """Leave the compiled graph, if this compiler would lose track of a module that is built in it."""
+    if _OLD_COMPILER and torch.compiler.is_dynamo_compiling():
+        torch._dynamo.graph_break()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """What lies beneath ``torch.func``'s wrappers: under ``vmap``, the whole batch."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def valueless(tensor: Tensor) -> bool:

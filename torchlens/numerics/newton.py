@@ -1,5 +1,7 @@
 """Inverting a plane-to-plane map on the branch that holds the origin, with implicit derivatives."""
 
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
 import math
 from collections.abc import Callable
 
@@ -153,7 +155,7 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
         while True:
             count, state = advance(count, state)
             # Under vmap this looks at the whole batch, which changes only when the loop ends.
-            going = torch.func.debug_unwrap(unfinished(count, state))
+            going = modes.unwrapped(unfinished(count, state))
             if modes.valueless(going) or not going.any():
                 break
     valid = state[6] > 0

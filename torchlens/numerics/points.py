@@ -24,7 +24,7 @@ def as_tensor(values: Any, dtype: torch.dtype | None = None, device: torch.devic
     """A floating tensor. Tensors and arrays keep their precision; other numbers get ``dtype``."""
     if isinstance(values, np.ndarray):
         values = torch.tensor(np.ascontiguousarray(values), device=device).reshape(values.shape)
-    elif isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
+    elif isinstance(values, (list, tuple)) and any(isinstance(v, Tensor) for v in values):
         tensors = [v for v in values if isinstance(v, Tensor)]
         dtype, device = dtype or modes.working_dtype(*tensors), device or tensors[0].device
         values = torch.stack(torch.broadcast_tensors(*(as_tensor(v, dtype, device) for v in values)))
