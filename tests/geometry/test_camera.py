@@ -102,6 +102,7 @@ def test_resize_and_crop():
     assert len(list(camera.resize((640, 480)).parameters())) == len(list(camera.parameters()))
 
 
+@pytest.mark.filterwarnings("ignore:This gradient stops at a copy")
 def test_predicted_tensors_keep_their_graph():
     network = torch.nn.Linear(3, 6)
     out = network(torch.randn(4, 3)) * 0.01

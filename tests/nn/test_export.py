@@ -8,7 +8,11 @@ import torchlens as tl
 from tests.cameras import brown_camera
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::UserWarning"
+    "ignore::torch.jit.TracerWarning",
+    "ignore::DeprecationWarning",
+    "ignore::FutureWarning",
+    "ignore::UserWarning",
+    "ignore:overflow encountered in cast",
 )
 FOLDING = {"k1": -0.5, "k2": 0.02}
 

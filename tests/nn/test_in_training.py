@@ -1,4 +1,5 @@
 import copy
+import socket
 import subprocess
 import sys
 
@@ -16,7 +17,8 @@ from torchlens.nn import grid_cache
 SIZE = (64, 48)
 
 
-def test_two_processes_with_checkpoints_autocast_and_workers(tmp_path):
+def test_two_processes_with_checkpoints_autocast_and_workers(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
     command = [sys.executable, training_run.__file__]
     runs = [subprocess.Popen([*command, str(rank), tmp_path / "store"], stdout=subprocess.PIPE) for rank in range(2)]
     try:

@@ -66,6 +66,7 @@ def test_a_pickled_camera_projects_as_it_did(name):
     assert camera.unproject(pixel)[1]
 
 
+@pytest.mark.filterwarnings("ignore:This state_dict does not say how its lens was laid out")
 @pytest.mark.parametrize("name", [name for name in PIXELS if name != "float32"])
 def test_a_state_dict_loads_into_a_camera_of_its_model(name):
     camera = random_camera(name, seed=1)
