@@ -5,6 +5,9 @@ defaults:
   - data: files
   - optimizer: lm
   - trainer: cpu
+  - logger: null
+  - callbacks: null
+  - scheduler: null
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -1,5 +1,6 @@
 defaults:
   - _runtime
+  - model: null
   - target: chessboard
   - data: files
   - _self_
@@ -7,7 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
-models: [ma1, ma2, ma3, ma4, ma5, ma6, ma7, ma8, ma9, ma10]
+models: [ma1, ma2, ma3, ma4, ma5, ma6, ma7, ma8, ma9, ma10]  # model= adds one, such as your own
 image_size: null      # [width,height], for a file of detections that lacks it
 second_look: true     # measure photographs again through a first camera, and add the points that it predicts
 robust: false         # find outliers once, and leave them out for every model

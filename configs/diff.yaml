@@ -1,5 +1,6 @@
 defaults:
   - _runtime
+  - model: null
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -1,5 +1,6 @@
 defaults:
   - _runtime
+  - model: null
   - target: chessboard
   - _self_
   - override hydra/job_logging: none
@@ -7,10 +8,11 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results; reuse it to go on after an interruption
 true_models: [brown]      # from lenses below, unless camera files are given
-models: [brown]           # the models to fit
+models: [brown]           # the models to fit, or auto; model= adds one, such as your own
 noise: [0.1, 0.25, 0.5]   # pixels, on each coordinate
 views: [5, 10, 20]
 tilt: [40]                # the largest, in degrees
+focus_distances: null     # settings that the views take in turn; by default two, if a focus model is fitted
 trials: 200               # for each combination
 seed: 0
 skew: false           # fit the skew of the pixel grid
@@ -21,7 +23,7 @@ camera: null      # which one, if the file holds several
 image_size: null  # [width,height], if the file lacks it
 fisheye: null     # true or false, if the file does not say
 focus: null       # the focus distance, for a camera of the focus model
-lenses:  # values by model, for an image of 1280 x 960
+lenses:  # values by model, for an image of 1280 x 960; each may also have a model and an image_size
   pinhole: {fx: 1000}
   ma4: {fx: 1000, k1: -0.25, k2: 0.08}
   ma10: {fx: 1000, k1: 0.28, k2: -0.025, k3: 0.58}
@@ -30,3 +32,4 @@ lenses:  # values by model, for an image of 1280 x 960
   division: {fx: 900, k1: -0.2}
   fisheye: {fx: 520, k1: -0.02, k2: 0.004}
   double_sphere: {fx: 420, xi: -0.2, alpha: 0.57}
+  focus: {fx: 1500, k1: -0.12, k2: 0.04, dk1: 0.0235, dk2: -0.007, focal_length: 0.05}

@@ -1,6 +1,6 @@
 """``python -m torchlens``."""
 
-from torchlens.cli.main import main
+from torchlens.cli.main import console
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(console())

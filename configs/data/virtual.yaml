@@ -2,6 +2,7 @@ holdout: 0.0  # the share of views kept for validation
 views: 15
 tilt: 40  # the largest, in degrees
 seed: 0
+poses: null  # a _target_ that makes tl.Poses, in place of views and tilt
 render: true  # detect in rendered photographs; false takes the true points plus noise
 noise: 0.2  # pixels, if not rendered
 pupil: null  # e1 or [e1,e2], in the target's unit

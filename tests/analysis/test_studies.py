@@ -5,7 +5,7 @@ import torch
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe, random_camera
-from torchlens.analysis import studies
+from torchlens.analysis import study_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 
@@ -40,7 +40,7 @@ def test_study_repeats_exactly_and_resumes(tmp_path, monkeypatch):
         return tl.analysis.study(brown_camera(), noise=[0.1, 0.2, 0.3], views=5, trials=4, seed=0, out=tmp_path / out)
 
     run("whole")
-    solved, real = [], studies.calibrate_trials
+    solved, real = [], study_blocks.calibrate_trials
 
     def interrupted(*arguments):
         solved.append(1)
@@ -48,7 +48,7 @@ def test_study_repeats_exactly_and_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(studies, "calibrate_trials", interrupted)
+    monkeypatch.setattr(study_blocks, "calibrate_trials", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run("parts")
     assert {row["noise"] for row in csv.DictReader((tmp_path / "parts/study.csv").read_text().splitlines())} == {

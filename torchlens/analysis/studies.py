@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchlens.analysis import directions
-from torchlens.analysis.trials import calibrate_trials
-from torchlens.calibration import ModelLike, as_model, comparable_values
+from torchlens.analysis import study_blocks
+from torchlens.calibration import ModelLike, as_model
 from torchlens.data.targets import Chessboard, Target
-from torchlens.data.virtual import VirtualCamera
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, write_table, write_whole
 from torchlens.geometry.camera import Camera
@@ -28,6 +26,10 @@ from torchlens.version import __version__
 
 # Trials are solved and saved in blocks of about this many points.
 BLOCK_POINTS = 1_500_000
+# Saved blocks are reused only under the same number. Raise it when a change would give other rows.
+METHOD = 2
+# The default focus distances in focal lengths, and the focal length of a camera that states none.
+FOCUS_MULTIPLES, USUAL_FOCAL_LENGTH = (10, 20), 0.05
 FACTORS = ("true_model", "model", "noise", "views", "tilt")
 
 
@@ -48,7 +50,7 @@ class Record(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """One quantity over the converged trials of one setting."""
+    """One quantity over the converged ``trials`` of one setting. Those that ``failed`` are in no figure."""
 
     true_model: str
     model: str
@@ -104,23 +106,26 @@ def _digest(*settings: Any) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True, default=repr).encode()).hexdigest()[:15]
 
 
-def _block(
-    virtual: VirtualCamera, model: Model, noise: float, trials: int, options: dict[str, Any]
-) -> Iterator[list[Any]]:
-    """Rows of trial, converged, quantity, estimate, truth and std."""
-    truth = virtual.camera
-    fitted = calibrate_trials(virtual.observe(noise), trials, model, **options)
-    pixels = truth.pixel_grid(17, 13)
-    rays, valid = truth.unproject(pixels)
-    gaps = directions.align(fitted.template, fitted.values, rays[valid], pixels[valid])[1]
-    known = comparable_values(truth, model)
-    columns = fitted.converged, fitted.values, fitted.std, fitted.rms, gaps
-    for trial, (converged, values, stds, rms, gap) in enumerate(zip(*(column.tolist() for column in columns))):
-        for name, value, std in zip(fitted.names, values, stds):
-            if name != "skew" or options.get("skew"):
-                yield [trial, converged, name, value, known.get(name), std]
-        yield [trial, converged, "rms", rms, None, None]
-        yield [trial, converged, "pixel_error", gap, 0.0, None]
+def _fitted_models(models: Any) -> list[Model | None]:
+    """None stands for auto. A model that is named twice is fitted once."""
+    chosen = [None if isinstance(model, str) and model == "auto" else as_model(model) for model in _several(models)]
+    return list({_fingerprint(model): model for model in chosen}.values())
+
+
+def _fingerprint(model: Model | None) -> tuple[Any, ...]:
+    return ("auto",) if model is None else (model.name, *model.distortion.coefficients.tolist())
+
+
+def _distances(given: Any, truth: Camera, models: list[Model | None]) -> list[float]:
+    if given is None:
+        if not any(model is not None and model.distortion.focus_coefficient for model in models):
+            return []
+        focal_length = truth.values().get("focal_length", 0.0) or USUAL_FOCAL_LENGTH
+        return [multiple * focal_length for multiple in FOCUS_MULTIPLES]
+    distances = [float(distance) for distance in _several(given)]
+    if not all(distance > 0 for distance in distances):
+        raise CalibrationError(f"focus_distances must be positive, not {distances}.")
+    return distances
 
 
 @torch.no_grad()
@@ -136,6 +141,7 @@ def study(
     seed: int = 0,
     out: PathLike | None = None,
     progress: bool | None = None,
+    focus_distances: Iterable[float] | None = None,
     **options: Any,
 ) -> Study:
     """Calibrate true ``cameras`` ``trials`` times for every combination of the settings.
@@ -144,15 +150,20 @@ def study(
     ``models`` see the same data. With ``out``, finished blocks are saved there and reused by the same
     call after an interruption, and study.csv and summary.csv are written. ``options`` are those of
     :func:`calibrate_trials`.
+
+    A model may be ``"auto"``, which is not batched and so much slower. The views of a trial take the
+    ``focus_distances`` in turn: by default 10 and 20 focal lengths if a focus model is fitted, and else none.
     """
     from tqdm import tqdm
 
     truths = {"camera": cameras} if isinstance(cameras, Camera) else dict(cameras)
     target, trials = target or Chessboard(9, 6, 0.025), whole_number("trials", trials, 1, 10**8)
     counts = [whole_number("views", count, 1, 10**5) for count in _several(views)]
+    fitted, quiet = _fitted_models(models), None if progress is None else not progress
+    distances = {name: _distances(focus_distances, truth, fitted) for name, truth in truths.items()}
     factors = (
         truths,
-        [as_model(model) for model in _several(models)],
+        fitted,
         map(float, _several(noise)),
         counts,
         map(float, _several(tilt)),
@@ -165,23 +176,26 @@ def study(
         raise CalibrationError("The study is empty: every setting needs at least one value.")
     result = Study([])
     try:
-        for name, model, sigma, count, lean, first, size in tqdm(
-            work, "Studying", leave=False, disable=None if progress is None else not progress
-        ):
+        for name, model, sigma, count, lean, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
             data = describe(truths[name]), target, sigma, count, lean, first, size, seed
-            key = _digest(__version__, data, model.name, model.distortion.coefficients.tolist(), options)
+            key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options)
             saved = None if out is None else Path(out, "blocks", f"{key}.json")
             if saved is not None and saved.exists():
                 rows = json.loads(saved.read_text())
             else:
-                virtual = VirtualCamera(
-                    truths[name], target, views=size * count, tilt=lean, seed=int(_digest(data), 16)
-                )
-                rows = list(_block(virtual, model, sigma, size, options))
+                own_seed = int(_digest(data), 16)
+                block = study_blocks.Block(truths[name], target, sigma, count, lean, size, own_seed, distances[name])
+                if model is None:
+                    rows = list(study_blocks.automatic(block, options, quiet))
+                else:
+                    rows = list(study_blocks.batched(block, model, options))
                 if saved is not None:
                     write_whole(saved, json.dumps(rows))
             result.records.extend(
-                [Record._make((name, model.name, sigma, count, lean, first + t, *rest)) for t, *rest in rows]
+                [
+                    Record._make((name, _fingerprint(model)[0], sigma, count, lean, first + t, *rest))
+                    for t, *rest in rows
+                ]
             )
     finally:
         if out is not None and result.records:

@@ -14,6 +14,7 @@ from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import PathLike, write_table
 from torchlens.models.catalog import Model
+from torchlens.progress import working
 
 MA_MODELS = tuple(f"ma{n}" for n in range(1, 11))
 CRITERIA = ("sse", "gaic", "gmdl", "held_out")
@@ -114,11 +115,14 @@ def compare(
 
     With ``robust``, outliers are found once and left out for every model, so the scores stay comparable.
     """
+    from tqdm import tqdm
+
     chosen = {model.name: model for model in map(as_model, [models] if isinstance(models, str) else models)}
     if not chosen:
         raise CalibrationError("There are no models to compare.")
     own = {name: options.pop(name) for name in ("fixed", "initial") if name in options}
-    contest = Contest.of(observations, robust, **options)
+    with working("Finding a start"):
+        contest = Contest.of(observations, robust, **options)
 
     def score(model: Model) -> Row:
         try:
@@ -129,7 +133,7 @@ def compare(
         count = sum(map(layout.is_free, (*model.projection.names, *model.distortion.names)))
         return Row(model.name, count, result.sse, result.rms, held_out=contestant.held_out(), result=result)
 
-    rows = [score(model) for model in chosen.values()]
+    rows = [score(model) for model in tqdm(chosen.values(), "Comparing", leave=False, disable=None)]
     fitted = [row for row in rows if row.result]
     if not fitted:
         return Comparison(rows, "no model")

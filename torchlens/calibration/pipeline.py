@@ -18,7 +18,7 @@ from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationWarning
 from torchlens.geometry.camera import Camera
 from torchlens.models.family import Family
-from torchlens.solver import ROUGH, Fit, solve
+from torchlens.solver import ROUGH, Fit, State, solve
 
 
 class _Doubted(Protocol):
@@ -80,17 +80,17 @@ def announce(result: Result) -> Result:
 def run(observations: Observations, model: ModelLike = "auto", **options: Any) -> Calibration:
     """:func:`calibrate` without raising the warnings."""
     plan = Plan.of(observations, model, **options)
-    with _quickly(plan):
+    with quickly(plan):
         return conclude(*optimum(plan))
 
 
-def _quickly(plan: Plan) -> AbstractContextManager[None]:
+def quickly(plan: Plan) -> AbstractContextManager[None]:
     """Inference mode takes a fifth off each small operation. A user's own forward may not allow it."""
     return torch.inference_mode(isinstance(plan.setup.model.distortion, Family))
 
 
 def optimum(plan: Plan) -> tuple[Plan, Fit, trust.Folds]:
-    with _quickly(plan):
+    with quickly(plan):
         plan, beginning = begin(plan)
         fit = solve(*beginning)
         return plan, *settle(plan, fit)
@@ -145,6 +145,15 @@ def _surveyed(plan: Plan) -> tuple[Plan, start.Start]:
     if setup.offsets and robust:  # Points that were only misprinted are no outliers.
         fit = outliers.reject(fit.problem.but(views=setup.views), fit.state, fit.problem.views.weight > 0)
     return _without_bad_views(plan, fit) if robust else (plan, start.Start(fit.problem, fit.state))
+
+
+@torch.no_grad()
+def from_afar(plan: Plan, near: start.Start) -> State:
+    """Where :func:`begin`'s problem starts if nothing that was fitted on the way to it is used."""
+    if not plan.surveyed:
+        return near.state
+    shared = start.values_from_afar(replace(plan.setup, views=near.problem.views), near.problem, near.state.shared)
+    return start.linear_state(near.problem, shared, False)
 
 
 def with_origins(plan: Plan) -> Plan:

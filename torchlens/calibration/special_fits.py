@@ -12,6 +12,9 @@ from torchlens.models.catalog import Model
 from torchlens.solver import Fit, State, ViewPose, Views, solve
 
 TRIAL_ITERATIONS = 100
+# A slow trial creeps along a flat valley, and is often among the worst, so to drop it would flatter the model. It
+# goes on for this many steps, to each of these tolerances in turn. The last is still far inside the noise.
+PATIENCE = ((400, 1e-9), (1500, 1e-7))
 
 
 def fit_trials(observations: Observations, trials: int, model: Model, **options: Any) -> Fit:
@@ -19,7 +22,12 @@ def fit_trials(observations: Observations, trials: int, model: Model, **options:
     size = observations.image_size
     setup = Setup(model, Views.of(observations, trials), size, Options.of(model, size, robust=False, **options))
     setup.check(setup.views.weight.amax(0, keepdim=True))
-    return start.unflipped(solve(*start.trial_starts(setup), max_iterations=TRIAL_ITERATIONS), TRIAL_ITERATIONS)
+    fit = start.unflipped(solve(*start.trial_starts(setup), max_iterations=TRIAL_ITERATIONS), TRIAL_ITERATIONS)
+    for steps, tolerance in PATIENCE:
+        slow = (~fit.converged & fit.normal.cost.isfinite()).nonzero()[:, 0]
+        if len(slow):
+            fit = fit.with_trials(slow, solve(fit.problem.trials(slow), fit.state.trials(slow), tolerance, steps))
+    return fit
 
 
 def fit_rays(rays: Views, size: tuple[int, int], matrix: Tensor, model: Model, rotate: bool, **options: Any) -> Fit:

@@ -1,5 +1,6 @@
 """``torchlens calibrate``."""
 
+from functools import partial
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -13,24 +14,23 @@ from torchlens.formats.cameras import save_calibration
 from torchlens.formats.detections import save_observations
 
 
-def run(paths: list[Path], config: DictConfig) -> None:
+def run(paths: list[Path], config: DictConfig) -> float | None:
     model, options, out = settings.model(config), settings.options(config), Path(str(config.out))
     check_choices(model, options)
     inputs = gather(paths, config, model, **options)
-    names, read = ["calibration.json", "report.html", "config.yaml"], list(inputs.files)
+    names = ["calibration.json", "report.html", "config.yaml"]
     if inputs.findings is not None:
         names.append("detections.csv")
-    if isinstance(config.initial, str):
-        read.append(Path(config.initial))
-    protect_inputs((out / name for name in names), read)
+    protect_inputs((out / name for name in names), [*inputs.files, *settings.initial_file(config)])
     make_folder(out)
     if running.is_first_process() and inputs.findings is not None:
         save_observations(inputs.observations, out / "detections.csv")
-        print(running.found(inputs.findings, rendered=not inputs.files))
+        print(running.found(inputs.findings, rendered=not inputs.files), flush=True)
 
-    result = running.fit(inputs.observations, model, config, out, **options)
-    if result is None:
-        return
+    fitted = running.fit(inputs.observations, model, config, out, **options)
+    if fitted is None:
+        return None
+    result = fitted.result
     if inputs.findings is not None:
         with_photographs(result, inputs.findings)
     save_calibration(result, out / "calibration.json")
@@ -39,11 +39,6 @@ def run(paths: list[Path], config: DictConfig) -> None:
     if inputs.truth is not None:
         gap = diff(inputs.truth, result.camera)
         print(f"Against the true camera, over the image: mean {gap.mean:.3f} px, worst {gap.worst:.3f} px.")
-    written = "calibration.json"
-    if settings.number(config, "report", bool):
-        from torchlens import report
-
-        picture = None if inputs.findings is None else inputs.findings.picture(result.observations.names[0])
-        report.write_report(result, out / "report.html", picture)
-        written += " and report.html"
-    print(f"Wrote {written} to {out}", flush=True)
+    picture = inputs.findings and partial(inputs.findings.picture, result.observations.names[0])
+    running.finish(result, config, out / "calibration.json", picture)
+    return fitted.held_out

@@ -5,21 +5,22 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchlens import report
-from torchlens.calibration import compare
+from torchlens.calibration import as_model, compare
 from torchlens.cli import settings
 from torchlens.cli.inputs import gather
 from torchlens.errors import CalibrationError
 from torchlens.files import protect_inputs
 
 
-def run(paths: list[Path], config: DictConfig) -> None:
-    models, out = settings.models(config), Path(str(config.out))
+def run(paths: list[Path], config: DictConfig) -> float:
+    models, out = [as_model(each) for each in settings.models(config)], Path(str(config.out))
     if config.data.holdout:
         raise CalibrationError("compare holds out every view in turn by itself. Drop data.holdout.")
     inputs = gather(paths, config)
-    protect_inputs((out / name for name in ("comparison.csv", "curves.png", "config.yaml")), inputs.files)
+    outputs = (out / name for name in ("comparison.csv", "curves.png", "config.yaml"))
+    protect_inputs(outputs, [*inputs.files, *settings.initial_file(config)])
     comparison = compare(inputs.observations, models, **settings.options(config))
-    print(comparison.table())
+    print(comparison.table(), flush=True)
     settings.record(config, out)
     comparison.write_csv(out / "comparison.csv")
     if not comparison.ranking():
@@ -29,3 +30,4 @@ def run(paths: list[Path], config: DictConfig) -> None:
         print(f"Warning for {best.model}: {warning}")
     report.save_figure(report.plot_curves(comparison), out / "curves.png")
     print(f"Wrote comparison.csv and curves.png to {out}")
+    return comparison[comparison.ranking("held_out")[0]].held_out

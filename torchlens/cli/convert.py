@@ -1,9 +1,12 @@
 """``torchlens convert``."""
 
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
+from torchlens.analysis.approximation import approximate
+from torchlens.calibration import as_model
 from torchlens.cli import settings
 from torchlens.errors import CalibrationError
 from torchlens.files import protect_inputs
@@ -17,6 +20,19 @@ from torchlens.formats.cameras import (
     save_camera,
     save_rig,
 )
+from torchlens.geometry.camera import Camera
+from torchlens.models.catalog import NAMES
+
+
+def _is_built_in(model: Any) -> bool:
+    return model != "auto" and as_model(model).name.partition("(")[0] in NAMES
+
+
+def _asks_for_a_fit(model: Any, camera: Camera) -> bool:
+    """A user's own model may be named just so that the camera's file can be read."""
+    if model is None or model == "auto":
+        return False
+    return _is_built_in(model) or type(as_model(model).distortion) is not type(camera.distortion)
 
 
 def run(paths: list[Path], config: DictConfig) -> None:
@@ -27,6 +43,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
     rotate = None if config.rotate is None else settings.number(config, "rotate", bool)
     format = rig_format_for(output, config.format)
     if format in RIG_FORMATS and (rig := settings.rig(source, config)) is not None:
+        if config.get("model") is not None and _is_built_in(settings.model(config)):
+            raise CalibrationError("model= fits one camera. Choose it with camera=, or drop model= for the whole rig.")
         if config.camera is not None:
             rig = rig.select(settings.rig_cameras(rig, config))
         protect_inputs((output / name for name in ("left.yaml", "right.yaml")), rig_files(source))
@@ -35,7 +53,11 @@ def run(paths: list[Path], config: DictConfig) -> None:
         print(f"{whole}\nWrote the rig to {output} ({format})")
         return
     format = format_for(output, config.format)
-    converted = convert_camera(settings.camera(source, config), format, rotate=rotate)
+    camera, model = settings.camera(source, config), settings.model(config)
+    if _asks_for_a_fit(model, camera):
+        converted = approximate(camera, model, rotate=bool(rotate))
+    else:
+        converted = convert_camera(camera, format, rotate=rotate)
     save_camera(converted.camera, output, format)
     print(converted)
     if converted.difference is not None and converted.difference.degrees > 1e-9:

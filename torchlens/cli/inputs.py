@@ -90,4 +90,6 @@ def virtual_options(config: DictConfig) -> tuple[Camera, Target, dict[str, Any]]
         settings.target(config, DEMO_TARGET),
     )
     assert target is not None
+    if data.get("poses") is not None:
+        return truth, target, {"poses": settings.build(data.poses), "pupil": pupil, "seed": seed}
     return truth, target, {"views": views, "tilt": tilt, "partial": partial, "pupil": pupil, "seed": seed}

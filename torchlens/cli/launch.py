@@ -1,5 +1,6 @@
 """Handing a command to Hydra, and turning its complaints into one message."""
 
+import math
 import os
 import re
 import sys
@@ -18,6 +19,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchlens.cli import process
+from torchlens.cli.overrides import completed, composed
+from torchlens.cli.pipes import forgiving_pipes
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 
 
@@ -40,18 +44,15 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
 
 def _known_keys(name: str, settings: Sequence[str]) -> list[str]:
     """The keys that exist under the groups that were chosen."""
-    configs = resources.files("torchlens.configs")
-    groups = [
-        s.partition(",")[0]
-        for s in settings
-        if configs.joinpath(s.partition(",")[0].replace("=", "/") + ".yaml").is_file()
-    ]
-    with hydra.initialize_config_module("torchlens.configs", version_base="1.3"):
-        return list(_keys(OmegaConf.to_container(hydra.compose(name, groups))))
+    configs, firsts = resources.files("torchlens.configs"), (s.partition(",")[0] for s in settings)
+    groups = [s for s in firsts if configs.joinpath(s.lstrip("+").replace("=", "/") + ".yaml").is_file()]
+    return [key for key in _keys(OmegaConf.to_container(composed(name, groups, []))) if not key.startswith("hydra")]
 
 
 def _explained(error: Exception, name: str, settings: Sequence[str]) -> CalibrationError:
     text = str(error)
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file == "hydra/sweeper/optuna":
+        return CalibrationError("Optuna's sweeper is not installed. Install torchlens-calib[optuna].")
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         return unknown(group, choice, [option for option in error.options if not option.startswith("_")])
@@ -77,45 +78,57 @@ def _explained(error: Exception, name: str, settings: Sequence[str]) -> Calibrat
     return CalibrationError(text.strip().split("\n")[0])
 
 
-def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
-    argv = list(sys.argv)
-    folder = None
-    if {"-m", "--multirun"} & set(flags) and name not in ("convert", "board"):
-        # Named here, so that it can be printed even if the jobs run elsewhere.
-        folder = next((s[4:] for s in settings if s.startswith("out=")), time.strftime("'outputs/%Y-%m-%d_%H-%M-%S'"))
-        settings = [*(s for s in settings if not s.startswith("out=")), f"out={folder}"]
-    mistakes: list[CalibrationError] = []
-    if (
-        name in ("calibrate", "compare", "rig")
-        and not paths
-        and not any(s.startswith(("data=", "data.path=")) for s in settings)
-    ):
-        settings = ["data=virtual", *settings]
+def _job(name: str, paths: list[Path], config: DictConfig, argv: list[str]) -> float | None:
+    # Commands print their warnings themselves. Lightning's DDP starts its processes from the real arguments.
+    with _arguments(argv), warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        with process.importing():
+            command = import_module(f"torchlens.cli.{name}")
+        return command.run(paths, config)
 
-    def task(config: DictConfig) -> None:
+
+def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
+    argv, mistakes = list(sys.argv), list[CalibrationError]()
+
+    def task(config: DictConfig) -> float | None:
+        """Returns the held-out error in pixels, for a sweeper to minimise."""
         runtime = HydraConfig.get()
-        sweep = runtime.mode == RunMode.MULTIRUN
-        if sweep:
+        if runtime.mode != RunMode.MULTIRUN:
+            try:
+                return _job(name, paths, config, argv)
+            except CalibrationError as error:
+                mistakes.append(error)  # Hydra would add a line of its own.
+                return None
+        is_search = "optuna" in runtime.sweeper._target_.lower()
+        with forgiving_pipes():  # A launcher may have started another process.
             print(f"\nJob {runtime.job.num}: {runtime.job.override_dirname}", flush=True)
             if "out" in config:
                 config.out = runtime.runtime.output_dir
-        try:
-            # Commands print their warnings themselves. Lightning's DDP starts its processes from the real arguments.
-            with _arguments(argv), warnings.catch_warnings(action="ignore", category=CalibrationWarning):
-                import_module(f"torchlens.cli.{name}").run(paths, config)
-        except CalibrationError as error:
-            if not sweep:
-                return mistakes.append(error)  # Hydra would add a line of its own.
-            print(f"Job {runtime.job.num} failed: {error}", file=sys.stderr)
-            raise CalibrationError("Not every job of the sweep succeeded; see above.") from error
+            try:
+                score = _job(name, paths, config, argv)
+                if is_search and score is None:
+                    raise CalibrationError("It has no held-out error to minimise. Set data.holdout above 0.")
+                return score
+            except CalibrationError as error:
+                print(f"Job {runtime.job.num} failed: {error}", file=sys.stderr)
+                mistakes.append(CalibrationError("Not every job of the sweep succeeded; see above."))
+                if is_search:  # It would stop at an error.
+                    return math.inf
+                raise mistakes[-1] from error
 
     # Otherwise Hydra prints a traceback and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
+        settings, folder = completed(name, paths, settings, flags)
+        best = Path((folder or "").strip("'\""), "optimization_results.yaml")
+        started = time.time()
         with _arguments([f"torchlens {name}", *flags, *settings]):
             hydra.main("pkg://torchlens.configs", name, version_base="1.3")(task)()
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, settings) from error
+    if folder and best.is_file() and best.stat().st_mtime >= started:
+        found: Any = OmegaConf.load(best)
+        chosen = " ".join(f"{key}={value}" for key, value in found.get("best_params", {}).items())
+        print(f"\nBest: {chosen}, with a held-out error of {found.get('best_value', math.nan):.4f} px.")
     if mistakes:
         raise mistakes[0]
     if folder:

@@ -1,5 +1,6 @@
 """Arguments, help and exit status. Nothing slow is imported until a command is known."""
 
+import gc
 import os
 import re
 import sys
@@ -9,6 +10,8 @@ from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
+from torchlens.cli import presets, process
+from torchlens.cli.pipes import forgiving_pipes
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import natural_order
 from torchlens.version import __version__
@@ -75,7 +78,16 @@ def _command_help(name: str) -> str:
             "",
             textwrap.fill(f"{group}={default}, of: {', '.join(choices)}", 100, subsequent_indent="  "),
         ]
+    for preset, (own, summary) in presets.built_in().items():
+        if own == name:
+            lines += ["", textwrap.fill(f"+experiment={preset}: {summary}", 100, subsequent_indent="  ")]
     return "\n".join([*lines, "", "Add '--cfg job' to see every key of the chosen groups."])
+
+
+def quoted(text: str) -> str:
+    """As one string in Hydra's grammar."""
+    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text)
+    return f"'{escaped}'"
 
 
 def _split(arguments: Sequence[str]) -> tuple[list[Path], list[str], list[str]]:
@@ -92,8 +104,7 @@ def _split(arguments: Sequence[str]) -> tuple[list[Path], list[str], list[str]]:
         else:
             key, _, value = argument.partition("=")
             if key in _VERBATIM and value != "null" and not value.startswith(("'", '"')):
-                escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), os.path.expanduser(value))
-                argument = f"{key}='{escaped}'"
+                argument = f"{key}={quoted(os.path.expanduser(value))}"
             settings.append(argument)
     return paths, settings, flags
 
@@ -109,9 +120,11 @@ def _run(arguments: Sequence[str]) -> None:
     if "-h" in rest or "--help" in rest:
         return print(_command_help(name))
     paths, settings, flags = _split(rest)
-    if not COMMANDS[name].least <= len(paths) <= COMMANDS[name].most:
+    only_shows = any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)
+    if not only_shows and not COMMANDS[name].least <= len(paths) <= COMMANDS[name].most:
         raise CalibrationError(f"Usage: torchlens {name} {COMMANDS[name].paths} [key=value ...]")
-    from torchlens.cli.launch import launch
+    with process.importing():
+        from torchlens.cli.launch import launch
 
     return launch(name, paths, settings, flags)
 
@@ -121,12 +134,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A label need not fit the console's encoding.
             stream.reconfigure(errors="backslashreplace")
-    try:
-        _run(sys.argv[1:] if arguments is None else arguments)
-    except (CalibrationError, OSError) as error:
-        print(f"torchlens: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("torchlens: interrupted.", file=sys.stderr)
-        return 130
+    with forgiving_pipes():
+        try:
+            _run(sys.argv[1:] if arguments is None else arguments)
+        except (CalibrationError, OSError) as error:
+            print(f"torchlens: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("torchlens: interrupted.", file=sys.stderr)
+            return 130
     return 0
+
+
+def console() -> int:
+    """``main``, in a process that ends with it."""
+    process.is_ours = True
+    status = main()
+    gc.freeze()  # Python would look through every object for garbage on its way out.
+    return status

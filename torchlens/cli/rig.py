@@ -31,7 +31,7 @@ class Sources(NamedTuple):
     truth: Rig | None = None
 
 
-def run(paths: list[Path], config: DictConfig) -> None:
+def run(paths: list[Path], config: DictConfig) -> float | None:
     out, sources = Path(str(config.out)), _sources(paths, config)
     model, options, read = _choices(config, list(sources.views))
     rigs.choices_by_camera(list(sources.views), model, options)
@@ -54,20 +54,16 @@ def run(paths: list[Path], config: DictConfig) -> None:
         for name, own in findings.items():
             print(f"{name}: {running.found(own, rendered=sources.truth is not None)}")
 
-    result = running.fit(views, model, config, out, match=instants, **options)
-    if result is None:
-        return
+    fitted = running.fit(views, model, config, out, match=instants, **options)
+    if fitted is None:
+        return None
+    result = fitted.result
     rigs.with_rig_photographs(result, findings)
     save_calibration(result, out / "rig.json")
     settings.record(config, out)
     print(result.summary(sources.truth))
-    written = "rig.json"
-    if settings.number(config, "report", bool):
-        from torchlens import report
-
-        report.write_report(result, out / "report.html")
-        written += " and report.html"
-    print(f"Wrote {written} to {out}", flush=True)
+    running.finish(result, config, out / "rig.json")
+    return fitted.held_out
 
 
 def _by_instant(observations: Observations, instants: Any) -> Observations:

@@ -7,7 +7,6 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchlens.calibration import as_model
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
 from torchlens.files import write_whole
@@ -46,19 +45,37 @@ def build(node: DictConfig, **changes: Any) -> Any:
 
 
 def model(config: DictConfig) -> Any:
-    return build(config.model) if "_target_" in config.model else "auto"
+    """What ``model=`` chose, or None. Making it imports a user's class, by which their camera files can be read."""
+    node = config.get("model")
+    if node is None:
+        return None
+    if not isinstance(node, DictConfig):
+        return named_model(node)
+    if "_target_" not in node:
+        return "auto"
+    if node.get("distortion") == "auto":  # Left over from the default, under a _target_ that was added to it.
+        node = OmegaConf.masked_copy(node, [str(key) for key in node if key != "distortion"])
+    return build(node)
 
 
 def named_model(entry: Any) -> Any:
-    """From a name, or a mapping of a name and options: ``{distortion: radial, terms: 2}``."""
+    """From a name, or a mapping of a name and options: ``{distortion: radial, terms: 2}``, or a ``_target_``."""
+    if isinstance(entry, dict) and "_target_" in entry:
+        return build(OmegaConf.create(entry))
     try:
         return entry if entry == "auto" else Model(**entry) if isinstance(entry, dict) else Model(entry)
     except TypeError as error:
         raise CalibrationError("Each of models is a name, or a mapping such as {distortion:radial,terms:2}.") from error
 
 
-def models(config: DictConfig) -> list[Model]:
-    return [as_model(named_model(entry)) for entry in several(config.models)]
+def models(config: DictConfig) -> list[Any]:
+    chosen = [named_model(entry) for entry in several(config.models)]
+    own = model(config)
+    return chosen if own is None else [*chosen, own]
+
+
+def initial_file(config: DictConfig) -> list[Path]:
+    return [Path(config.initial)] if isinstance(config.initial, str) else []
 
 
 def target(config: DictConfig, default: tuple[int, int, float] | None = None) -> Target | None:
@@ -88,6 +105,7 @@ def options(config: DictConfig) -> dict[str, Any]:
 
 def camera(path: Path, config: DictConfig, position: int = 0) -> Camera:
     """A camera file, with the settings that say how to read it. For several files, each may be a list."""
+    model(config)
     label, fisheye, focus = (
         (several(config[key])[position:] or several(config[key]))[0] for key in ("camera", "fisheye", "focus")
     )
@@ -103,6 +121,7 @@ def rig(path: Path, config: DictConfig) -> Rig | None:
     """The rig in a file, unless the file is of something else, or ``camera`` picks just one of it."""
     if config.camera is not None and len(several(config.camera)) == 1:
         return None
+    model(config)
     try:
         return load_rig(path, image_size=plain(config.image_size), fisheye=several(config.fisheye)[0])
     except NoRig:

@@ -1,5 +1,7 @@
 """``torchlens study``."""
 
+import math
+import statistics
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -20,18 +22,23 @@ def _truths(paths: list[Path], config: DictConfig) -> dict[str, Camera]:
     for name in settings.several(config.true_models):
         if name not in config.lenses:
             raise unknown("true model", name, map(str, config.lenses))
-    size = settings.plain(config.image_size) or (1280, 960)
-    return {
-        name: Camera.from_model(name, (1280, 960), **config.lenses[name]).resize(size)
-        for name in settings.several(config.true_models)
-    }
+    return {name: _lens(name, config) for name in settings.several(config.true_models)}
 
 
-def run(paths: list[Path], config: DictConfig) -> None:
+def _lens(name: str, config: DictConfig) -> Camera:
+    values = settings.plain(config.lenses[name])
+    model, size = settings.named_model(values.pop("model", name)), values.pop("image_size", (1280, 960))
+    return Camera.from_model(model, size, **values).resize(settings.plain(config.image_size) or size)
+
+
+def run(paths: list[Path], config: DictConfig) -> float:
     out = Path(str(config.out))
-    protect_inputs((out / name for name in ("study.csv", "summary.csv", "config.yaml")), paths)
+    names = ("study.csv", "summary.csv", "config.yaml", "by_noise.png", "by_views.png", "by_tilt.png")
+    protect_inputs((out / name for name in names), [*paths, *settings.initial_file(config)])
     kinds = {"noise": float, "tilt": float, "views": int, "trials": int, "seed": int}
     factors = {key: settings.number(config, key, kind) for key, kind in kinds.items()}
+    if config.get("focus_distances") is not None:
+        factors["focus_distances"] = settings.several(settings.number(config, "focus_distances"))
     truths, models, target = (
         _truths(paths, config),
         settings.models(config),
@@ -52,6 +59,10 @@ def run(paths: list[Path], config: DictConfig) -> None:
             f"{focal.failed:6}"
         )
         print(f"{setting} {focal.bias:9.3f} {focal.spread:9.3f} {focal.predicted_spread:9.3f} {pixels.rms_error:9.3f}")
+    if any(row.failed for row in rows):
+        print("The figures leave out the trials that failed, and so flatter a model that has any.")
     for factor in varied_factors(result) or ["noise"]:
         report.save_figure(report.plot_study(result, factor), out / f"by_{factor}.png")
     print(f"Wrote study.csv, summary.csv and the plots to {out}")
+    errors = [row.rms_error for row in rows if row.quantity == "pixel_error"]
+    return math.inf if any(map(math.isnan, errors)) else statistics.fmean(errors)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from torchlens.detection.opencv import cv2
 
@@ -35,6 +36,7 @@ FARTHEST, FAINTEST = 0.3, 0.25
 ODD_POINT, MISMATCH = 5.0, (0.06, 0.3)
 LEAST_VISIBLE = 0.25
 WEAKEST_EDGE = 0.4  # of a point's strongest
+_FAR = 1e3  # in half widths of the image
 
 
 class Surface:
@@ -60,12 +62,33 @@ class Surface:
 
     def __call__(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         """The levels at pixels ``(..., 2)``, and which of them are in the image."""
-        grid = ((pixels.float() - self.middle) / self.half).nan_to_num_(2.0, 2.0, 2.0)
-        levels = torch.nn.functional.grid_sample(
-            self.levels, grid.reshape(1, 1, -1, 2), padding_mode="border", align_corners=True
-        )
-        across, down = (grid.abs_() <= self.limit).unbind(-1)
-        return levels.view(pixels.shape[:-1]), across & down
+        grid = self._scaled(pixels.float() - self.middle)
+        return self._read(grid), self._inside(grid)
+
+    def rows_about(self, spokes: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """For straight rows of offsets ``(K, ..., S, 2)``: from pixels ``(K, 2)``, the levels and the whole rows.
+
+        Sums along a last axis of two are many times slower than along a row, so there are none at each call.
+        """
+        rows = self._scaled(spokes).flatten(1, -3).flatten(2)
+
+        def read(pixels: Tensor) -> tuple[Tensor, Tensor]:
+            centres = self._scaled(pixels.float() - self.middle).repeat(1, spokes.shape[-2])
+            grid = (rows + centres[:, None]).view(spokes.shape)
+            return self._read(grid), self._inside(grid[..., 0, :]) & self._inside(grid[..., -1, :])
+
+        return read
+
+    def _scaled(self, offsets: Tensor) -> Tensor:
+        return (offsets / self.half).nan_to_num_(_FAR, _FAR, _FAR)
+
+    def _read(self, grid: Tensor) -> Tensor:
+        flat = grid.reshape(1, 1, -1, 2)
+        return grid_sample(self.levels, flat, padding_mode="border", align_corners=True).view(grid.shape[:-1])
+
+    def _inside(self, grid: Tensor) -> Tensor:
+        across, down = (grid.abs() <= self.limit).unbind(-1)
+        return across & down
 
 
 class Probe(NamedTuple):
@@ -151,30 +174,30 @@ def _measure(surface: Surface, chart: Chart, places: Tensor, starts: Tensor, pro
     half_width = torch.minimum((probe.half_width * pixels_across).clamp(min=LEAST_HALF_WIDTH), most) / pixels_across
     half_width = half_width.nan_to_num(probe.room).clamp(max=probe.room)  # (K, R)
     positions = torch.linspace(-1, 1, ACROSS, dtype=torch.float64)
-    across = (half_width[..., None] * positions)[..., None] * probe.normals[:, None]  # (K, R, S, 2)
-    offsets = probe.middles[:, None] + across
     centres = torch.cat([torch.zeros_like(probe.middles[:1]), probe.middles, -probe.middles])
     charted = chart(places, centres.expand(count, -1, -1))
     # A row lies where the camera puts it. Across it, twins mirror each other in pixels, as the blur of an edge does.
-    sideways = (across @ by_board[:, None]).float()
-    spokes = (charted[:, 1:] - charted[:, :1]).float().view(count, 2, rows, 1, 2) + torch.stack(
-        [sideways, -sideways], 1
-    )
+    reach = (half_width[..., None] * positions).float()  # (K, R, S)
+    directions = (probe.normals @ by_board).float()
+    sideways = torch.stack([reach * directions[..., axis, None] for axis in range(2)], -1)
+    middles = (charted[:, 1:] - charted[:, :1]).float().view(count, 2, rows, 1, 2).repeat(1, 1, 1, ACROSS, 1)
+    read = surface.rows_about(middles + torch.stack([sideways, -sideways], 1))
 
     by_shift = (probe.normals / (half_width[..., None] * (2 / (ACROSS - 1)))).float().mT[..., None]  # (K, 2, R, 1)
-    outward = (offsets / offsets.abs().max()).float().permute(0, 3, 1, 2)[..., 1:-1]
+    offsets = probe.middles.T.float()[..., None] + reach[:, None] * probe.normals.T.float()[..., None]  # (K, 2, R, S)
+    outward = (offsets / offsets.abs().max())[..., 1:-1].contiguous()
     longest, shift, trust = half_width.amin(1, keepdim=True), torch.zeros_like(places), torch.ones(count, rows)
     for number in range(STEPS):
         pixels = starts + (shift[:, None] @ by_board)[:, 0]
-        levels, inside = surface(spokes + pixels.float()[:, None, None, None])
+        levels, inside = read(pixels)
         ahead, behind = levels.unbind(1)
-        total, usable = ahead + behind, inside.transpose(1, 2).flatten(2).all(-1)
+        total, usable = ahead + behind, inside[:, 0] & inside[:, 1]
         difference = (ahead - behind)[..., 1:-1]
         gradient = (total[..., 2:] - total[..., :-2]) / 2
         # The columns: the shift, and the slope of the light.
         design = torch.cat([by_shift * gradient[:, None], outward * total[:, None, :, 1:-1]], 1)
         solution = _least_squares(design, difference, trust * usable)
-        left = (difference - (solution[..., None, None] * design).sum(1)).square().mean(-1)
+        left = (difference - (solution[:, None] @ design.flatten(2)).view_as(difference)).square().mean(-1)
         change = -solution[:, :2].double()
         shift = shift + change * (longest / change.norm(dim=-1, keepdim=True)).clamp(max=1).nan_to_num()
         if number >= 2:

@@ -1,5 +1,6 @@
 """Bias, spread and error across a study."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -54,6 +55,12 @@ def plot_study(study: Study, against: str | None = None, quantity: str = "fx") -
             label=label.replace("$", r"\$"),
             **style,
         )
+        for row, pixel in zip(own, pixels):
+            for axes, value in ((bias, row.bias), (spread, row.spread), (error, pixel.rms_error)):
+                if row.failed:
+                    spot = getattr(row, against), value if math.isfinite(value) else 0
+                    note = f"{row.failed} of {row.failed + row.trials} failed"
+                    axes.annotate(note, spot, (4, 4), textcoords="offset points", color=style["color"], fontsize=8)
     bias.axhline(0, color="black", linewidth=0.5)
     titles = (
         f"Bias of {quantity}, with two standard errors",

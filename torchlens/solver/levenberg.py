@@ -43,6 +43,15 @@ class Fit(NamedTuple):
         """The first trial's shared values, by name."""
         return self.problem.layout.named(self.state.shared)
 
+    def with_trials(self, index: Tensor, fit: "Fit") -> "Fit":
+        """With a later fit of these trials in their place. The others stay exactly as they are."""
+
+        def put(whole: Any, part: Any) -> Any:
+            return whole if whole is None or len(whole) != len(self.converged) else whole.index_copy(0, index, part)
+
+        state, normal = State(*map(put, self.state, fit.state)), Normal(*map(put, self.normal, fit.normal))
+        return Fit(self.problem, state, normal, put(self.converged, fit.converged), fit.iterations)
+
 
 class LevenbergMarquardt:
     """Steps all trials together. Each has its own damping, so none affects another.
@@ -131,13 +140,7 @@ class LevenbergMarquardt:
             self.refused[self.active],
             self.iterations,
         )
-        fit = rest.run(max_iterations)
-
-        def put(whole: Any, part: Any) -> Any:
-            return whole if whole is None or len(whole) != len(self.active) else whole.index_copy(0, index, part)
-
-        state, normal = State(*map(put, self.state, fit.state)), Normal(*map(put, self.normal, fit.normal))
-        return Fit(self.problem, state, normal, put(self.fit().converged, fit.converged), fit.iterations)
+        return self.fit().with_trials(index, rest.run(max_iterations))
 
 
 def _host(tensor: Tensor) -> np.ndarray:

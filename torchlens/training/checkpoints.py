@@ -86,8 +86,7 @@ def rig_from_checkpoint(path: PathLike) -> Rig:
     return rig
 
 
-def read(path: PathLike) -> tuple[Camera | Rig, str | None]:
-    """Its camera or rig, and its fingerprint."""
+def load(path: PathLike) -> dict[str, Any]:
     with blaming(path):
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
@@ -95,5 +94,12 @@ def read(path: PathLike) -> tuple[Camera | Rig, str | None]:
             raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
         except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
             raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
-        ours = _our_part(checkpoint)
+        _our_part(checkpoint)
+    return checkpoint
+
+
+def read(path: PathLike) -> tuple[Camera | Rig, str | None]:
+    """Its camera or rig, and its fingerprint."""
+    ours = load(path)["torchlens"]
+    with blaming(path):
         return rebuild_rig(ours["rig"]) if "rig" in ours else rebuild(ours["camera"]), ours.get("fingerprint")

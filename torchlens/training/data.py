@@ -1,64 +1,25 @@
-"""Views for training and for validation."""
+"""Views as Lightning takes them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
-from torchlens.calibration import rigs, usable
-from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError
-from torchlens.files import natural_order
+from torchlens.training.split import Split
 
 
-def _evenly(count: int, share: float) -> set[int]:
-    held = min(max(round(share * count), 1), count - 1) if share else 0
-    return {int((n + 0.5) * count / held) for n in range(held)}
-
-
-class CalibrationData(pl.LightningDataModule):
+class CalibrationData(Split, pl.LightningDataModule):
     """Holds out an evenly spaced share of the views. An epoch is one batch: all of a process's views.
 
     A rig's ``observations`` are by camera name, and are paired by ``match`` as in ``calibrate_rig``. Whole instants
     are then held out, or dealt to a process.
     """
 
-    training: Any
-    validation: Any
-
-    def __init__(
-        self, observations: Observations | Mapping[str, Observations], holdout: float = 0.0, *, match: rigs.Match = None
-    ) -> None:
-        super().__init__()
-        if isinstance(holdout, bool) or not isinstance(holdout, int | float) or not 0 <= holdout < 1:
-            raise CalibrationError(f"holdout is the share of views to validate on, from 0 to under 1, not {holdout!r}.")
-        self.is_rig = isinstance(observations, Mapping)
-        if isinstance(observations, Mapping):
-            self._split_instants(rigs.one_width(observations), holdout, match)
-            return
-        observations, _, self.skipped = usable(observations.detach())
-        chosen = _evenly(len(observations), holdout)
-        self.training = observations[[n for n in range(len(observations)) if n not in chosen]]
-        self.validation = observations[sorted(chosen)] if chosen else None
-        self._count = len(self.training)
-
-    def _split_instants(self, views: dict[str, Observations], holdout: float, match: rigs.Match) -> None:
-        self.instants = rigs.matched(views, {}, match)
-        labels = sorted({label for own in self.instants.values() for label in own.values()}, key=natural_order)
-        chosen, self.training, validation = {labels[n] for n in _evenly(len(labels), holdout)}, {}, {}
-        for name, own in views.items():
-            short = usable(own)[2] if chosen else {}
-            held = torch.tensor([self.instants[name][view] in chosen and view not in short for view in own.names])
-            self.training[name] = own[~held]
-            if held.any():
-                validation[name] = own[held]
-        self.validation, self._count = validation or None, len(labels)
-
     def train_dataloader(self) -> "_Batches":
         """The numbers of the views that this process works on."""
         rank, size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return _Batches(torch.arange(self._count)[rank::size])
+        return _Batches(torch.arange(self.count)[rank::size])
 
     def val_dataloader(self) -> "_Batches":
         return _Batches() if self.validation is None else _Batches(self.validation)

@@ -3,24 +3,25 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
+from pytorch_lightning.loggers import CSVLogger, Logger
 
 from torchlens.calibration import announce
-from torchlens.calibration.choice import model_like
 from torchlens.data.observations import Observations
+from torchlens.errors import CalibrationError
 from torchlens.files import PathLike
-from torchlens.geometry.camera import Camera
+from torchlens.progress import working
 from torchlens.solver import MAX_ITERATIONS
-from torchlens.training import checkpoints
 from torchlens.training.data import CalibrationData
 from torchlens.training.module import CalibrationModule
+from torchlens.training.run import run_for
 
 # Advice meant for networks on GPUs, which a one-batch calibration would otherwise print on every run.
 _IRRELEVANT = (
@@ -28,6 +29,8 @@ _IRRELEVANT = (
     ".*srun. command is available",
     ".*dirpath has changed",
     ".*LeafSpec",
+    ".*Checkpoint directory .* exists and is not empty",
+    ".*lr_scheduler.step",
     ".*callbacks used to create the checkpoint",
     ".*You're resuming from a checkpoint that ended before the epoch ended",
 )
@@ -63,15 +66,20 @@ class _QuietWorkers(pl.Callback):
         return {"spawned": True}
 
 
-def make_trainer(out: PathLike | None = None, **settings: Any) -> pl.Trainer:
+def _listed(items: Any) -> list[Any]:
+    return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]
+
+
+def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (), **settings: Any) -> pl.Trainer:
     """A CPU Trainer with a progress bar on terminals. ``settings`` are the Trainer's own, and win.
 
-    With ``out``, it writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``.
+    With ``out``, it writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``. ``loggers`` log as well.
     """
-    callbacks: list[pl.Callback] = [_QuietWorkers(), *settings.pop("callbacks", [])]
+    callbacks: list[pl.Callback] = [_QuietWorkers(), *_listed(settings.pop("callbacks", None))]
     if (bar := settings.pop("enable_progress_bar", None)) is None:
         bar = sys.stdout.isatty()
-    callbacks += [TQDMProgressBar()] if bar else []
+    if bar and not any(isinstance(each, ProgressBar) for each in callbacks):
+        callbacks.append(TQDMProgressBar())
     logger = None if out is None else CSVLogger(Path(out), name="logs")
     if logger is not None and settings.get("enable_checkpointing", True):
         callbacks.append(
@@ -80,15 +88,19 @@ def make_trainer(out: PathLike | None = None, **settings: Any) -> pl.Trainer:
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "max_epochs": MAX_ITERATIONS,
-        "logger": logger or False,
-        "enable_checkpointing": logger is not None,
+        "logger": [*_listed(logger), *loggers] or False,
+        "enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks),
         "enable_model_summary": False,
         "log_every_n_steps": 1,
         "num_sanity_val_steps": 0,
         "inference_mode": False,
     }
     with _quiet():
-        return pl.Trainer(callbacks=callbacks, enable_progress_bar=bar, **defaults | settings)
+        return pl.Trainer(
+            callbacks=callbacks,
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+            **defaults | settings,
+        )
 
 
 def fit(
@@ -105,20 +117,25 @@ def fit(
 
     ``options`` are ``CalibrationModule``'s, and ``resume`` is a checkpoint.
     """
-    stored, fingerprint = (None, None) if resume is None else checkpoints.read(resume)
-    data = CalibrationData(observations, holdout, match=options.pop("match", None))
-    module = CalibrationModule(data, model, optimizer, **options)
-    if (
-        isinstance(stored, Camera)
-        and not data.is_rig
-        and fingerprint != module.fingerprint
-        and module.subject.plan.automatic
-    ):
-        # Under another release, auto may have chosen otherwise. The run goes on with what it chose then.
-        decided = {name: options.get(name) or False for name in ("target_warp", "pupil")}
-        module = CalibrationModule(data, model_like(stored) or model, optimizer, **options | decided)
-    with _quiet():
-        (trainer or make_trainer()).fit(
-            module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True
-        )
+    module = trained(observations, model, optimizer, trainer or make_trainer(), holdout, resume, **options)
     return announce(module.result())
+
+
+def trained(
+    observations: Observations | Mapping[str, Observations],
+    model: Any,
+    optimizer: str,
+    trainer: pl.Trainer,
+    holdout: float,
+    resume: PathLike | None,
+    **options: Any,
+) -> CalibrationModule:
+    data = CalibrationData(observations, holdout, match=options.pop("match", None))
+    for callback in trainer.early_stopping_callbacks:
+        if callback.monitor.startswith("val_") and data.validation is None:
+            raise CalibrationError(f"Early stopping watches {callback.monitor}, which needs a holdout above 0.")
+    with working("Choosing the model and the points"):
+        module = run_for(resume, partial(CalibrationModule, data, optimizer=optimizer), model, **options)
+    with _quiet():
+        trainer.fit(module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True)
+    return module

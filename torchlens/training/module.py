@@ -1,22 +1,19 @@
 """The LightningModule."""
 
-import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError, unknown
-from torchlens.geometry.camera import Camera
-from torchlens.geometry.poses import Poses
-from torchlens.geometry.rig import Rig
-from torchlens.solver import INITIAL_DAMPING, LevenbergMarquardt, Problem, State, propose
-from torchlens.training import checkpoints
+from torchlens.models.coefficients import positive_number, whole_number
+from torchlens.solver import INITIAL_DAMPING, Fit, LevenbergMarquardt, State, propose
+from torchlens.training import reuse
 from torchlens.training.data import CalibrationData
-from torchlens.training.subjects import OneCamera, SeveralCameras
+from torchlens.training.run import ANOTHER_OPTIMUM, Run
+from torchlens.training.subjects import subject_of
 from torchlens.training.whitening import Whitening
 
 # The learning rate and the steps per epoch.
@@ -25,18 +22,10 @@ OPTIMIZERS = {"lm": (0.0, 1), "lbfgs": (1.0, 20), "adam": (0.02, 50)}
 STALLED = 1e-9
 # It has converged if a step of the solver could not lower the cost by more than this share.
 NEAR_ENOUGH = 1e-3
-# A solver that is still going after this many steps was not stopped early: it needs another start.
-GIVE_UP = 100
-
-
-class Progress(NamedTuple):
-    """How far a run has come. Checkpoints hold it as a tensor, in this order."""
-
-    damping: float = INITIAL_DAMPING
-    refused: float = False  # the solver's last step
-    converged: float = False
-    steps: float = 0
-    loss: float = math.inf  # a gradient optimiser's last
+# The coordinates are whitened anew when the cost has fallen by this factor. An epoch that raises it by that is undone.
+FAR = 2.0
+# The loss that an optimiser is shown where a point has no pixel, in units of the cost where it was whitened.
+WALL = 1e3
 
 
 class _SolverStep(torch.optim.Optimizer):
@@ -49,22 +38,18 @@ class _SolverStep(torch.optim.Optimizer):
         return closure and closure()
 
 
-class CalibrationModule(pl.LightningModule):
-    """Optimises intrinsics, extrinsics and distortion together, from the same start as ``calibrate``.
+class CalibrationModule(Run, pl.LightningModule):
+    """Optimises intrinsics, extrinsics and distortion together, from ``initial`` or else from the closed-form start.
 
     Args:
         optimizer: ``"lm"`` takes one step of the solver per epoch. ``"lbfgs"`` and ``"adam"`` minimise
             :meth:`loss`, which a subclass may override.
-        lr: In whitened coordinates, where the optimum is about 1 away. Adam's halves when it stalls.
+        lr: In whitened coordinates, where the optimum is about 1 away. With no scheduler, Adam's halves when it stalls.
         steps: Of a gradient optimiser, per epoch.
+        scheduler: Makes a learning rate scheduler from the optimiser. It takes a step each epoch.
         options: ``calibrate``'s, or for a rig ``calibrate_rig``'s. Choosing a model and rejecting outliers are
             done here, once.
     """
-
-    shared: Tensor
-    rotation: Tensor
-    translation: Tensor
-    progress: Tensor
 
     def __init__(
         self,
@@ -74,113 +59,73 @@ class CalibrationModule(pl.LightningModule):
         *,
         lr: float | None = None,
         steps: int | None = None,
+        scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
         **options: Any,
     ) -> None:
-        super().__init__()
         if optimizer not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
-        self.own_loss = type(self).loss is not CalibrationModule.loss
-        if optimizer == "lm" and self.own_loss:
+        own_loss = type(self).loss is not CalibrationModule.loss
+        if optimizer == "lm" and own_loss:
             raise CalibrationError(
                 "optimizer='lm' minimises squared errors only. Use 'lbfgs' or 'adam' with your own loss."
             )
+        if optimizer == "lm" and scheduler is not None:
+            raise CalibrationError("optimizer='lm' has no learning rate to schedule. Use 'lbfgs' or 'adam'.")
+        lr = positive_number("lr", lr) if lr else OPTIMIZERS[optimizer][0]
+        steps = whole_number("steps", steps, 1, 10**9) if steps else OPTIMIZERS[optimizer][1]
+        super().__init__(subject_of(data, model, options), optimizer, afar=True)
+        self.own_loss, self.lr, self.steps, self.scheduler = own_loss, lr, steps, scheduler
         self.automatic_optimization = False
-        self.method, self.lr, self.steps = (
-            optimizer,
-            lr or OPTIMIZERS[optimizer][0],
-            steps or OPTIMIZERS[optimizer][1],
-        )
-        self.subject: Any = (SeveralCameras if data.is_rig else OneCamera)(data, model, options)
-        self.plan, (problem, state), self.validation = self.subject.plan, self.subject.start, data.validation
-        # A gradient optimiser cannot keep a lens from folding, and nothing can start from an infinite cost.
-        constrained = optimizer != "lm" and self.subject.monotonic
-        if constrained or not problem.normal(state).cost.isfinite():
-            fit = self.subject.settle(LevenbergMarquardt(problem, state).run(GIVE_UP))
-            problem, state = fit.problem, fit.state
-        self.problem: Problem = problem
-        for name, value in state._asdict().items():
-            self.register_buffer(name, value.clone())
-        self.register_buffer("progress", state.shared.new_tensor(Progress()))
-        self.offsets = Whitening(problem, state)
-        self._solver: LevenbergMarquardt | None = None
-        self.fingerprint = checkpoints.fingerprint(problem, self.subject.models, optimizer)
-
-    def _progress(self) -> Progress:
-        return Progress(*self.progress.tolist())
-
-    def _advance(self, **changes: float) -> None:
-        self.progress.copy_(self.progress.new_tensor(self._progress()._replace(**changes)))
-
-    def _on_device(self, tensor: Tensor) -> Problem:
-        if self.problem.views.u.device != tensor.device:
-            self.problem = self.problem.to(tensor.device)
-        return self.problem
-
-    def _state(self) -> State:
-        return self.offsets(self._on_device(self.shared), State(self.shared, self.rotation, self.translation))
-
-    def _fitted(self) -> Camera | Rig:
-        state = self._state()
-        return self.subject.fitted(self.problem, state.shared)
-
-    def camera(self) -> Camera:
-        """The camera now, with its graph."""
-        if not isinstance(camera := self._fitted(), Camera):
-            raise CalibrationError("This module fits a rig. Use module.rig().")
-        return camera
-
-    def rig(self) -> Rig:
-        """The rig now, with its graph."""
-        if not isinstance(rig := self._fitted(), Rig):
-            raise CalibrationError("This module fits one camera. Use module.camera().")
-        return rig
-
-    def poses(self) -> Poses:
-        """The poses now, with their graph."""
-        state = self._state()
-        return Poses(*self.problem.pose_vectors(state))
 
     def loss(self, residuals: Tensor) -> Tensor:
         """Of weighted pixel errors ``(V, N, 2)``, which are zero for unused points. Under DDP, it is summed."""
         return residuals.square().sum()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
+        if self.method == "lm":
+            return _SolverStep(self.parameters())
+        optimizer: torch.optim.Optimizer
         if self.method == "lbfgs":
             tolerances: dict[str, Any] = {"tolerance_grad": 1e-12, "tolerance_change": 1e-15}
-            return torch.optim.LBFGS(
+            optimizer = torch.optim.LBFGS(
                 self.parameters(), self.lr, self.steps, line_search_fn="strong_wolfe", **tolerances
             )
-        return torch.optim.Adam(self.parameters(), self.lr) if self.method == "adam" else _SolverStep(self.parameters())
+        else:
+            optimizer = torch.optim.Adam(self.parameters(), self.lr)
+        if self.scheduler is None:
+            return optimizer
+        try:
+            return {"optimizer": optimizer, "lr_scheduler": self.scheduler(optimizer)}
+        except (TypeError, ValueError) as error:
+            raise CalibrationError(f"The scheduler cannot be made: {error}") from error
 
     def _sum(self, tensor: Tensor) -> Tensor:
         return tensor if self.trainer.world_size == 1 else self.trainer.strategy.reduce(tensor.clone(), reduce_op="sum")
 
-    def on_fit_start(self) -> None:
-        if self.validation is None:
-            self.trainer.limit_val_batches = 0
+    def setup(self, stage: str) -> None:
         self._solver = None
+        if stage == "fit":
+            reuse.prepare(self.trainer, is_new=self._progress().steps == 0, validates=self.validation is not None)
+
+    def teardown(self, stage: str) -> None:
+        self._solver = None
+        reuse.restore(self.trainer)
 
     def on_fit_end(self) -> None:
         self._solver = None
 
     def training_step(self, batch: Tensor, batch_idx: int) -> None:
         mine = batch[batch < self.rotation.shape[1]]  # Wholly bad views are gone by now.
-        cost, done = (self._solver_epoch if self.method == "lm" else self._gradient_epoch)(mine)
-        values = self.subject.logged(self.problem, self._state().shared.detach())
-        self._record({"loss": cost, "rms": self._rms(), **values})
+        if self.method == "lm":
+            cost, done = self._solver_epoch(mine)
+            self._optimizer().step()
+        else:
+            cost, done = self._gradient_epoch(mine)
+        self._record(self._training_metrics(cost))
         self.trainer.should_stop = self.trainer.should_stop or done
 
-    @torch.no_grad()
-    def _rms(self) -> Tensor:
-        errors = (
-            self.problem.errors(self._state())
-            if self._solver is None
-            else self._solver.problem.errors(self._solver.state)
-        )
-        squared = errors.square().sum()
-        return (
-            (squared if self._solver is None else self._sum(squared)) / self.problem.views.weight.square().sum()
-        ).sqrt()
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._record(self._validation_metrics())
 
     def _record(self, metrics: dict[str, Tensor]) -> None:
         for name, value in metrics.items():
@@ -193,34 +138,11 @@ class CalibrationModule(pl.LightningModule):
                 logger=self.logger is not None,
             )
 
-    @torch.no_grad()
-    def _solver_epoch(self, mine: Tensor) -> tuple[Tensor, bool]:
-        if self._solver is None:
-            whole = self._on_device(self.shared)
-            state = State(self.shared, self.rotation, self.translation).views(mine)
-            problem = whole.only(mine).but(reduce=self._sum)
-            self._solver = LevenbergMarquardt(problem, state._replace(shared=self.shared.clone()))
-            saved = self._progress()
-            self._solver.damping, self._solver.refused = np.array([saved.damping]), np.array([bool(saved.refused)])
-            self._solver.iterations = int(saved.steps)
-        solver: LevenbergMarquardt = self._solver
-        self._optimizer().step(closure=lambda: solver.step() and None)
-        self.shared.copy_(solver.state.shared)
-        for whole_poses, part in zip((self.rotation, self.translation), solver.state[1:]):
-            whole_poses.copy_(self._sum(torch.zeros_like(whole_poses).index_copy_(1, mine, part)))
-        self._advance(
-            damping=solver.damping.item(),
-            refused=solver.refused.item(),
-            converged=solver.converged.item(),
-            steps=solver.iterations,
-        )
-        return solver.normal.cost, not solver.active.any()
-
     def _optimizer(self) -> Any:
         return self.optimizers()
 
     def _gradient_epoch(self, mine: Tensor) -> tuple[Tensor, bool]:
-        whole, optimizer = self._on_device(self.shared), self._optimizer()
+        whole, optimizer, parameters = self._on_device(self.shared), self._optimizer(), list(self.parameters())
         problem, latest = whole.only(mine), []
 
         def closure() -> Tensor:
@@ -229,48 +151,85 @@ class CalibrationModule(pl.LightningModule):
             loss = self.loss(problem.residuals(state.views(mine))[0] * problem.views.weight[0, ..., None])
             loss = loss + problem.penalty_cost(state.shared).sum() / self.trainer.world_size
             # Gradients are summed by hand, with the loss, since a line search needs the same loss everywhere.
-            for parameter, gradient in zip(
-                self.parameters(), torch.autograd.grad(loss, list(self.parameters()), materialize_grads=True)
-            ):
-                parameter.grad = self._sum(gradient) / self.offsets.unit
             latest.append(self._sum(loss.detach()))
+            if not latest[-1].isfinite():  # A bowl, which leads back to where the loss was finite.
+                for parameter in parameters:
+                    parameter.grad = 2 * parameter.detach()
+                return WALL + torch.cat([parameter.detach().flatten() for parameter in parameters]).square().sum()
+            for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters, materialize_grads=True)):
+                parameter.grad = self._sum(gradient) / self.offsets.unit
             return latest[-1] / self.offsets.unit
 
         for _ in range(self.steps if self.method == "adam" else 1):
             optimizer.step(closure=closure)
+        if not latest[0].isfinite() and not any(parameter.any() for parameter in parameters):
+            raise CalibrationError("The loss is not finite where the optimiser starts.")
         loss, before = latest[-1], self._progress().loss
-        if not loss.isfinite():
-            raise CalibrationError(f"The loss is not finite under {self.method}. Lower lr, or use optimizer=lm.")
-        if self.method == "adam" and loss > before * (1 - 1e-3):
-            optimizer.param_groups[0]["lr"] /= 2
         done = bool(abs(before - loss) <= STALLED * abs(loss) + 1e-20)
+        if (scheduler := self.lr_schedulers()) is not None:
+            _step(scheduler, loss)
+        elif self.method == "adam" and loss > before * (1 - 1e-3):
+            optimizer.param_groups[0]["lr"] /= 2
+        done = self._rewhiten(done, bool(loss.isfinite()))
         self._advance(converged=done, steps=self._progress().steps + self.steps, loss=float(loss))
         return loss, done
 
     @torch.no_grad()
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        shared = self._state().shared
-        errors = self.subject.held_out_errors(self.problem, shared, batch)
-        self._record({"val_rms": errors.square().mean().sqrt(), "val_median": errors.median()})
+    def _rewhiten(self, stalled: bool, finite: bool) -> bool:
+        """Coordinates suit only the place where they were whitened. Returns whether the run is done."""
+        state, optimizer = self._state(), self._optimizer()
+        fit = LevenbergMarquardt(self.problem, state).fit()
+        share = fit.cost / self.offsets.unit
+        if not share < (torch.inf if self.own_loss else FAR) or not finite:
+            self.offsets.retreat()
+        elif share < 1 / FAR or (stalled and not self.own_loss and share < 1 - NEAR_ENOUGH and not _is_near(fit)):
+            for name, value in State(*state)._asdict().items():
+                getattr(self, name).copy_(value)
+            self.offsets.take_over(Whitening(self.problem, state))
+            if self.scheduler is None:
+                optimizer.param_groups[0]["lr"] = self.lr
+        else:
+            return stalled
+        optimizer.state.clear()
+        return False
+
+    def _has_converged(self, fit: Fit) -> bool:
+        if self.method == "lm" or self.own_loss:
+            return super()._has_converged(fit)
+        return _is_near(fit) and fit.cost <= (1 + 10 * ANOTHER_OPTIMUM) * self.prepared_cost + 1e-12
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        with torch.no_grad():
-            checkpoints.mark(checkpoint, self.fingerprint, self._fitted())
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torchlens"] |= {"lr": self.lr, "unit": self.offsets.unit}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.require_same_run(checkpoint, self.fingerprint)
-
-    @torch.no_grad()
-    def result(self) -> Any:
-        """The calibration so far. If the solver has converged, it gets ``calibrate``'s last checks too."""
-        state = State(*(part.to(self.subject.start.state.shared.device) for part in self._state()))
-        solver = LevenbergMarquardt(self._on_device(state.shared), state)
-        done, steps = bool(self._progress().converged), int(self._progress().steps)
-        if self.method != "lm" and not self.own_loss:
-            done = bool(
-                propose(solver.problem, solver.normal, state.shared.new_tensor([INITIAL_DAMPING]), state.shared)[2]
-                <= NEAR_ENOUGH * solver.normal.cost + 1e-12
+        super().on_load_checkpoint(checkpoint)
+        if self.method == "lm":
+            return
+        ours, (group,) = checkpoint["torchlens"], checkpoint["optimizer_states"][0]["param_groups"]
+        # A checkpoint without these was whitened where the choice of model and outliers ended.
+        self.offsets.unit = ours.get("unit", max(self.prepared_cost, 1e-12))
+        is_new_rate = self.lr != ours.get("lr", OPTIMIZERS[self.method][0]) or (
+            "lr" not in ours and group["lr"] > self.lr
+        )
+        was_scheduled = bool(checkpoint.get("lr_schedulers"))
+        if was_scheduled != (self.scheduler is not None) or (was_scheduled and is_new_rate):
+            raise CalibrationError(
+                "A scheduler, or its lr, cannot change on resuming. Resume with the same, or start anew."
             )
-        fit = solver.fit()._replace(converged=torch.tensor([done]), iterations=steps)
-        is_final = self.method == "lm" and (done or steps >= GIVE_UP)
-        return self.subject.conclude(self.subject.settle(fit) if is_final else fit)
+        if is_new_rate:
+            group["lr"] = self.lr
+        if self.method == "lbfgs":
+            group |= {"max_iter": self.steps, "max_eval": self.steps * 5 // 4}
+
+
+def _step(scheduler: Any, loss: Tensor) -> None:
+    if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+        scheduler.step(float(loss))
+    else:
+        scheduler.step()
+
+
+def _is_near(fit: Fit) -> bool:
+    damping = fit.state.shared.new_tensor([INITIAL_DAMPING])
+    return bool(propose(fit.problem, fit.normal, damping, fit.state.shared)[2] <= NEAR_ENOUGH * fit.normal.cost + 1e-12)

@@ -1,20 +1,21 @@
 """What the loop needs to know of the thing that it fits: one camera, or a rig."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlens import calibration
-from torchlens.calibration import Calibration, Plan, RigCalibration, rigs
+from torchlens.calibration import Calibration, Plan, RigCalibration, choice, rigs
 from torchlens.data.observations import Observations
 from torchlens.errors import counted
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
-from torchlens.solver import Fit, Problem, RigProblem, Views
-from torchlens.training.data import CalibrationData
+from torchlens.solver import Fit, Problem, RigProblem, State, Views
+from torchlens.training.split import Split
 
 LOGGED = ("fx", "fy", "cx", "cy")
 
@@ -25,11 +26,24 @@ def _scored(errors: Tensor, count: int, noun: str) -> str:
 
 
 class OneCamera:
-    def __init__(self, data: CalibrationData, model: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, data: Split, model: Any, options: Mapping[str, Any]) -> None:
         plan = Plan.of(data.training, model, **options)
-        self.plan, self.start = calibration.begin(plan.but(skipped={**plan.skipped, **data.skipped}))
-        self.models, self.monotonic = self.plan.setup.model, plan.setup.options.monotonic
-        self.validation = data.validation
+        self.plan, self.validation = plan.but(skipped={**plan.skipped, **data.skipped}), data.validation
+
+    def quickly(self) -> AbstractContextManager[None]:
+        return calibration.quickly(self.plan)
+
+    def begin(self) -> None:
+        """Choose the model and find the outliers, which leaves ``start`` near the optimum."""
+        self.plan, self.start = calibration.begin(self.plan)
+        self.models, options = self.plan.setup.model, self.plan.setup.options
+        self.monotonic, self.given = options.monotonic, [*options.fixed, "skew"]
+
+    def afar(self) -> State:
+        return calibration.from_afar(self.plan, self.start)
+
+    def cross_validated(self, fit: Fit) -> float | None:
+        return choice.rms(choice.held_out(fit), fit.problem.views)
 
     def settle(self, fit: Fit) -> Fit:
         return calibration.settle(self.plan, fit)[0]
@@ -47,16 +61,31 @@ class OneCamera:
     def conclude(self, fit: Fit) -> Calibration:
         result = calibration.conclude(self.plan, fit)
         if self.validation is not None:
-            result.notes.append(_scored(calibration.evaluate(result, self.validation), len(self.validation), "view"))
+            self.errors = calibration.evaluate(result, self.validation)
+            result.notes.append(_scored(self.errors, len(self.validation), "view"))
         return result
 
 
 class SeveralCameras:
-    def __init__(self, data: CalibrationData, model: Any, options: Mapping[str, Any]) -> None:
-        self.plan, self.start = rigs.begin_rig(rigs.RigPlan.of(data.training, model, data.instants, **options))
-        setups = [plan.setup for plan in self.plan.plans.values()]
-        self.models, self.monotonic = [each.model for each in setups], any(each.options.monotonic for each in setups)
+    def __init__(self, data: Split, model: Any, options: Mapping[str, Any]) -> None:
+        self.plan = rigs.RigPlan.of(data.training, model, data.instants, **options)
         self.validation, self.instants = data.validation, data.instants
+
+    def quickly(self) -> AbstractContextManager[None]:
+        return rigs.quickly_rig(self.plan)
+
+    def begin(self) -> None:
+        self.plan, self.start = rigs.begin_rig(self.plan)
+        setups = {name: plan.setup for name, plan in self.plan.plans.items()}
+        self.models = [each.model for each in setups.values()]
+        self.monotonic = any(each.options.monotonic for each in setups.values())
+        self.given = [f"{camera}.{name}" for camera, each in setups.items() for name in (*each.options.fixed, "skew")]
+
+    def afar(self) -> State:
+        return rigs.rig_from_afar(self.plan, self.start)
+
+    def cross_validated(self, fit: Fit) -> float | None:
+        return None
 
     def settle(self, fit: Fit) -> Fit:
         return rigs.settle_rig(self.plan, fit)
@@ -81,6 +110,10 @@ class SeveralCameras:
         result = rigs.conclude_rig(self.plan, fit)
         if self.validation is not None:
             count = len({self.instants[name][view] for name, own in self.validation.items() for view in own.names})
-            errors = self.held_out_errors(fit.problem, fit.state.shared, self.validation)
-            result.notes.append(_scored(errors, count, "instant"))
+            self.errors = self.held_out_errors(fit.problem, fit.state.shared, self.validation)
+            result.notes.append(_scored(self.errors, count, "instant"))
         return result
+
+
+def subject_of(data: Split, model: Any, options: Mapping[str, Any]) -> Any:
+    return (SeveralCameras if data.is_rig else OneCamera)(data, model, options)

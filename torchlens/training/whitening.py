@@ -1,7 +1,7 @@
 """Coordinates in which a gradient optimiser sees a round bowl.
 
 A focal length of 1,000 and a coefficient of 0.001 need very different steps, and both trade against
-every pose. The normal equations at the start say by how much.
+every pose. The normal equations say by how much.
 """
 
 import torch
@@ -46,6 +46,20 @@ class Whitening(nn.Module):
             self.register_buffer("local_root", _inverse_root(normal.local[0]) * self.unit**0.5)
             self.register_buffer("local_answer", local_answer[0][..., order])
             self.local = nn.Parameter(torch.zeros_like(self.local_root[..., 0]))
+
+    def take_over(self, other: "Whitening") -> None:
+        """Become ``other``, in the same parameters, which an optimiser holds."""
+        self.load_state_dict(other.state_dict())
+        self.unit = other.unit
+
+    @torch.no_grad()
+    def retreat(self) -> None:
+        """Go back to no offsets, with shorter steps."""
+        for parameter in self.parameters():
+            parameter.zero_()
+        for name, root in self.named_buffers():
+            if name.endswith("root"):
+                root /= 2
 
     def forward(self, problem: Problem, state: State) -> State:
         step = self.shared_root @ self.shared

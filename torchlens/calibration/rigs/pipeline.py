@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from torchlens.calibration.unfolding import unfold
 from torchlens.data.observations import Observations
 from torchlens.errors import listed
 from torchlens.models.family import Family
-from torchlens.solver import ROUGH, Fit, Views, solve
+from torchlens.solver import ROUGH, Fit, RigProblem, State, Views, solve
 
 # Cameras are weighted by their noise only if it differs by more than this factor.
 UNEQUAL = 1.5
@@ -29,12 +30,12 @@ UNFOLDINGS = 3
 
 def run(views: Mapping[str, Observations], model: Any, match: Match, **options: Any) -> RigCalibration:
     plan = RigPlan.of(views, model, match, **options)
-    with _quickly(plan):
+    with quickly_rig(plan):
         plan, beginning = begin_rig(plan)
         return conclude_rig(plan, settle_rig(plan, solve(*beginning)))
 
 
-def _quickly(plan: RigPlan) -> AbstractContextManager[None]:
+def quickly_rig(plan: RigPlan) -> AbstractContextManager[None]:
     return torch.inference_mode(all(isinstance(each.setup.model.distortion, Family) for each in plan.plans.values()))
 
 
@@ -78,6 +79,20 @@ def begin_rig(plan: RigPlan) -> tuple[RigPlan, start.Start]:
         problem, state = roster.start(rig_of(fit), fit.state.shared)
     order = tuple(roster.labels[moment] for moment in roster.moments.unique().tolist())
     return plan.but(order=order), start.Start(problem, state)
+
+
+@torch.no_grad()
+def rig_from_afar(plan: RigPlan, near: start.Start) -> State:
+    """Each lens as it is before any fit. The poses stay, since only fitted lenses could link the cameras."""
+    problem, shared = near.problem, near.state.shared.clone()
+    assert isinstance(problem, RigProblem)
+    for own, member in zip(plan.plans.values(), problem.members):
+        setup, values = replace(own.setup, views=member.problem.views), shared[:, member.values]
+        if not setup.is_held:
+            layout, names = member.problem.layout, member.problem.camera.names
+            far = start.values_from_afar(setup, member.problem, values)
+            shared[:, member.values] = layout.put(values, names, layout.take(far, *names))
+    return near.state._replace(shared=shared)
 
 
 def _noise(fit: Fit) -> float:

@@ -10,7 +10,7 @@ from torchlens.calibration.start.posing import (
     reseat,
     unflipped,
 )
-from torchlens.calibration.start.seeds import Start, adopt, quick_start, trial_starts
+from torchlens.calibration.start.seeds import Start, adopt, quick_start, trial_starts, values_from_afar
 from torchlens.calibration.start.soft import LEAST_OUTLIER, median_noise, soft_fit
 from torchlens.calibration.start.surveying import Sketch, survey
 
@@ -32,4 +32,5 @@ __all__ = [
     "survey",
     "trial_starts",
     "unflipped",
+    "values_from_afar",
 ]

@@ -13,6 +13,8 @@ TRIAL_BEND, BEND_RANGE = -0.2, (-0.6, 0.4)
 # With more points than this in all, a sample of each view's is enough for a start.
 MANY_POINTS = 2000
 PROFILE_SAMPLES = 24
+# The bend is one number, which this many views give well enough.
+BEND_VIEWS = 48
 
 
 class ClosedForm(NamedTuple):
@@ -29,6 +31,17 @@ def _homographies(views: Views, x: Tensor, y: Tensor, depth: Tensor) -> Tensor:
     return linear_pose.direct_linear(views, rays, views.weight)
 
 
+def _bend(views: Views, x: Tensor, y: Tensor, share: Tensor) -> Tensor:
+    """What homographies leave unexplained is nearly linear in the bend, so two trials locate its best value."""
+    depth = 1 + share * x.new_tensor([0, TRIAL_BEND]).view(2, 1, 1, 1)
+    trial = _homographies(views, x, y, depth)
+    mapped = trial[..., :2] @ views.axes[..., :2].mT @ views.points + trial[..., 2:]
+    misses = mapped[..., :2, :] * (depth / mapped[..., 2, :])[..., None, :] - torch.stack([x, y], -2)
+    straight, bent = (misses * views.weight[..., None, :]).nan_to_num(0.0, 0.0, 0.0).flatten(2)
+    change = straight - bent
+    return (TRIAL_BEND * (straight * change).sum(1) / change.square().sum(1)).nan_to_num().clamp(*BEND_RANGE)
+
+
 def closed_form(views: Views, centre: Tensor, nominal: float) -> ClosedForm:
     """For a given principal point. Views that say nothing about the focal length leave it at ``nominal``."""
     if views.u.numel() > MANY_POINTS:
@@ -38,14 +51,11 @@ def closed_form(views: Views, centre: Tensor, nominal: float) -> ClosedForm:
     reach2 = radius2.amax((1, 2), keepdim=True)
     share = radius2 / reach2
 
-    # What homographies leave unexplained is nearly linear in the bend, so two trials locate its best value.
-    depth = 1 + share * x.new_tensor([0, TRIAL_BEND]).view(2, 1, 1, 1)
-    trial = _homographies(views, x, y, depth)
-    mapped = trial[..., :2] @ views.axes[..., :2].mT @ views.points + trial[..., 2:]
-    misses = mapped[..., :2, :] * (depth / mapped[..., 2, :])[..., None, :] - torch.stack([x, y], -2)
-    straight, bent = (misses * views.weight[..., None, :]).nan_to_num(0.0, 0.0, 0.0).flatten(2)
-    change = straight - bent
-    bend = (TRIAL_BEND * (straight * change).sum(1) / change.square().sum(1)).nan_to_num().clamp(*BEND_RANGE)
+    if views.u.shape[1] > BEND_VIEWS:
+        few = views.spread(BEND_VIEWS)
+        bend = _bend(views.views(few), x[:, few], y[:, few], share[:, few])
+    else:
+        bend = _bend(views, x, y, share)
     homography = _homographies(views, x, y, 1 + share * bend[:, None, None])
 
     # The target's two axes are perpendicular and equally long: as complex numbers, their squares sum to zero.

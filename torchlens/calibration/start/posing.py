@@ -93,8 +93,15 @@ def reseat(fit: Fit, tolerance: float = TOLERANCE) -> Fit:
 
 
 def unflipped(fit: Fit, max_iterations: int) -> Fit:
-    """For a batch of trials: refit if any view fits better the other way round. Only distant targets can."""
-    if not ambiguous(fit)[0].any():
+    """For a batch of trials: refit those in which a view fits better the other way round. Only distant targets can."""
+    doubtful = ambiguous(fit)[0].any(1).nonzero()[:, 0]
+    if len(doubtful) == 0:
         return fit
-    state, costs = fit_poses(fit.problem, both_ways(fit.problem, fit.state), 1e-4)
-    return solve(fit.problem, state, max_iterations=max_iterations) if (costs[1] < 0.999 * costs[0]).any() else fit
+    problem = fit.problem.trials(doubtful)
+    state, costs = fit_poses(problem, both_ways(problem, fit.state.trials(doubtful)), 1e-4)
+    better = (costs[1] < 0.999 * costs[0]).any(1).nonzero()[:, 0]
+    if len(better) == 0:
+        return fit
+    return fit.with_trials(
+        doubtful[better], solve(problem.trials(better), state.trials(better), TOLERANCE, max_iterations)
+    )

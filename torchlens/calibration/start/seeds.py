@@ -61,6 +61,14 @@ def trial_starts(setup: Recipe) -> Start:
     return Start(problem, State(shared, rotation, translation))
 
 
+def values_from_afar(setup: Recipe, near: Problem, shared: Tensor) -> Tensor:
+    """``shared`` with its free values as they are before any fit: the user's, or else in closed form."""
+    far = quick_start(setup) or trial_starts(setup)
+    layout, values = near.layout, far.problem.layout.named(far.state.shared) | dict(setup.initial)
+    held = [name for name in layout.main if not layout.is_free(name)]
+    return layout.put(layout.vector(values, shared), held, layout.take(shared, *held))
+
+
 def adopt(setup: Recipe, sketch: Sketch) -> list[Start]:
     """The model's best imitations of the sketched lens, with the sketch's poses."""
     projection, starts = setup.model.projection, []

@@ -1,0 +1,127 @@
+"""A block of a study's trials: its data, its fits, and how far each is from the truth."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens.analysis import directions
+from torchlens.analysis.trials import calibrate_trials
+from torchlens.calibration import calibrate, comparable_values
+from torchlens.data.observations import Observations
+from torchlens.data.targets import Target
+from torchlens.data.virtual import VirtualCamera
+from torchlens.errors import CalibrationError, CalibrationWarning
+from torchlens.geometry.camera import Camera
+from torchlens.models.catalog import Model
+
+# Each is a trial, whether it converged, a quantity, its estimate, its truth and its standard deviation.
+Rows = Iterator[list[Any]]
+
+
+class Block(NamedTuple):
+    truth: Camera
+    target: Target
+    noise: float
+    views: int
+    tilt: float
+    trials: int
+    seed: int
+    focus_distances: Sequence[float]  # The views of a trial take these in turn. There may be none.
+
+    def true_at(self, distance: float | None) -> Camera:
+        if distance is None or not self.truth.distortion.focus_coefficient:
+            return self.truth
+        return self.truth.at_focus(distance)
+
+    def observe(self) -> Observations:
+        count, distances = self.trials * self.views, self.focus_distances
+        # The nearest setting has the narrowest view, so its poses suit them all.
+        narrowest = self.true_at(min(distances, default=None))
+        virtual = VirtualCamera(narrowest, self.target, views=count, tilt=self.tilt, seed=self.seed)
+        if not distances:
+            return virtual.observe(self.noise)
+        parts = [
+            VirtualCamera(self.true_at(distance), self.target, poses=virtual.poses, seed=self.seed + 1).observe(
+                self.noise
+            )
+            for distance in distances
+        ]
+        view = torch.arange(count)
+        setting = view % self.views % len(distances)
+        pixels = torch.stack([part.image_points for part in parts])[setting, view]
+        seen = torch.stack([part.seen for part in parts])[setting, view]
+        focus = [distances[n] for n in setting.tolist()]
+        return Observations(virtual.points, pixels, self.truth.image_size, seen=seen, focus=focus)
+
+    def pixel_errors(self, template: Camera, values: Tensor) -> Tensor:
+        """Of the cameras ``values`` ``(T, P)``, as an RMS over the image and the focus settings."""
+        squares = []
+        settings: Sequence[float | None] = self.focus_distances or (None,)
+        for distance in settings:
+            truth = self.true_at(distance)
+            if distance is not None and (setting := template.distortion.focus_coefficient):
+                template = template.with_values({setting: 1 / distance})
+            pixels = truth.pixel_grid(17, 13)
+            rays, valid = truth.unproject(pixels)
+            squares.append(directions.align(template, values, rays[valid], pixels[valid])[1].square())
+        return torch.stack(squares).mean(0).sqrt()
+
+    def known(self, model: Model | None) -> dict[str, float]:
+        """A model that ignores focus is held to the truth half way through the settings."""
+        if not self.focus_distances or (model is not None and model.distortion.focus_coefficient):
+            return comparable_values(self.truth, model)
+        inverse = sum(1 / distance for distance in self.focus_distances) / len(self.focus_distances)
+        return comparable_values(self.true_at(1 / inverse if inverse else math.inf), model)
+
+
+def batched(block: Block, model: Model, options: dict[str, Any]) -> Rows:
+    fitted, known = calibrate_trials(block.observe(), block.trials, model, **options), block.known(model)
+    hidden = {model.distortion.focus_coefficient, None if options.get("skew") else "skew"}
+    columns = (
+        fitted.converged,
+        fitted.values,
+        fitted.std,
+        fitted.rms,
+        block.pixel_errors(fitted.template, fitted.values),
+    )
+    for trial, (converged, values, stds, rms, gap) in enumerate(zip(*(column.tolist() for column in columns))):
+        for name, value, std in zip(fitted.names, values, stds):
+            if name not in hidden:
+                yield [trial, converged, name, value, known.get(name), std]
+        yield [trial, converged, "rms", rms, None, None]
+        yield [trial, converged, "pixel_error", gap, 0.0, None]
+
+
+def automatic(block: Block, options: dict[str, Any], quiet: bool | None) -> Rows:
+    """``auto`` chooses anew in each trial, so only what all models share is listed, and the lens's size."""
+    from tqdm import tqdm
+
+    options = {"robust": False, **options}
+    observations, known, failures = block.observe(), block.known(None), []
+    truths = {name: known[name] for name in ("fx", "fy", "cx", "cy", *(["skew"] if options.get("skew") else []))}
+    truths_of_rest = {"coefficients": None, "rms": None, "pixel_error": 0.0}
+    for trial in tqdm(range(block.trials), "Trials of auto", leave=False, disable=quiet):
+        own = observations[trial * block.views : (trial + 1) * block.views]
+        try:
+            with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+                result = calibrate(own, "auto", **options)
+        except CalibrationError as error:
+            failures.append(error)
+            if len(failures) == block.trials:  # Then the settings are at fault.
+                raise
+            yield from (
+                [trial, False, name, math.nan, truth, None] for name, truth in (truths | truths_of_rest).items()
+            )
+            continue
+        camera, values = result.camera, comparable_values(result.camera, None)
+        for name, truth in truths.items():
+            scale = 1.0 if name[0] == "c" else values["fx"] / camera.values()["fx"]
+            yield [trial, result.converged, name, values[name], truth, result.std[name] * scale]
+        count = len(camera.projection.names) + len(camera.distortion.names)
+        rest = count, result.rms, float(block.pixel_errors(camera, camera.vector()[None]))
+        for (name, other), value in zip(truths_of_rest.items(), rest):
+            yield [trial, result.converged, name, value, other, None]

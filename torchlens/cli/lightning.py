@@ -1,0 +1,70 @@
+"""A Trainer with its loggers, callbacks and scheduler, from the settings. Importing this takes seconds."""
+
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, ListConfig, open_dict
+from pytorch_lightning.loggers import Logger
+
+from torchlens.cli import settings
+from torchlens.errors import CalibrationError
+from torchlens.training.loop import make_trainer, trained
+from torchlens.training.module import CalibrationModule
+
+
+def _made(node: Any, kind: type, group: str) -> list[Any]:
+    """From one ``_target_``, a list of them, or a mapping of them by name."""
+    if node is None:
+        return []
+    if isinstance(node, ListConfig):
+        return [made for each in node for made in _made(each, kind, group)]
+    if not isinstance(node, DictConfig):
+        raise CalibrationError(f"Each of {group} needs a _target_, but it holds {node!r}.")
+    if "_target_" not in node:
+        return [made for each in node.values() for made in _made(each, kind, group)]
+    try:
+        made = settings.build(node)
+    except CalibrationError as error:
+        if "Neither `tensorboard`" in str(error):
+            raise CalibrationError("TensorBoard is not installed. Install torchlens-calib[tensorboard].") from error
+        raise CalibrationError(f"{node._target_} cannot be made: {error}") from error
+    if not isinstance(made, kind):
+        raise CalibrationError(f"{node._target_} is not a {kind.__name__} of pytorch_lightning, as {group} needs.")
+    return [made]
+
+
+def _trainer(config: DictConfig, out: Path) -> pl.Trainer:
+    rest = config.trainer.copy()
+    with open_dict(rest):
+        own_callbacks, own_logger = rest.pop("callbacks", None), None
+        if not isinstance(rest.get("logger"), bool):
+            own_logger = rest.pop("logger", None)
+        rest.pop("_target_", None)
+    loggers = [*_made(config.get("logger"), Logger, "logger"), *_made(own_logger, Logger, "trainer.logger")]
+    callbacks = _made(config.get("callbacks"), pl.Callback, "callbacks")
+    callbacks += _made(own_callbacks, pl.Callback, "trainer.callbacks")
+    try:
+        return make_trainer(out, loggers=loggers, callbacks=callbacks, **settings.build(rest))
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise CalibrationError(f"The trainer settings cannot be used: {error}") from error
+
+
+def trained_as_set(
+    views: Any, model: Any, config: DictConfig, out: Path, holdout: float, resume: str | None, **options: Any
+) -> CalibrationModule:
+    kinds = {"lr": float, "steps": int}
+    options |= {key: settings.number(config.optimizer, key, kinds[key]) for key in kinds if key in config.optimizer}
+    if config.get("scheduler") is not None:
+        if not isinstance(config.scheduler, DictConfig) or "_target_" not in config.scheduler:
+            raise CalibrationError("scheduler needs a _target_, such as torch.optim.lr_scheduler.StepLR.")
+        options["scheduler"] = settings.build(config.scheduler, _partial_=True)
+    try:
+        return trained(views, model, config.optimizer.name, _trainer(config, out), holdout, resume, **options)
+    except MisconfigurationException as error:
+        raise CalibrationError(f"The trainer settings cannot be used: {error}") from error
+    except RuntimeError as error:
+        if not str(error).startswith("Early stopping conditioned on"):
+            raise
+        raise CalibrationError(str(error)) from error
