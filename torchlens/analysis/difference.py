@@ -88,9 +88,6 @@ def diff(first: Camera, second: Camera, *, align: bool = True, radius: float = 1
     near = plain.valid & ((plain.pixels - middle).norm(dim=-1) <= radius * middle.norm() * (1 + 1e-9))
     if near.sum() < 3:
         raise CalibrationError(f"radius={radius} leaves too few pixels to align the cameras by.")
-    if second.distortion.focus_coefficient:
-        setting = float(second.distortion.named()[second.distortion.focus_coefficient])
-        second = second.at_focus(1 / setting if setting else math.inf)
     pixels = plain.pixels[near]
     return measure(
         first,

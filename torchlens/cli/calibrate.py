@@ -9,12 +9,18 @@ from torchlens.analysis.difference import diff
 from torchlens.calibration import check_choices, with_photographs
 from torchlens.cli import running, settings
 from torchlens.cli.inputs import gather
+from torchlens.cli.reporter import Reporter
 from torchlens.files import make_folder, protect_inputs
 from torchlens.formats.cameras import save_calibration
 from torchlens.formats.detections import save_observations
 
 
 def run(paths: list[Path], config: DictConfig) -> float | None:
+    with running.reporter_for(config) as reporter:
+        return _calibrate(paths, config, reporter)
+
+
+def _calibrate(paths: list[Path], config: DictConfig, reporter: Reporter) -> float | None:
     model, options, out = settings.model(config), settings.options(config), Path(str(config.out))
     check_choices(model, options)
     inputs = gather(paths, config, model, **options)
@@ -40,5 +46,5 @@ def run(paths: list[Path], config: DictConfig) -> float | None:
         gap = diff(inputs.truth, result.camera)
         print(f"Against the true camera, over the image: mean {gap.mean:.3f} px, worst {gap.worst:.3f} px.")
     picture = inputs.findings and partial(inputs.findings.picture, result.observations.names[0])
-    running.finish(result, config, out / "calibration.json", picture)
+    running.finish(result, config, out / "calibration.json", reporter, picture)
     return fitted.held_out

@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 from torchlens.calibration import rigs
 from torchlens.cli import running, settings
 from torchlens.cli.inputs import any_chessboard, is_table, rendering, virtual_options
+from torchlens.cli.reporter import Reporter
 from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
 from torchlens.detection import Findings, find_files, in_step, is_video
@@ -32,6 +33,11 @@ class Sources(NamedTuple):
 
 
 def run(paths: list[Path], config: DictConfig) -> float | None:
+    with running.reporter_for(config) as reporter:
+        return _calibrate(paths, config, reporter)
+
+
+def _calibrate(paths: list[Path], config: DictConfig, reporter: Reporter) -> float | None:
     out, sources = Path(str(config.out)), _sources(paths, config)
     model, options, read = _choices(config, list(sources.views))
     rigs.choices_by_camera(list(sources.views), model, options)
@@ -62,7 +68,7 @@ def run(paths: list[Path], config: DictConfig) -> float | None:
     save_calibration(result, out / "rig.json")
     settings.record(config, out)
     print(result.summary(sources.truth))
-    running.finish(result, config, out / "rig.json")
+    running.finish(result, config, out / "rig.json", reporter)
     return fitted.held_out
 
 

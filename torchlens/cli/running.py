@@ -10,6 +10,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchlens.cli import process, settings
+from torchlens.cli.reporter import Reporter
 from torchlens.detection import Findings
 from torchlens.errors import counted
 from torchlens.progress import working
@@ -76,15 +77,17 @@ def fit(views: Any, model: Any, config: DictConfig, out: Path, **options: Any) -
     return Fitted(result, held_out)
 
 
-def finish(result: Any, config: DictConfig, written: Path, picture: Any = None) -> None:
+def reporter_for(config: DictConfig) -> Reporter:
+    is_alone = HydraConfig.get().mode != RunMode.MULTIRUN and not _needs_lightning(config)
+    return Reporter(ahead=settings.number(config, "report", bool) and is_alone)
+
+
+def finish(result: Any, config: DictConfig, written: Path, reporter: Reporter, picture: Any = None) -> None:
     """Draw the report, if it is wanted, once the answer has been printed."""
     names = written.name
     if settings.number(config, "report", bool):
         sys.stdout.flush()
-        with process.importing():
-            from torchlens import report
-
         with working("Drawing the report"):
-            report.write_report(result, written.with_name("report.html"), picture and picture())
+            reporter.write(result, written.with_name("report.html"), picture and picture())
         names += " and report.html"
     print(f"Wrote {names} to {written.parent}", flush=True)

@@ -21,13 +21,19 @@ DICTIONARIES = (
     "DICT_ARUCO_ORIGINAL",
     "DICT_APRILTAG_36h11",
 )
+# If this many photographs, spread over the set, all show the same whole board, no more are looked at.
+UNANIMOUS = 4
 
 
 def chessboard_in(album: Album, spacing: float) -> tuple[Chessboard, str]:
     """The chessboard that most photographs show whole, and a sentence that says so."""
-    sizes, unreadable = album.map(
-        lambda _, grey: _chessboard_size(to_bytes(grey)), album.sample(16), "Counting squares"
-    )
+    sizes: dict[str, tuple[int, int] | None] = {}
+    for most in (UNANIMOUS, 16):
+        names = [name for name in album.sample(most) if name not in sizes]
+        more, unreadable = album.map(lambda _, grey: _chessboard_size(to_bytes(grey)), names, "Counting squares")
+        sizes |= more
+        if len(sizes) == UNANIMOUS and len(set(sizes.values())) == 1 and None not in sizes.values():
+            break
     if not sizes:
         raise next(iter(unreadable.values()))
     counts = Counter(size for size in sizes.values() if size is not None and min(size) >= 3)
@@ -43,7 +49,8 @@ def chessboard_in(album: Album, spacing: float) -> tuple[Chessboard, str]:
         )
     # Hidden or missed corners only ever make a board look smaller.
     (cols, rows), count = max(counts.items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
-    said = f"Worked out the chessboard: {cols} x {rows} inner corners, as in {count} of {counted(len(sizes), 'image')}."
+    tried = counted(len(sizes), "image")
+    said = f"Worked out the chessboard: {cols} x {rows} inner corners, as in {count} of {tried} tried."
     return Chessboard(cols, rows, spacing), said
 
 

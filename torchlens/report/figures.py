@@ -67,6 +67,11 @@ def encode(figure: Figure, kind: str, dpi: float = 110) -> bytes:
     return content.getvalue()
 
 
+def warm_up() -> None:
+    """Load what matplotlib loads only when it first draws."""
+    encode(single("0")[0], "png")
+
+
 def save_figure(figure: Figure, path: PathLike, dpi: float = 110) -> Path:
     """Write a figure whole or not at all, in the format that the name implies."""
     return write_whole(path, encode(figure, Path(path).suffix[1:].lower() or "png", dpi))

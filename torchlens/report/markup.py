@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from torchlens.errors import counted
 from torchlens.files import PathLike, write_whole
@@ -15,7 +17,22 @@ from torchlens.report.figures import encode
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def figure(drawn: Figure, caption: str, kind: str = "png") -> str:
+class Margins(NamedTuple):
+    """Where a figure's one plot lies. To find that by measuring its labels takes longer than to draw it."""
+
+    left: float = 0.115
+    right: float = 0.97
+    bottom: float = 0.105
+    top: float = 0.93
+
+
+WITH_COLOUR_BAR, WITH_LEGEND = Margins(right=0.83), Margins(bottom=0.17)
+
+
+def figure(drawn: Figure, caption: str, kind: str = "png", *, margins: Margins | None = None) -> str:
+    if margins is not None:
+        drawn.set_layout_engine(None)
+        drawn.axes[0].set_position(Bbox.from_extents(margins.left, margins.bottom, margins.right, margins.top))
     data = base64.b64encode(encode(drawn, kind)).decode()
     return (
         f'<figure><img src="data:image/{kind};base64,{data}" '

@@ -13,7 +13,17 @@ from torchlens.geometry.camera import INTRINSICS
 from torchlens.report import calibration_plots as plots
 from torchlens.report import gallery
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
-from torchlens.report.markup import figure, folded, items, table, verdict_box, write_page
+from torchlens.report.markup import (
+    WITH_COLOUR_BAR,
+    WITH_LEGEND,
+    Margins,
+    figure,
+    folded,
+    items,
+    table,
+    verdict_box,
+    write_page,
+)
 
 
 def photographs(result: Calibration) -> str:
@@ -39,8 +49,9 @@ def _advice(result: Calibration) -> str:
         return ""
     steps = "".join(f"<li>{escape(str(view))}.</li>" for view in views)
     caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
+    drawn = figure(plots.draw_next_views(result, views), caption, margins=Margins())
     return (
-        f'<h2>To do better</h2><div class="columns">{figure(plots.draw_next_views(result, views), caption)}<section>'
+        f'<h2>To do better</h2><div class="columns">{drawn}<section>'
         "<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly "
         f"in view; other targets may run off the image.</p><ol>{steps}</ol></section></div>"
     )
@@ -75,18 +86,20 @@ def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndar
     if photograph is None:
         photograph = gallery.picture(result, 0)
     figures = (
-        (plots.plot_coverage(result), "The lens is measured only where there are points."),
+        (plots.plot_coverage(result), "The lens is measured only where there are points.", WITH_LEGEND),
         (
             plots.plot_uncertainty(result),
             "The error to expect in a projected point. White dots are the points that were seen.",
+            WITH_COLOUR_BAR,
         ),
         (
             plots.plot_residuals(result),
             "Arrows should point every which way. Rings or swirls mean that the model is too simple.",
+            Margins(),
         ),
-        (plots.plot_histogram(result), "Long tails come from blurred or wrongly detected points."),
-        (plots.plot_views(result), "A view far above the rest is worth retaking."),
-        (plot_distortion(result.camera), "How the lens moves each pixel. Grey pixels have no ray."),
+        (plots.plot_histogram(result), "Long tails come from blurred or wrongly detected points.", Margins()),
+        (plots.plot_views(result), "A view far above the rest is worth retaking.", None),
+        (plot_distortion(result.camera), "How the lens moves each pixel. Grey pixels have no ray.", WITH_COLOUR_BAR),
     )
     views = zip(
         result.observations.names,
@@ -100,7 +113,7 @@ def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndar
         f'<div class="columns"><section><h2>Parameters</h2>{parameter_table(result)}</section>',
         f"<section><h2>Camera</h2>{items(camera_facts(result))}</section></div>",
         '<h2>Fit</h2><div class="columns">',
-        *(figure(*pair) for pair in figures),
+        *(figure(drawn, caption, margins=margins) for drawn, caption, margins in figures),
         "</div>",
         _advice(result),
         photographs(result),
