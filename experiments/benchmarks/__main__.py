@@ -11,11 +11,12 @@ import kornia
 import torch
 
 import torchlens as tl
-from experiments.benchmarks import calibration, detection, layers, resources, rigs
+from experiments.benchmarks import calibration, command, detection, layers, resources, rigs
 from experiments.benchmarks.timing import Bench
 
 SECTIONS = {
     "calibrate": calibration.against_opencv,
+    "command": command.whole_process,
     "phases": calibration.phases,
     "defaults": calibration.defaults,
     "trials": calibration.trials,

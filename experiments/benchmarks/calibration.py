@@ -24,7 +24,7 @@ def against_opencv(bench: Bench) -> Rows:
     cases = (
         ("20", views(20), 31),
         ("100", views(100), 11),
-        ("1,000", views(1000), 3),
+        ("1,000", views(1000), 5),
         ("20, a mild lens", views(20, lens=mild), 31),
     )
     for label, observations, rounds in cases:

@@ -1,12 +1,15 @@
 import json
+import os
 import subprocess
 import sys
 from importlib import resources
+from pathlib import Path
 
 import cv2
 import hydra
 import numpy as np
 import pytest
+import yaml
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe, pixel_gap
@@ -77,6 +80,61 @@ def test_a_model_of_your_own_is_one_yaml_file(folder):
     assert tl.load_camera("run/calibration.json").distortion.names == ("bulge", "lean")
 
 
+def test_every_command_takes_a_model_of_your_own(folder, capsys):
+    (folder / "mine/model").mkdir(parents=True)
+    (folder / "mine/model/bulge.yaml").write_text("_target_: tests.cameras.Bulge\n")
+    mine = ["--config-dir", "mine", "model=bulge"]
+    assert main(["convert", "small.json", "bulge.json", *mine]) == 0
+    assert "Approximated by Bulge" in capsys.readouterr().out
+    assert main(["compare", "corners.csv", "models=[ma4]", "out=c", *mine]) == 0
+    assert main(["study", "bulge.json", "models=[]", "trials=2", "noise=0", "views=5", "out=s", *mine]) == 0
+    assert all("Bulge" in (folder / name).read_text() for name in ("c/comparison.csv", "s/summary.csv"))
+    # Only a new process shows that the class is imported before the file is read.
+    command = [sys.executable, "-m", "torchlens", "convert", "bulge.json", "ros.yaml", "format=ros", *mine]
+    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])})
+    assert tl.analysis.diff(tl.load_camera("bulge.json"), tl.load_camera("ros.yaml")).worst < 0.1
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_config_is_shown_without_paths(name, capsys):
+    assert main([name, "--cfg", "job"]) == 0
+    assert isinstance(yaml.safe_load(capsys.readouterr().out), dict)
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("compare corners.csv initial=run/curves.png", "curves.png"),
+        ("compare run/comparison.csv", "comparison.csv"),
+        ("study initial=run/config.yaml", "config.yaml"),
+        ("study run/by_noise.png", "by_noise.png"),
+    ],
+)
+def test_no_input_is_overwritten(command, name, folder, capsys):
+    (folder / "run").mkdir()
+    content = (folder / ("corners.csv" if name.endswith("csv") else "small.json")).read_bytes()
+    (folder / "run" / name).write_bytes(content)
+    assert main([*command.split(), "out=run"]) == 2
+    assert "is an input" in capsys.readouterr().err
+    assert (folder / "run" / name).read_bytes() == content
+
+
+def test_a_plain_run_needs_no_lightning_and_no_reader(folder):
+    code = (
+        "import sys; from torchlens.cli.main import console; status = console(); "
+        "sys.exit(status or 'pytorch_lightning' in sys.modules or 'lightning_fabric' in sys.modules)"
+    )
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-c", code, "calibrate", "corners.csv", "out=run"]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (folder / "run/report.html").read_text().count("image/png") >= 6
+    stored = tl.training.camera_from_checkpoint("run/logs/version_0/last.ckpt")
+    assert pixel_gap(stored, tl.load_camera("run/calibration.json")) < 1e-4
+
+
 def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert main(["calibrate", "corners.csv", "-m", "model=focus,ma4", "out=sweep", "report=false"]) == 2
     assert saved("sweep/1/calibration.json")["model"] == "ma4"
@@ -127,6 +185,17 @@ def test_every_config_composes():
         ("calibrate corners.csv model=radial model.terms=x", "whole number"),
         ("calibrate corners.csv trainer.devices=0", "trainer"),
         ("calibrate corners.csv resume=small.json", "checkpoint"),
+        ("calibrate corners.csv logger=tensorbord", "Did you mean 'tensorboard'"),
+        ("calibrate corners.csv +logger._target_=no.Such", "no.Such"),
+        ("calibrate corners.csv +callbacks._target_=collections.Counter", "not a Callback"),
+        ("calibrate corners.csv scheduler=cosine", "no learning rate"),
+        (
+            "calibrate corners.csv model=ma4 callbacks=early_stopping callbacks.early_stopping.monitor=val_rms",
+            "holdout",
+        ),
+        ("calibrate corners.csv model=ma4 callbacks=early_stopping callbacks.early_stopping.monitor=rmss", "rmss"),
+        ("calibrate +experiment=ma", "torchlens compare +experiment=ma"),
+        ("calibrate +experiment=optimisers", "Did you mean 'optimizers'"),
         ("calibrate missing.csv", "missing.csv"),
         ("calibrate . target.cols=9 target.rows=6", "No images"),
         ("calibrate corners.csv out=corners.csv", "Cannot write"),

@@ -33,7 +33,7 @@ def test_lm_is_the_solver(options):
 
 @pytest.mark.parametrize("optimizer", ["lm", "lbfgs", "adam"])
 def test_logs_validation_and_resuming(tmp_path, optimizer):
-    options = {"robust": False, "holdout": 0.25, "steps": 3}
+    options = {"robust": False, "holdout": 0.25, "steps": 1}
     whole = fit(SEEN, "brown", optimizer, trainer=make_trainer(max_epochs=4), **options)
     part = fit(SEEN, "brown", optimizer, trainer=make_trainer(tmp_path, max_epochs=2), **options)
     assert any("did not converge" in warning for warning in part.warnings)

@@ -143,7 +143,9 @@ def draw_next_views(result: Calibration, views: list[NextView]) -> Figure:
         outline, nearest = array(torch.where(valid[..., None], pixels, torch.nan)), placed.norm(dim=-1).mean(1).argmin()
         for side, line in enumerate(outline):
             axes.plot(*line.T, color=colour, linewidth=4 if side == nearest else 1.2, solid_capstyle="round")
-        u, v = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + max(result.camera.image_size) / 40 * (number - 3)
+        u, v = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + max(result.camera.image_size) / 40 * (
+            number - 3
+        )
         axes.text(u, v, str(number), color=colour, fontsize=14, weight="bold", ha="center", va="center", clip_on=True)
     as_image(axes, result.observations.image_size)
     return figure

@@ -103,13 +103,15 @@ class CalibrationModule(Run, pl.LightningModule):
         return tensor if self.trainer.world_size == 1 else self.trainer.strategy.reduce(tensor.clone(), reduce_op="sum")
 
     def setup(self, stage: str) -> None:
-        self._solver = None
         if stage == "fit":
             reuse.prepare(self.trainer, is_new=self._progress().steps == 0, validates=self.validation is not None)
 
     def teardown(self, stage: str) -> None:
         self._solver = None
         reuse.restore(self.trainer)
+
+    def on_fit_start(self) -> None:
+        self._solver = None
 
     def on_fit_end(self) -> None:
         self._solver = None

@@ -10,7 +10,7 @@ from torchlens.solver import Problem, State, Views
 
 # The division term, as the share by which it changes the outermost point: a trial value, and its bounds.
 TRIAL_BEND, BEND_RANGE = -0.2, (-0.6, 0.4)
-# With more points than this in all, a sample of each view's is enough for a start.
+# With more points than this in a trial, a sample of each view's is enough for a start.
 MANY_POINTS = 2000
 PROFILE_SAMPLES = 24
 # The bend is one number, which this many views give well enough.
@@ -44,7 +44,7 @@ def _bend(views: Views, x: Tensor, y: Tensor, share: Tensor) -> Tensor:
 
 def closed_form(views: Views, centre: Tensor, nominal: float) -> ClosedForm:
     """For a given principal point. Views that say nothing about the focal length leave it at ``nominal``."""
-    if views.u.numel() > MANY_POINTS:
+    if views.u[0].numel() > MANY_POINTS:
         views = views.thinned()
     x, y = (views.u - centre[0]) / nominal, (views.v - centre[1]) / nominal
     radius2 = torch.addcmul(x * x, y, y) * (views.weight > 0)
