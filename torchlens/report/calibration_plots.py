@@ -16,6 +16,7 @@ from torchlens.report.figures import BLUE, GREY, RED, array, arrows, as_image, h
 MAX_ARROWS = 1500
 MAX_DOTS = 30_000
 MAX_NAMED_VIEWS = 30
+LONGEST_NAME = 18
 
 
 def _used(result: Calibration) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +101,7 @@ def plot_views(result: Calibration) -> Figure:
     errors, names = array(result.view_rms), result.observations.names
     if len(names) <= MAX_NAMED_VIEWS:
         axes.bar(range(len(names)), errors, color=BLUE)
-        labels = [name if len(name) <= 18 else "\u2026" + name[-17:] for name in names]
+        labels = [name if len(name) <= LONGEST_NAME else "\u2026" + name[1 - LONGEST_NAME :] for name in names]
         axes.set_xticks(
             range(len(names)), labels, rotation=90 if max(map(len, labels)) > 2 else 0, fontsize=8, parse_math=False
         )

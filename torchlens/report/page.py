@@ -82,6 +82,12 @@ def camera_facts(result: Calibration) -> list[str]:
     ]
 
 
+def _room_for_names(result: Calibration) -> Margins:
+    names = result.observations.names
+    letters = min(max(map(len, names)), plots.LONGEST_NAME) if len(names) <= plots.MAX_NAMED_VIEWS else 0
+    return Margins(bottom=max(Margins().bottom, 0.04 + 0.017 * letters))
+
+
 def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndarray | None) -> Path:
     if photograph is None:
         photograph = gallery.picture(result, 0)
@@ -98,7 +104,7 @@ def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndar
             Margins(),
         ),
         (plots.plot_histogram(result), "Long tails come from blurred or wrongly detected points.", Margins()),
-        (plots.plot_views(result), "A view far above the rest is worth retaking.", None),
+        (plots.plot_views(result), "A view far above the rest is worth retaking.", _room_for_names(result)),
         (plot_distortion(result.camera), "How the lens moves each pixel. Grey pixels have no ray.", WITH_COLOUR_BAR),
     )
     views = zip(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlens.calibration.trust.accuracy import REGIONS, Accuracy
@@ -175,7 +176,9 @@ def _undetermined(evidence: Evidence) -> Iterator[str]:
 
 
 def _coverage(evidence: Evidence, spots: np.ndarray) -> Iterator[str]:
-    covered = ((_COMPASS.T @ spots).max(1) >= _GRID_REACH).all(-1)
+    # A large product in NumPy wakes threads of its own, which then spin on the cores that torch needs.
+    reach = (torch.from_numpy(_COMPASS).T @ torch.from_numpy(spots)).amax(1).numpy()
+    covered = (reach >= _GRID_REACH).all(-1)
     ninths = covered.reshape(3, 4, 3, 6).mean((1, 3))
     bare_side = max(spots.min(1).max(), 1 - spots.max(1).min()) > BARE_SIDE
     is_sparse = covered.mean() < LEAST_COVERAGE or bare_side
@@ -213,7 +216,8 @@ def _misfit(evidence: Evidence, spots: np.ndarray, errors: np.ndarray) -> Iterat
     if evidence.rms < noticeable:
         return
     # The part of the error that repeats wherever views share a cell, less what chance would give.
-    cell = (np.array([1.0, 12.0]) @ np.floor(spots * 12).clip(0, 11)).astype(int)
+    column, row = (spots * 12).clip(0, 11).astype(int)
+    cell = column + 12 * row
     counts = np.bincount(cell)
     between = float(sum((np.bincount(cell, axis) ** 2 / np.maximum(counts, 1)).sum() for axis in errors))
     cells = np.count_nonzero(counts)
