@@ -1,9 +1,9 @@
 # @package _global_
 # torchlens study: Mugica's two orthogonal bases beside Brown's polynomial, on a lens with asymmetric terms
 true_models: [asymmetric]
-models: [brown, orthogonal_complete, orthogonal_odd]
-noise: [0.17]
-views: [10, 20, 40]
+models: [brown, orthogonal_complete, orthogonal_odd, "${lenses.asymmetric.model}"]
+noise: [0, 0.05, 0.17]
+views: [40]
 trials: 20
 lenses:
   asymmetric:  # in pixels at the corner

@@ -1,8 +1,10 @@
 import csv
 import math
+import socket
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -67,6 +69,14 @@ def test_a_scheduler_sets_the_rate():
     assert list(map(float, column("lr-Adam"))) == pytest.approx([0.02, 0.01, 0.005])
 
 
+def test_two_processes(monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
+    assert calibrate("model=brown robust=false trainer=ddp") == 0
+    alone = tl.training.fit(SEEN, "brown", robust=False).camera
+    torch.testing.assert_close(tl.load_camera("run/calibration.json").vector(), alone.vector(), rtol=1e-8, atol=0)
+
+
 def test_optuna_minimises_the_held_out_error_and_goes_on_past_a_failure(capsys):
     search = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=6 hydra.sweeper.n_jobs=1 hydra.sweeper.sampler.seed=0"
     assert calibrate(f"{search} model=pinhole,focus,brown data.holdout=0.25") == 2
@@ -107,7 +117,7 @@ PRESETS = {
     "drap": ("trials=2 noise=0", lambda: errors(0)["radial(correcting=True)"] < 1e-6 < errors(0)["radial"]),
     "ma": ("data.noise=0", ma),
     "ma_zhang": ("models=[ma4,ma5]", lambda: column("rank_J", "run/comparison.csv") == ["1", "2"]),
-    "mugica": ("trials=2 views=40", lambda: errors(0.17)["orthogonal_odd"] < errors(0.17)["brown"]),
+    "mugica": ("trials=2 noise=0", lambda: min(errors(0).values()) < 1e-3 < errors(0)["brown"]),
     "optimizers": ("", optimizers),
     "optuna": (
         "hydra.sweeper.n_trials=2",

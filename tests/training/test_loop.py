@@ -63,9 +63,9 @@ def test_your_own_loss():
         Pulled(data, "brown")
 
 
-# L-BFGS stops on a stalled loss, which settles the values less finely than the solver does.
-@pytest.mark.parametrize(("views", "optimizer", "tolerance"), [(9, "lm", 1e-8), (8, "lbfgs", 1e-5)])
-def test_two_processes_give_the_same_camera(views, optimizer, tolerance, monkeypatch):
+def test_two_processes_give_the_same_camera(monkeypatch):
+    # L-BFGS stops on a stalled loss, which settles the values less finely than the solver does.
+    views, optimizer, tolerance = 9, "lbfgs", 1e-5
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
     alone = fit(SEEN[:views], "brown", optimizer, robust=False)

@@ -53,18 +53,21 @@ def _trainer(config: DictConfig, out: Path) -> pl.Trainer:
 
 def trained_as_set(
     views: Any, model: Any, config: DictConfig, out: Path, holdout: float, resume: str | None, **options: Any
-) -> CalibrationModule:
+) -> CalibrationModule | None:
+    """None in every process but the first."""
     kinds = {"lr": float, "steps": int}
     options |= {key: settings.number(config.optimizer, key, kinds[key]) for key in kinds if key in config.optimizer}
     if config.get("scheduler") is not None:
         if not isinstance(config.scheduler, DictConfig) or "_target_" not in config.scheduler:
             raise CalibrationError("scheduler needs a _target_, such as torch.optim.lr_scheduler.StepLR.")
         options["scheduler"] = settings.build(config.scheduler, _partial_=True)
+    trainer = _trainer(config, out)
     try:
-        return trained(views, model, config.optimizer.name, _trainer(config, out), holdout, resume, **options)
+        module = trained(views, model, config.optimizer.name, trainer, holdout, resume, **options)
     except MisconfigurationException as error:
         raise CalibrationError(f"The trainer settings cannot be used: {error}") from error
     except RuntimeError as error:
         if not str(error).startswith("Early stopping conditioned on"):
             raise
         raise CalibrationError(str(error)) from error
+    return module if trainer.is_global_zero else None

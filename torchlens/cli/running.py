@@ -63,7 +63,7 @@ def fit(views: Any, model: Any, config: DictConfig, out: Path, **options: Any) -
             from torchlens.cli import lightning
 
         run: Any = lightning.trained_as_set(views, model, config, out, holdout, resume, **options)
-        if not run.trainer.is_global_zero:
+        if run is None:
             return None
         result = run.result()
     else:
