@@ -18,10 +18,10 @@ PathLike = str | os.PathLike[str]
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -44,22 +44,34 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes) -> str:
-    """Text in any Unicode encoding or a Windows code page, with ``\\n`` line ends.
-
-    Every code page agrees on digits and punctuation, so only a label's letters can depend on the
-    guess, and distinct labels stay distinct.
-    """
-    encodings = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)][:1]
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if it is either."""
     head = content[:400]
-    if not encodings and head.count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in (*encodings, "utf-8", "cp1252", "latin-1"):
-        try:
-            text = content.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            continue
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+    if marked is None and head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
+def narrow_text(content: bytes) -> str:
+    """UTF-8, with any other byte read as Windows-1252, so that a line from another editor reads like its neighbours.
+
+    Every code page agrees on digits and punctuation, so only a label's letters can depend on the guess.
+    """
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        text = content.decode(errors="surrogateescape")
+    while stray := _ESCAPED_BYTE.search(text):
+        byte = ord(stray[0]) - 0xDC00
+        text = text.replace(stray[0], bytes([byte]).decode("cp1252", "ignore") or chr(byte))
+    return text
+
+
+def decode(content: bytes) -> str:
+    """Text in any Unicode encoding or a Windows code page, with ``\\n`` line ends."""
+    encoding = wide_encoding(content)
+    text = narrow_text(content) if encoding is None else content.decode(encoding, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

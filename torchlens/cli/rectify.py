@@ -11,7 +11,7 @@ from torchlens.detection import find_images, writable_name
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs, write_whole
 from torchlens.formats.cameras import rig_files, save_rig
-from torchlens.formats.documents import listing
+from torchlens.formats.values import listing
 from torchlens.geometry.rig import Rig
 from torchlens.nn import Rectify, Warp
 

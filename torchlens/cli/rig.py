@@ -8,13 +8,14 @@ from omegaconf import DictConfig
 from torchlens.calibration import rigs
 from torchlens.cli import running, settings
 from torchlens.cli.inputs import any_chessboard, is_table, rendering, virtual_options
+from torchlens.cli.reading import load_camera, load_rig
 from torchlens.cli.reporter import Reporter
 from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
 from torchlens.detection import Findings, find_files, in_step, is_video
 from torchlens.errors import CalibrationError, counted, unknown
 from torchlens.files import make_folder, natural_order, protect_inputs
-from torchlens.formats.cameras import NoRig, load_camera, load_rig, save_calibration
+from torchlens.formats.cameras import NoRig, save_calibration
 from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig

@@ -7,10 +7,11 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchlens.cli.reading import load_camera, load_rig
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
 from torchlens.files import write_whole
-from torchlens.formats.cameras import NoRig, load_camera, load_rig
+from torchlens.formats.cameras import NoRig
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import Model

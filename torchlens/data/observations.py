@@ -48,6 +48,8 @@ def _padded(name: str, views: Any, widths: tuple[int, ...]) -> tuple[Tensor, lis
             )
         parts[index] = part
     lengths = [part.shape[1] for part in parts for _ in range(len(part))]
+    if len(parts) == 1 and parts[0].shape[2] == widths[-1]:
+        return parts[0].contiguous(), lengths
     pad, longest = torch.nn.functional.pad, max(lengths)
     return torch.cat([pad(p, (0, widths[-1] - p.shape[2], 0, longest - p.shape[1])) for p in parts]), lengths
 
@@ -176,6 +178,27 @@ class Observations:
     def __repr__(self) -> str:
         size = "{} x {}".format(*self.image_size)
         return f"Observations({counted(len(self), 'view')}, {counted(self.point_count, 'point')}, {size})"
+
+
+def of_padded(
+    points: np.ndarray,
+    pixels: np.ndarray,
+    weights: np.ndarray,
+    seen: np.ndarray,
+    present: np.ndarray,
+    image_size: tuple[int, int],
+    names: list[str],
+) -> Observations:
+    """From arrays ``(V, N, ...)`` that have been checked, which it takes over. The constructor would copy each."""
+    observations = Observations(points[:1, :1], pixels[:1, :1], image_size, seen=np.zeros((1, 1)))
+    for array, unknown in ((points, np.isnan(points)), (points, ~present[..., None]), (pixels, ~seen[..., None])):
+        np.copyto(array, 0.0, where=unknown)
+    weights[~seen] = 0
+    arrays = {"target_points": points, "image_points": pixels, "weights": weights, "seen": seen, "present": present}
+    vars(observations).update({name: torch.from_numpy(array) for name, array in arrays.items()})
+    observations.names, observations.origin_known = names, torch.ones(len(names), dtype=torch.bool)
+    observations.point_ids = torch.arange(seen.shape[1]).expand(len(names), -1)
+    return observations
 
 
 def widened(observations: Observations, points: int) -> Observations:

@@ -1,19 +1,24 @@
 """Parsing JSON, YAML, XML and Python literals as data only, within the limits."""
 
 import ast
+import itertools
 import json
-import math
 import re
 import warnings
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 from torchlens import limits
 from torchlens.errors import CalibrationError
+from torchlens.formats.values import shown
 
 _STRINGS_AND_BRACKETS = re.compile(r""""[^"\\\n]*+(?:\\.[^"\\\n]*+)*+"?|'[^'\n]*+'?|#.*|([\[{(])|([\]})])""")
-# With aliases expanded: a few lines of them can stand for billions of values.
-_YAML_NODES = 2_000_000
+_STRINGS_AND_COMMENTS = re.compile(r"""("[^"\\\n]*+(?:\\.[^"\\\n]*+)*+"?)|//.*|/\*[\s\S]*?(?:\*/|\Z)""")
+_PYTHON_KEY = re.compile(r"""'\w+'\s*:|"(?:lens_?model|imagersize)"\s*:""")
+# OpenCV lets a value follow its key with no space.
+_TIGHT_KEY = re.compile(r"(?m)^([ \t]*+[A-Za-z_][\w.-]*+):(?=\S)")
 
 
 def _too_deep() -> CalibrationError:
@@ -28,22 +33,51 @@ def _check_brackets(text: str) -> None:
             raise _too_deep()
 
 
-def _check_size(text: str, kind: str) -> None:
-    if len(text) > limits.YAML_FILE_BYTES:
-        raise CalibrationError(f"It is larger than the limit of {limits.YAML_FILE_BYTES // 2**20} MiB for {kind}.")
+def _check_size(text: str, limit: int, kind: str) -> None:
+    if len(text) > limit:
+        raise CalibrationError(f"It is larger than the limit of {limit // 2**20} MiB for {kind}.")
+
+
+def _check_marks(text: str, marks: str, limit: int) -> None:
+    """Each value needs one of the marks, so they bound the memory before anything is built."""
+    if sum(map(text.count, marks)) > limit:
+        raise CalibrationError(f"It has more than the limit of {limit:,} values, which no camera file needs.")
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in mapping and mapping[key] != value:
+            raise CalibrationError(f"The key {shown(key)} is given twice.")
+        mapping[key] = value
+    return mapping
 
 
 def parse_braces(text: str) -> Any:
-    """JSON, or else a Python literal such as mrcal writes."""
+    """JSON, with the comments that OpenCV writes, or else a Python literal such as mrcal writes."""
+    _check_marks(text, ",:[{", limits.JSON_MARKS)
     _check_brackets(text)
-    if not re.search(r"""['"]lensmodel['"]\s*:""", text):
-        try:
-            return json.loads(text)
-        except ValueError as error:
+    is_small = len(text) <= limits.YAML_FILE_BYTES
+    try:
+        if is_small and ("//" in text or "/*" in text):
+            return json.loads(_STRINGS_AND_COMMENTS.sub(_without_comment, text), object_pairs_hook=_unique)
+        return json.loads(text, object_pairs_hook=_unique if is_small else None)
+    except CalibrationError:
+        raise
+    except ValueError as error:
+        if not _PYTHON_KEY.search(text):
             raise CalibrationError(f"It is not valid JSON: {error}.") from error
+    return _parse_literal(text)
+
+
+def _without_comment(match: re.Match[str]) -> str:
+    return match[1] or "\n" * match[0].count("\n")
+
+
+def _parse_literal(text: str) -> Any:
     # mrcal appends its whole solve as one long string, which is of no use here.
     text = re.sub(r"b'[^'\n]{200,}+'", "''", text)
-    _check_size(text, "a Python literal")
+    _check_size(text, limits.LITERAL_BYTES, "a Python literal")
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.literal_eval(text.strip())
@@ -53,39 +87,69 @@ def parse_braces(text: str) -> Any:
         raise CalibrationError("It holds something other than plain numbers, strings and lists.") from error
 
 
+class _YamlValues:
+    """Builds values from the parser's events. PyYAML's own tree of nodes takes ten times the memory."""
+
+    def __init__(self, events: Iterator[Any]) -> None:
+        self.events, self.count = events, 0
+        self.anchors: dict[str, tuple[Any, int]] = {}
+
+    def value(self, event: Any, depth: int = 0) -> Any:
+        kind, before = type(event).__name__, self.count
+        if depth > limits.NESTING:
+            raise _too_deep()
+        if kind == "AliasEvent":
+            if event.anchor not in self.anchors:
+                raise CalibrationError(f"The alias at line {event.start_mark.line + 1} refers to nothing.")
+            value, size = self.anchors[event.anchor]
+            self._add(size)  # A few lines of aliases can stand for billions of values.
+            return value
+        self._add(1)
+        if kind == "ScalarEvent":
+            value = event.value
+        else:
+            inside = itertools.takewhile(lambda each: not type(each).__name__.endswith("EndEvent"), self.events)
+            value = [self.value(each, depth + 1) for each in inside]
+            if kind == "MappingStartEvent":
+                value = self._mapping(value[::2], value[1::2], event.start_mark.line + 1)
+        if event.anchor is not None:
+            self.anchors[event.anchor] = value, self.count - before
+        return value
+
+    def _add(self, count: int) -> None:
+        self.count += count
+        if self.count > limits.YAML_VALUES:
+            raise CalibrationError(f"It expands to more than the limit of {limits.YAML_VALUES:,} values.")
+
+    @staticmethod
+    def _mapping(keys: list[Any], values: list[Any], line: int) -> dict[str, Any]:
+        if not all(isinstance(key, str) for key in keys):
+            raise CalibrationError(f"It is no camera file: a key in the block at line {line} is not a name.")
+        mapping = dict(zip(keys, values))
+        if len(mapping) < len(keys):
+            twice = Counter(keys).most_common(1)[0][0]
+            raise CalibrationError(f"The key {shown(twice)} is given twice in the block at line {line}.")
+        merged = mapping.pop("<<", [])
+        for inherited in merged if isinstance(merged, list) else [merged]:
+            mapping = inherited | mapping if isinstance(inherited, dict) else mapping
+        return mapping
+
+
 def parse_yaml(text: str) -> Any:
     """Every scalar comes back as a string, and tags are ignored, so nothing can be constructed."""
     import yaml
 
-    _check_size(text, "YAML")
+    _check_size(text, limits.YAML_FILE_BYTES, "YAML")
     # OpenCV's "%YAML:1.0" is not YAML. A comment in its place keeps the line numbers.
-    text = re.sub(r"(?m)^[ \t]*%YAML[: ]", "#", text)
+    text, is_opencvs = re.subn(r"(?m)^[ \t]*+%YAML[: ]", "#", text)
+    if is_opencvs:
+        text = _TIGHT_KEY.sub(r"\1: ", text)
     # A comment in an unknown code page can decode to control characters, which YAML forbids.
     text = re.sub("[\x80-\x9f]", "?", text)
-    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-    sizes: dict[str | None, int] = {}
-    opened: list[tuple[str | None, int]] = []
-    total = 0
     try:
-        for event in yaml.parse(text, loader):
-            total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-            if isinstance(event, yaml.CollectionStartEvent):
-                opened.append((event.anchor, total))
-            elif isinstance(event, yaml.CollectionEndEvent):
-                anchor, before = opened.pop()
-                sizes[anchor] = total - before
-            if len(opened) > limits.NESTING:
-                raise _too_deep()
-            if total > _YAML_NODES:
-                raise CalibrationError(f"It expands to more than the limit of {_YAML_NODES:,} values.")
-
-        def unique(parser: Any, node: Any, deep: bool = False) -> dict[Any, Any]:
-            mapping = loader.construct_mapping(parser, node, deep)
-            if len(mapping) < len(node.value):
-                raise CalibrationError(f"A key is given twice in the block at line {node.start_mark.line + 1}.")
-            return mapping
-
-        documents = [d for d in yaml.load_all(text, type("Loader", (loader,), {"construct_mapping": unique})) if d]
+        events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        builder = _YamlValues(events)
+        documents = [value for each in events if isinstance(each, yaml.NodeEvent) and (value := builder.value(each))]
     except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
@@ -100,6 +164,7 @@ def parse_yaml(text: str) -> Any:
 def parse_xml(text: str) -> Element:
     from defusedxml import DefusedXmlException, ElementTree
 
+    _check_marks(text, "<=", limits.XML_MARKS)
     # The text is already decoded, so a declared encoding no longer applies.
     text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text)
     try:
@@ -114,38 +179,3 @@ def parse_xml(text: str) -> Element:
     if level:
         raise _too_deep()
     return root
-
-
-def number(value: Any, name: str) -> float:
-    try:
-        result = math.nan if isinstance(value, bool) or "_" in str(value)[:40] else float(value)
-    except (TypeError, ValueError, OverflowError):
-        result = math.nan
-    if not math.isfinite(result):
-        shown = "missing" if value is None else repr(value)[:40]
-        raise CalibrationError(f"{name} must be a finite number, but is {shown}.")
-    return result
-
-
-def numbers(value: Any, name: str, *counts: int) -> list[float]:
-    """From a list, rows of lists, text, or a matrix with ``data``. ``counts`` are the lengths allowed."""
-    if isinstance(value, dict):
-        value = value.get("data")
-    if isinstance(value, str):
-        value = value.split()
-    if not isinstance(value, list | tuple):
-        raise CalibrationError(f"{name} is missing, or is not a list of numbers.")
-    flat = [item for row in value for item in (row if isinstance(row, list | tuple) else [row])]
-    if counts and len(flat) not in counts:
-        raise CalibrationError(f"{name} has {len(flat)} numbers, but needs {' or '.join(map(str, counts))}.")
-    return [number(item, f"Each entry of {name}") for item in flat]
-
-
-def written(value: float) -> str:
-    """The shortest exact text that YAML 1.1 also reads as a float, which 1e-05 is not."""
-    mantissa, e, exponent = repr(float(value)).partition("e")
-    return mantissa + ("" if "." in mantissa else ".0") + e + exponent
-
-
-def listing(values: Any) -> str:
-    return "[" + ", ".join(map(written, values)) + "]"

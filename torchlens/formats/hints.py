@@ -1,6 +1,6 @@
 """Facts that a reader takes from the user when a file lacks them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torchlens.errors import CalibrationError
@@ -12,6 +12,7 @@ class Hints(NamedTuple):
 
     image_size: Sequence[int] | None = None
     fisheye: bool | None = None
+    warn: Callable[[str], None] = lambda _: None  # takes the reader's doubts about a file that it reads all the same
 
     def size(self, own: Sequence[float] | None) -> tuple[int, int]:
         if own is None and self.image_size is None:

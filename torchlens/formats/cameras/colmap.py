@@ -1,15 +1,17 @@
 """COLMAP's cameras.txt and cameras.bin. Its first pixel's centre is (0.5, 0.5)."""
 
+import math
 import re
 import struct
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+from torchlens import limits
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model
-from torchlens.formats.documents import numbers, written
+from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, require_ranges
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import numbers, written
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.description import same_family
 from torchlens.models.brown import opencv_terms, radial_terms
@@ -50,8 +52,10 @@ _MODELS = {
     "FISHEYE": _Model(15, 2, "equidistant", {}),
     "EUCM": _Model(16, 2, "eucm", {}),
 }
+_PANORAMA, _PANORAMA_NUMBER = "EQUIRECTANGULAR", 17
+_RANGES = {"eucm": {"alpha": (0.0, 1.0), "beta": (0.0, math.inf)}}
 _HEADER = struct.Struct("<IiQQ")
-_LINE = re.compile(r"^[ \t]*\d+[ \t,]+[A-Z][A-Z_]+[ \t,]+\d", re.MULTILINE)
+_LINE = re.compile(r"^[ \t]*\d+[ \t,]+[A-Z][A-Z_\d]+[ \t,]+\d", re.MULTILINE)
 
 
 def is_binary(content: bytes) -> bool:
@@ -63,23 +67,40 @@ def is_text(text: str) -> bool:
 
 
 def read_text(text: str) -> Cameras:
+    _check_count(text.count("\n"))
     cameras: Cameras = {}
     for line, content in enumerate(text.split("\n"), 1):
-        if fields := content.partition("#")[0].replace(",", " ").split():
+        if fields := _fields(content):
             if len(fields) < 5 or fields[0] in cameras:
                 raise CalibrationError(
                     f"Line {line} needs a new camera number, a model, a width, a height and parameters."
                 )
-            cameras[fields[0]] = partial(_camera, fields[1], fields[2:], f"line {line}")
+            cameras[fields[0]] = partial(_from_line, content, line)
     return cameras
+
+
+def _check_count(count: int) -> None:
+    if count > limits.CAMERAS:
+        raise CalibrationError(f"It has more than the limit of {limits.CAMERAS:,} cameras.")
+
+
+def _fields(line: str) -> list[str]:
+    return line.partition("#")[0].replace(",", " ").split(None, 100)
+
+
+def _from_line(content: str, line: int, hints: Hints) -> Camera:
+    _, name, *fields = _fields(content)
+    return _camera(name, fields, f"line {line}", hints)
 
 
 def read_binary(content: bytes) -> Cameras:
     by_number = {model.number: (name, model.length) for name, model in _MODELS.items()}
+    by_number[_PANORAMA_NUMBER] = _PANORAMA, 2
     cameras: Cameras = {}
     offset = 8
     try:
-        for _ in range(int.from_bytes(content[:8], "little")):
+        for index in range(int.from_bytes(content[:8], "little")):
+            _check_count(index + 1)
             label, model, width, height = _HEADER.unpack_from(content, offset)
             if model not in by_number:
                 raise CalibrationError(f"Camera {label} has COLMAP's model number {model}, which is not supported.")
@@ -95,8 +116,13 @@ def read_binary(content: bytes) -> Cameras:
 
 
 def _camera(name: str, fields: Sequence[object], where: str, hints: Hints) -> Camera:
+    if name == _PANORAMA:
+        width, height, *extent = numbers(fields, f"{name} on {where}, with its size,", 4)
+        if extent != [width, height]:
+            raise CalibrationError(f"The parameters of {name} on {where} are not its size.")
+        return Camera.from_model("equirectangular", hints.size(extent))
     if name not in _MODELS:
-        raise unknown(f"COLMAP model on {where}:", name, _MODELS)
+        raise unknown(f"COLMAP model on {where}:", name[:60], _MODELS)
     model = _MODELS[name]
     width, height, *values = numbers(fields, f"{name} on {where}, with its size,", model.length + 2)
     if model.focals == 1:
@@ -116,6 +142,7 @@ def _camera(name: str, fields: Sequence[object], where: str, hints: Hints) -> Ca
 
 def _parameters(camera: Camera) -> tuple[str, list[float]]:
     fx, fy, cx, cy = intrinsics(camera, ORIGIN)
+    require_ranges(camera, _RANGES.get(camera.projection.kind, {}))
     for name, model in _MODELS.items():
         if isinstance(model.lens, str):
             same = camera.projection.kind == model.projection and same_family(camera.distortion, create(model.lens))

@@ -1,11 +1,14 @@
 """What the camera formats share: building a camera from a file's values, and taking one apart."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 
+from torchlens import limits
 from torchlens.errors import CalibrationError
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import number
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
@@ -77,6 +80,29 @@ def fitting(camera: Camera, projection: str, terms: Mapping[str, str]) -> list[f
     ):
         return None
     return [own.get(role, 0.0) for role in terms.values()]
+
+
+def require_ranges(camera: Camera, ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Each of these values must be from the first, to under the second."""
+    for name, (low, high) in ranges.items():
+        if not low <= (value := camera.values()[name]) < high:
+            raise CannotHold(f"its {name} must be from {low:g} to under {high:g}, not {value:.4g}")
+
+
+def transposed(matrix: Sequence[float]) -> list[float]:
+    """Of nine numbers."""
+    return [*matrix[::3], *matrix[1::3], *matrix[2::3]]
+
+
+def named(block: Mapping[Any, Any], names: Sequence[str], optional: Sequence[str] = ()) -> list[float]:
+    """Values that a file gives one by one. The optional ones are zero by default."""
+    return [number(block.get(name, 0 if name in optional else None), name) for name in names]
+
+
+def block_of(value: Any, name: str) -> dict[Any, Any]:
+    if not isinstance(value, dict) or len(value) > limits.KEYS:
+        raise CalibrationError(f"{name} is missing, or is not a block of named values.")
+    return value
 
 
 def no_model(camera: Camera) -> CannotHold:

@@ -1,6 +1,7 @@
 """Kalibr's camchain."""
 
 import itertools
+import math
 import re
 from functools import partial
 from typing import Any
@@ -9,9 +10,20 @@ import torch
 
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
-from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, pose, rigid_pose
-from torchlens.formats.documents import listing, numbers
+from torchlens.formats.cameras.accounting import account
+from torchlens.formats.cameras.common import (
+    Cameras,
+    CannotHold,
+    build,
+    fitting,
+    intrinsics,
+    no_model,
+    pose,
+    require_ranges,
+    rigid_pose,
+)
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import listing, numbers, shown
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
@@ -31,12 +43,25 @@ _MODELS: dict[tuple[str, str], tuple[str, dict[str, str]]] = {
 }
 # Two readings of one rig may differ by this many radians, and this share of its size.
 AGREEING = 0.05
-_SPELLINGS = {"equi": "equidistant", "radial-tangential": "radtan", "": "none"}
+_SPELLINGS = {"equi": "equidistant", "radial-tangential": "radtan", "radialtangential": "radtan", "": "none"}
+_LENS_KEYS = ("distortion_coeffs", "distortion_coefficients")
+_KEYS = ("camera_model", "distortion_model", "intrinsics", "resolution", *_LENS_KEYS)
+# What Kalibr accepts: from the first, to under the second.
+_RANGES = {
+    "unified": {"xi": (0.0, math.inf)},
+    "double_sphere": {"xi": (-1.0, 1.0), "alpha": (0.0, 1.0)},
+    "eucm": {"alpha": (0.0, 1.0), "beta": (0.0, math.inf)},
+    "fov": {"omega": (0.5, 1.5)},
+}
+
+
+def recognises(document: dict[Any, Any]) -> bool:
+    return bool(read(document))
 
 
 def read(document: dict[Any, Any]) -> Cameras:
     entries = {name: entry for name, entry in document.items() if isinstance(entry, dict) and "camera_model" in entry}
-    return {str(name): partial(_camera, entry) for name, entry in entries.items()}
+    return {str(name): partial(one_camera, entry) for name, entry in entries.items()}
 
 
 def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
@@ -76,18 +101,22 @@ def _same_rig(first: list[Poses], second: list[Poses]) -> bool:
     )
 
 
-def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
-    lens = str(entry.get("distortion_model", "none"))
-    key = str(entry["camera_model"]), _SPELLINGS.get(lens, lens)
+def one_camera(entry: dict[str, Any], hints: Hints) -> Camera:
+    account(entry, _KEYS, hints)
+    model, lens = (shown(entry.get(key, "none")).strip("'") for key in ("camera_model", "distortion_model"))
+    key = model, _SPELLINGS.get(lens, lens)
     if key not in _MODELS:
         raise CalibrationError(
-            f"Kalibr's {'-'.join(key)} is not supported. These are: {', '.join(map('-'.join, _MODELS))}."
+            f"Its camera_model and distortion_model, {'-'.join(key)}, are not supported. These are: "
+            f"{', '.join(map('-'.join, _MODELS))}."
         )
     projection, terms = _MODELS[key]
     # Kalibr counts the field-of-view model's omega as distortion.
     leading, trailing = (0, 1) if projection == "fov" else (len(PROJECTIONS[projection].defaults), len(terms))
     values = numbers(entry.get("intrinsics"), "intrinsics", leading + 4)
-    k = numbers(entry.get("distortion_coeffs") or [], "distortion_coeffs")
+    if all(map(entry.get, _LENS_KEYS)):
+        raise CalibrationError(f"Both {' and '.join(_LENS_KEYS)} could be meant.")
+    k = numbers(next(filter(None, map(entry.get, _LENS_KEYS)), []), "distortion_coeffs")
     if len(k) < trailing or any(k[trailing:]):
         raise CalibrationError(f"{key[1]} takes {trailing} distortion_coeffs, not {len(k)}.")
     size = hints.size(numbers(entry["resolution"], "resolution", 2) if "resolution" in entry else None)
@@ -105,8 +134,8 @@ def write(content: Camera | Rig) -> str:
     """A rig's cameras become cam0, cam1 and so on, and their names go into the topics."""
     rig = content if isinstance(content, Rig) else Rig([content], pose("", (0, 0, 0)))
     lines = []
-    for index, (name, camera) in enumerate(zip(rig.names, rig)):
-        fields = _fields(camera) | {
+    for index, (name, own) in enumerate(zip(rig.names, rig)):
+        fields = _fields(own) | {
             "cam_overlaps": [other for other in range(len(rig)) if other != index and _overlap(rig, index, other)],
             "rostopic": f"/{re.sub(r'[^A-Za-z0-9_]', '_', name)}/image_raw",
         }
@@ -130,6 +159,9 @@ def _overlap(rig: Rig, first: int, second: int) -> bool:
 def _fields(camera: Camera) -> dict[str, Any]:
     for (model, lens), (projection, terms) in _MODELS.items():
         if (k := fitting(camera, projection, terms)) is not None:
+            require_ranges(camera, _RANGES.get(projection, {}))
+            if min(intrinsics(camera)) < 0:
+                raise CannotHold("it takes no principal point that is left of the image or above it")
             flattening = camera.projection.coefficients.tolist()
             values, k = (intrinsics(camera), flattening) if lens == "fov" else (flattening + intrinsics(camera), k)
             return {

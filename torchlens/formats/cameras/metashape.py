@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras.common import Cameras, build, fitting, no_model
-from torchlens.formats.documents import number, written
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import number, written
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import METASHAPE
 

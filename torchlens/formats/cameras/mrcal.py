@@ -1,13 +1,16 @@
-"""mrcal's .cameramodel, for its parametric models of one centre. Extrinsics are not read."""
+"""mrcal's .cameramodel, for its parametric models of one centre."""
 
 from functools import partial
 from typing import Any
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model
-from torchlens.formats.documents import listing, numbers
+from torchlens.formats.cameras import opencv
+from torchlens.formats.cameras.accounting import account
+from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, pose
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import listing, numbers, shown
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
 from torchlens.models.brown import opencv_terms
 from torchlens.models.cahvor import Cahvor
 
@@ -18,16 +21,39 @@ _MODELS: dict[str, tuple[str, dict[str, str]]] = {
 }
 _CAHVOR = "LENSMODEL_CAHVOR"
 
+# The model's key and its prefix have changed over mrcal's releases.
+_MODEL_KEYS = ("lensmodel", "lens_model", "distortion_model")
+_POSE_KEYS = ("rt_cam_ref", "extrinsics")
+_KEYS = ("intrinsics", "imagersize", "icam_intrinsics", "optimization_inputs", *_POSE_KEYS)
+
+
+def recognises(document: dict[Any, Any]) -> bool:
+    if "imagersize" in document:
+        return True
+    return "lensmodel" in document and not opencv.recognises(
+        {key: document[key] for key in document if key != "intrinsics"}
+    )
+
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    for key in (key for key in _POSE_KEYS if key in document):
+        values = numbers(document[key], key, 6)
+        return {"0": pose(key, values[:3], values[3:])}
+    return None
+
 
 def read(document: dict[Any, Any]) -> Cameras:
     return {"0": partial(_camera, document)}
 
 
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
-    name = str(document.get("lensmodel"))
+    key = next((key for key in _MODEL_KEYS if key in document), "lensmodel")
+    account(document, (key, *_KEYS), hints)
+    name = shown(document.get(key)).strip("'").replace("DISTORTION_NONE", "LENSMODEL_PINHOLE")
+    name = name.replace("DISTORTION_", "LENSMODEL_")
     if name not in (*_MODELS, _CAHVOR):
         raise CalibrationError(
-            f"mrcal's {name[:60]} is not supported. Convert it with mrcal-convert-lensmodel to one of: "
+            f"Its {key}, {name}, is not supported. Convert it with mrcal-convert-lensmodel to one of: "
             f"{', '.join([*_MODELS, _CAHVOR])}."
         )
     projection, lens = ("perspective", Cahvor()) if name == _CAHVOR else _MODELS[name]

@@ -11,10 +11,11 @@ from typing import Any
 from torchlens.calibration import Calibration, RigCalibration
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, check_version, write_whole
+from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, pose
-from torchlens.formats.documents import numbers
 from torchlens.formats.hints import Hints
-from torchlens.geometry.camera import Camera
+from torchlens.formats.values import numbers
+from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.description import describe, describe_rig, rebuild
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
@@ -35,6 +36,19 @@ def _undamaged(part: str) -> Iterator[None]:
         raise CalibrationError(f"Its {part} is damaged: {cause}.") from error
 
 
+def recognises(document: dict[Any, Any]) -> bool:
+    own = document.get("camera")
+    return "format_version" in document and ("rig" in document or (isinstance(own, dict) and "projection" in own))
+
+
+def _account(entry: Any, hints: Hints) -> None:
+    own = entry["camera"]
+    account(entry, ("model", "pupil"), None)
+    account(own, ("image_size", "dtype", "projection", "distortion", *INTRINSICS), hints)
+    account(own["projection"], ("kind", "coefficients"), hints)
+    account(own["distortion"], ("family", "options", "coefficients", "state"), hints)
+
+
 def _entries(document: dict[Any, Any]) -> dict[str, Any]:
     """What holds each camera, by its label."""
     check_version(document.get("format_version"), RIG_VERSION if "rig" in document else FORMAT_VERSION)
@@ -48,8 +62,9 @@ def _entries(document: dict[Any, Any]) -> dict[str, Any]:
 
 
 def read(document: dict[Any, Any]) -> Cameras:
-    def camera(entry: Any, _: Hints) -> Camera:
+    def camera(entry: Any, hints: Hints) -> Camera:
         with _undamaged("camera"):
+            _account(entry, hints)
             return rebuild(entry["camera"])
 
     return {label: partial(camera, entry) for label, entry in _entries(document).items()}

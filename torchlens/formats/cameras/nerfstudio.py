@@ -4,10 +4,13 @@ import json
 from functools import partial
 from typing import Any
 
-from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model
-from torchlens.formats.documents import number, numbers
+from torchlens import limits
+from torchlens.errors import CalibrationError, listed, unknown
+from torchlens.formats.cameras import opencv
+from torchlens.formats.cameras.accounting import account, not_understood
+from torchlens.formats.cameras.common import Cameras, block_of, build, fitting, intrinsics, no_model
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.models.brown import TANGENTIAL, radial_terms
 
@@ -19,26 +22,49 @@ _PROJECTIONS = {
     **dict.fromkeys(("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "SIMPLE_RADIAL", "RADIAL"), "perspective"),
     "OPENCV_FISHEYE": "equidistant",
 }
+# nerfstudio's undistortion refuses a perspective k4, and drops a fisheye's tangential terms.
+_WRITTEN = {"OPENCV": radial_terms(3) | TANGENTIAL, "OPENCV_FISHEYE": radial_terms(4)}
+_LENS = ("distortion_params", *_TERMS)
+# Of the scene, or the focal lengths once more.
+_OTHER = ("camera_angle_x", "camera_angle_y", "scale", "offset", "applied_scale", "integer_depth_scale", "near", "far")
 
 
 def recognises(document: dict[Any, Any]) -> bool:
-    return "fl_x" in document or isinstance(document.get("frames"), list)
+    frames = document.get("frames")
+    return "fl_x" in document or (isinstance(frames, list) and not opencv.recognises(document))
+
+
+def _merged(document: dict[Any, Any], frame: dict[Any, Any]) -> dict[str, Any]:
+    """As in nerfstudio, the top level wins, and for the lens it does so as a whole."""
+    lens = document if any(key in document for key in _LENS if key != "k4") else document | frame
+    return {key: lens.get(key) if key in _LENS else document.get(key, frame.get(key)) for key in _KEYS}
 
 
 def read(document: dict[Any, Any]) -> Cameras:
     frames = document.get("frames") or [{}]
-    if not isinstance(frames, list) or not all(isinstance(frame, dict) for frame in frames):
-        raise CalibrationError("frames must be a list of objects.")
-    entries = [{key: frame.get(key, document.get(key)) for key in _KEYS} for frame in frames]
-    if all(entry == entries[0] for entry in entries):
-        return {"0": partial(_camera, entries[0])}
+    if not isinstance(frames, list) or len(frames) > limits.CAMERAS:
+        raise CalibrationError(f"frames must be a list of at most {limits.CAMERAS:,} objects.")
+    first = _merged(document, block_of(frames[0], "Each of frames"))
+    if all(_merged(document, block_of(frame, "Each of frames")) == first for frame in frames):
+        return {"0": partial(_camera, document, frames)}
     labels = [str(frame.get("file_path", n)) for n, frame in enumerate(frames)]
     labels = labels if len(set(labels)) == len(labels) else [str(n) for n in range(len(frames))]
-    return {label: partial(_camera, entry) for label, entry in zip(labels, entries)}
+    return {label: partial(_camera, document, [frame]) for label, frame in zip(labels, frames)}
 
 
-def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
-    model = str(entry["camera_model"] or ("OPENCV_FISHEYE" if entry["is_fisheye"] or hints.fisheye else "OPENCV"))
+def _camera(document: dict[Any, Any], frames: list[dict[Any, Any]], hints: Hints) -> Camera:
+    entry = _merged(document, frames[0])
+    of_frames = {key: value for frame in frames for key, value in frame.items() if value}
+    for block in (document, block_of(of_frames, "frames")):
+        if "latlong" in block:  # instant-ngp asks only whether the key is there.
+            raise not_understood("latlong", block["latlong"])
+        account(block, (*_KEYS, *_OTHER), hints)
+    overruled = [key for key in _KEYS if any(frame.get(key) and frame[key] != entry[key] for frame in frames)]
+    if overruled:
+        hints.warn(f"Its frames have their own {listed(overruled)}. As in nerfstudio, the top level's is used.")
+    model = str(entry["camera_model"] or ("OPENCV_FISHEYE" if entry["is_fisheye"] or hints.fisheye else "OPENCV"))[:60]
+    if entry["is_fisheye"] and _PROJECTIONS.get(model) == "perspective":
+        raise CalibrationError(f"Its is_fisheye and its camera_model, {model}, name different models.")
     if model not in _PROJECTIONS:
         raise unknown("camera_model", model, _PROJECTIONS)
     if entry["distortion_params"] is not None:
@@ -57,8 +83,8 @@ def _camera(entry: dict[str, Any], hints: Hints) -> Camera:
 
 
 def write(camera: Camera) -> str:
-    for model in ("OPENCV", "OPENCV_FISHEYE"):
-        if (k := fitting(camera, _PROJECTIONS[model], _TERMS)) is not None:
-            values = dict(zip((*_INTRINSICS, "w", "h", *_TERMS), (*intrinsics(camera, ORIGIN), *camera.image_size, *k)))
+    for model, terms in _WRITTEN.items():
+        if (k := fitting(camera, _PROJECTIONS[model], terms)) is not None:
+            values = dict(zip((*_INTRINSICS, "w", "h", *terms), (*intrinsics(camera, ORIGIN), *camera.image_size, *k)))
             return json.dumps({"camera_model": model, **values, "frames": []}, indent=2) + "\n"
     raise no_model(camera)

@@ -1,42 +1,41 @@
-"""OpenCV's FileStorage, as YAML or XML (and JSON, for reading)."""
+"""Reading a camera matrix and OpenCV's coefficients: from its FileStorage, or as any program stores the two."""
 
+import math
 import re
+from collections.abc import Mapping
 from functools import partial
-from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
-from torchlens.formats.cameras import stereo
-from torchlens.formats.cameras.common import Cameras, fitting, intrinsics, no_model, pose
-from torchlens.formats.documents import listing, number, numbers, written
+from torchlens.formats.cameras import image_size, stereo
+from torchlens.formats.cameras.accounting import account, plain
+from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.cameras.lens_names import FISHEYE, MEI, PERSPECTIVE, SWITCHES, stated_lens
 from torchlens.formats.hints import Hints
-from torchlens.geometry import rotations
+from torchlens.formats.values import maybe_numbers, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import LENGTHS
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rig import Rig
-from torchlens.models.brown import opencv_terms, radial_terms
+from torchlens.models.spherical import Unified
 
-# Key names vary between programs. These match them in lower case, without punctuation.
-_SIDE = r"(left|right|\d*)"
-_MATRIX = re.compile(rf"{_SIDE}(?:cameramatrix|intrinsics?(?:matrix)?|cameramat|mtx|k|m){_SIDE}")
-_DISTORTION = re.compile(
-    rf"{_SIDE}(?:distortion(?:coefficients|coeffs?|vector)?|dist(?:coefficients|coeffs?|coefs?)?|d){_SIDE}"
+# Key names vary between programs. These match plain ones, with a camera's label before or after.
+_ORDERED = r"left|right|l|r|(?:cam|camera)?\d+"
+_SIDE, _ANY_SIDE = r"(left|right|\d*)", rf"({_ORDERED}|rgb|colou?r|depth|ir|)"
+_USUAL_MATRIX = r"cameramatrix|intrinsics?(?:matrix)?|cameramat|mtx|k|m"
+MATRIX_NAMES = rf"(?:camera|cam|calibration|calib|intrinsics?|k)(?:matrix|mtx|mat|intrinsics?|k)|matrix|{_USUAL_MATRIX}"
+LENS_NAMES = (
+    r"(?:camera|cam)?(?:distortions?|dist)(?:coefficients?|coeff?s?|vector|matrix|params|parameters)?|coeffs|kc|d"
 )
-_SIZES = ("imagesize", "cameraresolution", "resolution", "imgsize", "size")
-_FISHEYE_MODELS = ("fisheye", "equidistant", "kannalabrandt")
-# In a stereo file these are both cameras', unless they end in one camera's label.
-_OWN = ("imagewidth", "imageheight", "fisheyemodel")
+# The rarer names count only in a file with none of the usual ones.
+_MATRICES = re.compile(rf"{_SIDE}(?:{_USUAL_MATRIX}){_SIDE}"), re.compile(rf"{_ANY_SIDE}(?:{MATRIX_NAMES}){_ANY_SIDE}")
+_LENS = re.compile(rf"{_ANY_SIDE}(?:{LENS_NAMES}){_ANY_SIDE}")
+# In a file of several cameras these are all cameras', unless they have one's label.
+_OWN = re.compile(
+    rf"{_ANY_SIDE}({'|'.join((*image_size.KEYS, *SWITCHES))}|xi|distortionmodel|cameramodel|model){_ANY_SIDE}"
+)
 _ROTATIONS, _TRANSLATIONS = ("r", "rotation", "rotationmatrix"), ("t", "translation", "translationvector")
-
-# Whole numbers, and matrices as rows.
-Fields = dict[str, int | list[list[float]]]
-
-
-def _plain(key: Any) -> str:
-    return re.sub(r"[^a-z0-9]", "", str(key).lower())
 
 
 def from_xml(element: Element) -> Any:
@@ -48,153 +47,133 @@ def from_xml(element: Element) -> Any:
     return {child.tag: from_xml(child) for child in element}
 
 
-def _labelled(pattern: re.Pattern[str], document: dict[Any, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _is_array(value: Any) -> bool:
+    return isinstance(value, dict | list) or (isinstance(value, str) and len(maybe_numbers(value) or ()) > 1)
+
+
+def _labelled(pattern: re.Pattern[str], document: Mapping[Any, Any]) -> dict[str, list[Any]]:
+    """The keys that match, by camera."""
+    found: dict[str, list[Any]] = {}
     for key, value in document.items():
-        if (match := pattern.fullmatch(_plain(key))) and (isinstance(value, dict | list) or " " in str(value)):
-            if (label := match[1] + match[2]) in found:
-                raise CalibrationError(f"Both {found[label]} and {key} could be meant. Remove one.")
-            found[label] = key
+        if (match := pattern.fullmatch(plain(key))) and _is_array(value):
+            found.setdefault(match[1] + match[2], []).append(key)
     return found
 
 
+def _matrix_keys(document: Mapping[Any, Any]) -> dict[str, list[Any]]:
+    usual, rare = _MATRICES
+    blocks = {
+        key for key, value in document.items() if isinstance(value, dict) and not {"data", "state"} & value.keys()
+    }
+    arrays = {key: value for key, value in document.items() if key not in blocks}
+    if found := _labelled(usual, arrays):
+        return found
+    return _labelled(rare, {key: value for key, value in arrays.items() if len(maybe_numbers(value) or ()) == 9})
+
+
 def recognises(document: dict[Any, Any]) -> bool:
-    return bool(_labelled(_MATRIX, document))
+    return bool(_matrix_keys(document))
 
 
 def read(document: dict[Any, Any]) -> Cameras:
-    lenses = _labelled(_DISTORTION, document)
-    return {
-        label or "0": partial(_camera, document, label, key, lenses.get(label))
-        for label, key in _labelled(_MATRIX, document).items()
-    }
+    return {label or "0": partial(camera, document, label=label) for label in _matrix_keys(document)}
 
 
 def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
     """From ``stereoCalibrate``'s R and T, or else from ``stereoRectify``'s R1, R2, P1 and P2."""
-    labels, plain = sorted(read(document), key=natural_order), {_plain(key): value for key, value in document.items()}
-    rotation, translation = (next((key for key in keys if key in plain), None) for keys in (_ROTATIONS, _TRANSLATIONS))
-    if len(labels) != 2:
+    labels, entry = sorted(read(document), key=natural_order), {plain(key): value for key, value in document.items()}
+    rotation, translation = (next((key for key in keys if key in entry), None) for keys in (_ROTATIONS, _TRANSLATIONS))
+    if len(labels) != 2 or not all(re.fullmatch(_ORDERED, label) for label in labels):
         return None
     if rotation and translation:
-        second = pose("R", numbers(plain[rotation], "R", 9, 3), numbers(plain[translation], "T", 3))
+        second = pose("R", numbers(entry[rotation], "R", 9, 3), numbers(entry[translation], "T", 3))
         return {labels[0]: pose("", (0, 0, 0)), labels[1]: second}
-    if {"r1", "r2", "p1", "p2"} <= plain.keys():
-        own = ((numbers(plain[f"r{n}"], f"R{n}", 9), numbers(plain[f"p{n}"], f"P{n}", 12)) for n in (1, 2))
-        return {label: stereo.from_common_frame(*pair) for label, pair in zip(labels, own)}
+    for keys in ((("r1", "p1"), ("r2", "p2")), (("leftr", "leftp"), ("rightr", "rightp"))):
+        if {*keys[0], *keys[1]} <= entry.keys():
+            own = ((numbers(entry[turn], turn, 9), numbers(entry[matrix], matrix, 12)) for turn, matrix in keys)
+            return {label: stereo.from_common_frame(*pair) for label, pair in zip(labels, own)}
     return None
 
 
-def _size(document: dict[str, Any]) -> list[float] | None:
-    for prefix in ("image", ""):
-        if f"{prefix}width" in document:
-            return [number(document.get(prefix + side), f"The image {side}") for side in ("width", "height")]
-    for key in _SIZES:
-        if key in document:
-            value = document[key]
-            return _size(value) if isinstance(value, dict) and "width" in value else numbers(value, "The image size", 2)
-    return None
+def _own_entry(document: Mapping[Any, Any], label: str, labels: Mapping[str, Any]) -> dict[Any, Any]:
+    """Without what is another camera's, and with this one's in place of what all share."""
+    shared, own = {}, {}
+    for key, value in document.items():
+        match = _OWN.fullmatch(plain(key))
+        owner = match[1] + match[3] if match else ""
+        if not match or not owner or owner not in labels:
+            shared[key] = value
+        elif owner == label:
+            own[match[2]] = value
+    return {key: value for key, value in shared.items() if plain(key) not in own} | own
 
 
-def _camera(document: dict[Any, Any], label: str, matrix_key: Any, lens_key: Any, hints: Hints) -> Camera:
-    plain = {_plain(key): value for key, value in document.items()}
-    plain |= {key: plain[key + label] for key in _OWN if key + label in plain}
-    matrix = numbers(document[matrix_key], matrix_key, 9)
-    if lens_key is None:
+def _only(document: Mapping[Any, Any], keys: list[Any], *counts: int) -> list[float]:
+    values = numbers(document[keys[0]], keys[0], *counts)
+    for other in keys[1:]:
+        if maybe_numbers(document[other]) != values:
+            raise CalibrationError(f"Both {keys[0]} and {other} could be meant, and they differ.")
+    return values
+
+
+def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: str | None = None) -> Camera:
+    """``usual`` is the kind of lens that the format means if it states none."""
+    matrices, lenses = _matrix_keys(document), _labelled(_LENS, document)
+    entry = _own_entry(document, label, matrices)
+    by_name = {plain(key): value for key, value in entry.items()}
+    kind, used = stated_lens(entry, hints)
+    used += [key for each in matrices for key in (*matrices[each], *lenses.get(each, ()))]
+    used += [*image_size.KEYS, *image_size.WINDOW_KEYS, "xi"]
+    if label not in matrices:
+        raise CalibrationError("Its camera_matrix is missing, or is not a list of numbers.")
+    matrix = _only(document, matrices[label], 9)
+    if label not in lenses:
+        account(entry, used, hints)
         raise CalibrationError(
-            f"It has {matrix_key}, but no distortion_coefficients. Add them, as zeros if there are none."
+            f"It has {matrices[label][0]}, but no distortion_coefficients. They may be in another file: zeros are "
+            "right only for a lens with no distortion, or for images that are undistorted already."
         )
-    k = numbers(document[lens_key], lens_key, 0, *LENGTHS)
-    fisheye = hints.fisheye
-    if "fisheyemodel" in plain:
-        fisheye = _plain(plain["fisheyemodel"]) in ("1", "true")
-    elif "distortionmodel" in plain:
-        fisheye = _plain(plain["distortionmodel"]) in _FISHEYE_MODELS
-    if fisheye is None and len(k) == 4:
+    k = _only(document, lenses[label], 0, *LENGTHS)
+    size = image_size.image_size(by_name, (matrix[2], matrix[5]), hints)
+    built = _built([matrix[:3], matrix[3:6], matrix[6:]], k, size, kind, by_name.get("xi"), hints, usual)
+    account(entry, [*used, *_repeated(built, by_name)], hints)
+    return image_size.windowed(built, by_name, hints)
+
+
+def _repeated(built: Camera, by_name: Mapping[str, Any]) -> list[str]:
+    """The values that the file gives one by one as well. They may be rounded, but must agree."""
+    values = built.values()
+    names = [name for name in values if len(maybe_numbers(by_name.get(name)) or ()) == 1]
+    for name in names:
+        if not math.isclose(numbers(by_name[name], name)[0], values[name], rel_tol=0.01, abs_tol=1e-4):
+            raise CalibrationError(f"Its {name} differs from the {values[name]:.6g} that its arrays give.")
+    return names
+
+
+def _built(
+    matrix: list[list[float]],
+    k: list[float],
+    size: tuple[int, int],
+    kind: str | None,
+    xi: Any,
+    hints: Hints,
+    usual: str | None,
+) -> Camera:
+    mirror = [] if xi is None else numbers(xi, "xi", 1)
+    if kind == MEI or any(mirror):
+        if not mirror or kind == FISHEYE or any(k[4:]):
+            raise CalibrationError("OpenCV's omnidir model has xi and k1 k2 p1 p2, and is no other model as well.")
+        lens = Camera.from_opencv(matrix, k[:4], size).distortion
+        return Camera(matrix, size, lens, Unified(lens.coefficients.new_tensor(mirror)))
+    if kind is None:
+        kind = usual if hints.fisheye is None else FISHEYE if hints.fisheye else PERSPECTIVE
+    if kind is None and len(k) == 4:
         raise CalibrationError(
             "Its four coefficients may be k1 k2 p1 p2 or a fisheye's k1 k2 k3 k4, and it does not say which. "
-            "Add fisheye=true or fisheye=false."
+            "Add fisheye=true if cv2.fisheye made it, and else fisheye=false."
         )
-    return Camera.from_opencv([matrix[:3], matrix[3:6], matrix[6:]], k, hints.size(_size(plain)), bool(fisheye))
-
-
-def matrices(camera: Camera, lengths: tuple[int, ...] = LENGTHS[1:]) -> tuple[list[float], list[float]]:
-    """K row by row, and the shortest list of coefficients. Four of them always means a fisheye."""
-    fx, fy, cx, cy = intrinsics(camera)
-    for projection, terms in (
-        ("equidistant", radial_terms(4)),
-        *(("perspective", opencv_terms(n)) for n in lengths),
-    ):
-        if (k := fitting(camera, projection, terms)) is not None:
-            return [fx, 0, cx, 0, fy, cy, 0, 0, 1], k
-    raise no_model(camera)
-
-
-def _own_fields(camera: Camera) -> tuple[Fields, list[list[float]], list[float]]:
-    (matrix, k), (width, height) = matrices(camera), camera.image_size
-    scalars: Fields = {"image_width": width, "image_height": height, "fisheye_model": int(len(k) == 4)}
-    return scalars, [matrix[:3], matrix[3:6], matrix[6:]], k
-
-
-def _fields(content: Camera | Rig) -> Fields:
-    if isinstance(content, Rig):
-        return _stereo_fields(content)
-    scalars, matrix, k = _own_fields(content)
-    return scalars | {"camera_matrix": matrix, "distortion_coefficients": [[value] for value in k]}
-
-
-def _stereo_fields(rig: Rig) -> Fields:
-    """Named as in OpenCV's stereo samples."""
-    stereo.require_pair(rig, "opencv")
-    (first, M1, D1), (second, M2, D2) = map(_own_fields, rig)
-    fields: Fields = {}
-    for names in (("image_width", "image_height"), ("fisheye_model",)):
-        same = all(first[name] == second[name] for name in names)
-        for suffix, own in [("", first)] if same else [("1", first), ("2", second)]:
-            fields |= {name + suffix: own[name] for name in names}
-    R, T = rig.select([0, 1]).poses.matrices[1, :3].detach().double().split(3, 1)
-    E = rotations.cross_matrix(T[:, 0]) @ R
-    F = E.new_tensor(M2).inverse().T @ E @ E.new_tensor(M1).inverse()
-    fields |= {
-        "M1": M1,
-        "D1": [D1],
-        "M2": M2,
-        "D2": [D2],
-        "R": R.tolist(),
-        "T": T.tolist(),
-        "E": E.tolist(),
-        "F": F.tolist(),
-    }
-    try:
-        (R1, R2), (P1, P2), Q = (part.tolist() for part in stereo.rectified(rig))
-    except CalibrationError:  # A pair that cannot be rectified is still a pair.
-        return fields
-    return fields | {"R1": R1, "R2": R2, "P1": P1, "P2": P2, "Q": Q}
-
-
-def write_yaml(content: Camera | Rig) -> str:
-    lines = ["%YAML:1.0", "---"]
-    for name, value in _fields(content).items():
-        if isinstance(value, int):
-            lines.append(f"{name}: {value}")
-        else:
-            entries = {"rows": len(value), "cols": len(value[0]), "dt": "d", "data": listing(chain(*value))}
-            lines += [f"{name}: !!opencv-matrix", *(f"   {key}: {entry}" for key, entry in entries.items())]
-    return "\n".join(lines) + "\n"
-
-
-def write_xml(content: Camera | Rig) -> str:
-    lines = ['<?xml version="1.0"?>', "<opencv_storage>"]
-    for name, value in _fields(content).items():
-        if isinstance(value, int):
-            lines.append(f"<{name}>{value}</{name}>")
-        else:
-            entries = {
-                "rows": len(value),
-                "cols": len(value[0]),
-                "dt": "d",
-                "data": " ".join(map(written, chain(*value))),
-            }
-            body = "\n".join(f"  <{key}>{entry}</{key}>" for key, entry in entries.items())
-            lines.append(f'<{name} type_id="opencv-matrix">\n{body}</{name}>')
-    return "\n".join([*lines, "</opencv_storage>"]) + "\n"
+    if kind == FISHEYE and not any(k[4:]):
+        k = k[:4] or [0.0] * 4
+    if matrix[0][1]:
+        hints.warn(f"Its skew of {matrix[0][1]:.3g} is applied here, but cv2.projectPoints and ROS ignore it.")
+    return Camera.from_opencv(matrix, k, size, kind == FISHEYE)

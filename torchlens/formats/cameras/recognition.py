@@ -1,14 +1,47 @@
-"""Which format a camera file is in, by its content."""
+"""Which format a camera file is in: first by its bytes, then by its keys. Only then does a reader see it."""
 
+import gzip
+import io
+import re
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchlens.errors import CalibrationError
-from torchlens.files import decode
-from torchlens.formats import documents
-from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv, ros
+from torchlens import limits
+from torchlens.errors import CalibrationError, listed
+from torchlens.file_kinds import is_text, kind_of
+from torchlens.files import PathLike, blaming, decode, read_bytes
+from torchlens.formats import archives, documents
+from torchlens.formats.cameras import (
+    basalt,
+    camodocal,
+    colmap,
+    euroc,
+    foreign,
+    kalibr,
+    matlab,
+    metashape,
+    mrcal,
+    native,
+    nerfstudio,
+    numpy_files,
+    open3d,
+    opencv,
+    orb_slam,
+    ost,
+    photonvision,
+    ros,
+)
 from torchlens.formats.cameras.common import Cameras
 from torchlens.geometry.poses import Poses
+
+# Those with keys of their own come first, and OpenCV's, whose keys everyone borrows, last.
+_READERS = (native, photonvision, mrcal, basalt, open3d, matlab, orb_slam, camodocal, nerfstudio, euroc, ros, opencv)
+_KNOWN = (
+    "torchlens, OpenCV, NumPy, ROS, Kalibr, EuRoC, ORB-SLAM, camodocal, Basalt, PhotonVision, MATLAB's JSON, Open3D, "
+    "COLMAP, nerfstudio, Metashape or mrcal"
+)
 
 
 class Parsed(NamedTuple):
@@ -20,40 +53,100 @@ class Parsed(NamedTuple):
 
     def cameras(self) -> Cameras:
         if not (cameras := self.read(self.document)):
+            keys = [str(key)[:40] for key in self.document] if isinstance(self.document, dict) else []
             raise CalibrationError(
-                "It holds no camera in a known format: "
-                "torchlens, OpenCV, ROS, Kalibr, COLMAP, nerfstudio, Metashape or mrcal."
+                f"It holds no camera in a known format: {_KNOWN}." + (f" Its keys are {listed(keys)}." if keys else "")
             )
         return cameras
 
 
-def parse(content: bytes) -> Parsed:
-    if colmap.is_binary(content):
-        return Parsed(content, colmap.read_binary)
-    text = decode(content)
-    first = next((line for line in map(str.strip, text[:100_000].split("\n")) if line and not line.startswith("#")), "")
+def parse_file(path: PathLike) -> Parsed:
+    content = read_bytes(path, limits.CAMERA_FILE_BYTES)
+    with blaming(path):
+        if content.startswith(b"\x1f\x8b\x08"):
+            content = _unzipped(content)
+        if colmap.is_binary(content):
+            return Parsed(content, colmap.read_binary)
+        if content.startswith((*archives.ARCHIVE, archives.ARRAY)):
+            load = numpy_files.from_arrays if content.startswith(archives.ARRAY) else numpy_files.from_archive
+            return recognised(load(content, Path(path)))
+        foreign.refuse_bytes(content, Path(path))
+        kind, text = kind_of(content, ""), decode(content)
+        del content
+        if kind is not None or not is_text(text):
+            raise CalibrationError(f"It is {kind or 'a binary file of an unknown kind'}, and no camera file.")
+        if len(text) > limits.YAML_FILE_BYTES and not text.isascii():
+            # One such character makes every other take four bytes, in each copy of the text.
+            text = re.sub("[\U00010000-\U0010ffff]+", "\ufffd", text)
+        return _from_text(text)
+
+
+def _unzipped(content: bytes) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(content)) as file:
+            content = file.read(limits.CAMERA_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise CalibrationError(f"It is a damaged gzip file: {error}.") from error
+    if len(content) > limits.CAMERA_FILE_BYTES and content[257:262] != b"ustar":
+        raise CalibrationError(f"Unpacked, it is larger than the limit of {limits.CAMERA_FILE_BYTES // 2**20} MiB.")
+    return content
+
+
+def _from_text(text: str) -> Parsed:
+    foreign.refuse_text(text)
+    lines = map(str.strip, text[:100_000].split("\n"))
+    first = next((line for line in lines if line and not line.startswith(("#", "//"))), "")
+    if ost.is_ost(text):
+        return Parsed(ost.parse(text), ost.read, ost.mounts)
+    if colmap.is_text(first):
+        return Parsed(text, colmap.read_text)
     if first.startswith("<"):
         root = documents.parse_xml(text)
         if root.tag != "opencv_storage":
             return Parsed(root, metashape.read)
         document = opencv.from_xml(root)
-    elif colmap.is_text(first):
-        return Parsed(text, colmap.read_text)
     else:
         document = documents.parse_braces(text) if first.startswith(("{", "[")) else documents.parse_yaml(text)
-    if isinstance(document, dict) and "format_version" in document and not first.startswith("{"):
+    parsed = recognised(document if isinstance(document, dict) else {})
+    if parsed.read is native.read and not first.startswith("{"):
         raise CalibrationError("It has a format_version, but calibration.json is JSON.")
-    return recognised(document if isinstance(document, dict) else {})
+    return parsed
+
+
+def _by_keys(document: dict[Any, Any], readers: tuple[Any, ...] = _READERS) -> Parsed | None:
+    if len(document) > limits.KEYS:
+        raise CalibrationError(f"A block of it has more than the limit of {limits.KEYS:,} keys.")
+    foreign.refuse_keys(document)
+    for reader in readers:
+        if reader.recognises(document):
+            return Parsed(document, reader.read, getattr(reader, "mounts", lambda _: None))
+    return None
 
 
 def recognised(document: dict[Any, Any]) -> Parsed:
-    if "format_version" in document:
+    if (parsed := _by_keys(document)) is not None:
+        return parsed
+    blocks = [value for value in document.values() if isinstance(value, dict)]
+    if any(len(block) > limits.KEYS for block in blocks):
+        raise CalibrationError(f"A block of it has more than the limit of {limits.KEYS:,} keys.")
+    if kalibr.recognises(document) and not any(map(_has_a_matrix, blocks)):
+        return Parsed(document, kalibr.read, kalibr.mounts)
+    if "format_version" in document and not any(map(_has_a_matrix, blocks)):
         return Parsed(document, native.read, native.mounts)
-    if "lensmodel" in document:
-        return Parsed(document, mrcal.read)
-    if nerfstudio.recognises(document):
-        return Parsed(document, nerfstudio.read)
-    for reader in (ros, opencv):
-        if reader.recognises(document):
-            return Parsed(document, reader.read, reader.mounts)
-    return Parsed(document, kalibr.read, kalibr.mounts)
+    return Parsed(document, _nested)
+
+
+def _has_a_matrix(block: dict[Any, Any]) -> bool:
+    return opencv.recognises(block) and not euroc.recognises(block)
+
+
+def _nested(document: dict[Any, Any]) -> Cameras:
+    """Cameras of OpenCV's kind, each in a block of its own. What stands beside the blocks is all of theirs."""
+    blocks = {key: value for key, value in document.items() if isinstance(value, dict) and _has_a_matrix(value)}
+    shared, cameras = {key: value for key, value in document.items() if key not in blocks}, Cameras()
+    if len(blocks) * len(shared) > limits.CAMERAS:
+        raise CalibrationError("It has too many blocks to be a camera file.")
+    for name, block in blocks.items():
+        own = (_by_keys(shared | block, (matlab, open3d, ros, opencv)) or Parsed({}, opencv.read)).cameras()
+        cameras |= {str(name) if len(own) == 1 else f"{name}.{label}": each for label, each in own.items()}
+    return cameras

@@ -1,16 +1,16 @@
 """Loading, saving and converting cameras in any format."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchlens import limits
 from torchlens.analysis.approximation import Approximation, approximate
-from torchlens.errors import CalibrationError, listed, unknown
-from torchlens.files import PathLike, blaming, read_bytes, write_whole
-from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv, ros
+from torchlens.errors import CalibrationError, CalibrationWarning, listed, unknown
+from torchlens.files import PathLike, blaming, write_whole
+from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv_writing, ros
 from torchlens.formats.cameras.common import CannotHold
-from torchlens.formats.cameras.recognition import parse
+from torchlens.formats.cameras.recognition import parse_file
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.models.catalog import Model
@@ -32,20 +32,19 @@ _OPENCV = ("brown", "fisheye", "opencv8", "opencv12", "opencv14")
 _COLMAP = ("radtan", "fisheye", "opencv8", "thin_prism_fisheye")
 _RECIPES = {
     "radtan": lambda: Model("radial", terms=2, tangential=True),
-    "radial4_tangential": lambda: Model("radial", terms=4, tangential=True),
     "unified_radtan": lambda: Model("unified", terms=2, tangential=True),
     "stereographic": lambda: Model("pinhole", "stereographic"),
     "metashape_fisheye": lambda: Model("metashape", "equidistant"),
 }
 FORMATS = {
     "torchlens": _Format(native.write),
-    "opencv": _Format(opencv.write_yaml, _OPENCV),
-    "opencv_xml": _Format(opencv.write_xml, _OPENCV),
+    "opencv": _Format(opencv_writing.write_yaml, _OPENCV),
+    "opencv_xml": _Format(opencv_writing.write_xml, _OPENCV),
     "ros": _Format(ros.write, ("brown", "fisheye", "opencv8")),
     "kalibr": _Format(kalibr.write, ("radtan", "fisheye", "eucm", "double_sphere", "unified_radtan")),
     "colmap": _Format(colmap.write_text, _COLMAP),
     "colmap_binary": _Format(colmap.write_binary, _COLMAP),
-    "nerfstudio": _Format(nerfstudio.write, ("radtan", "fisheye", "radial4_tangential")),
+    "nerfstudio": _Format(nerfstudio.write, ("radtan", "fisheye", "brown")),
     "metashape": _Format(metashape.write, ("brown", "fisheye", "metashape", "metashape_fisheye"), skew=True),
     "mrcal": _Format(mrcal.write, ("stereographic", "brown", "opencv8", "opencv12")),
 }
@@ -89,10 +88,10 @@ def load_camera(
         image_size: (width, height), if the file lacks it.
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
     """
-    content = read_bytes(path, limits.CAMERA_FILE_BYTES)
+    parsed = parse_file(path)
     with blaming(path):
-        cameras = parse(content).cameras()
-        if camera is None and len(cameras) > 1:
+        cameras = parsed.cameras()
+        if camera is None and len(set(cameras.values())) > 1:
             raise CalibrationError(
                 f"It holds {len(cameras)} cameras: {listed(cameras, 12)}. Choose one with camera={next(iter(cameras))}."
             )
@@ -101,12 +100,13 @@ def load_camera(
             labels = list(cameras)[camera:][:1]
         if not labels:
             raise unknown("camera", camera, cameras)
-        return built(cameras[labels[0]], Hints(image_size, fisheye))
+        return built(cameras[labels[0]], Hints(image_size, fisheye), path)
 
 
-def built(camera: Callable[[Hints], Camera], hints: Hints) -> Camera:
+def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:
     """What the user says must not contradict what the file does."""
-    loaded = camera(hints)
+    doubts: list[str] = []
+    loaded = camera(hints._replace(warn=doubts.append))
     if hints.image_size is not None and checked_size(hints.image_size) != loaded.image_size:
         raise CalibrationError(
             f"It is for images of {loaded.image_size}, not {tuple(hints.image_size)}. "
@@ -116,6 +116,10 @@ def built(camera: Callable[[Hints], Camera], hints: Hints) -> Camera:
         raise CalibrationError(
             f"Its projection is {loaded.projection.kind}, which contradicts fisheye={str(hints.fisheye).lower()}."
         )
+    if hints.image_size is not None and not loaded.contains(loaded.centre):
+        doubts.append("Its principal point lies outside the image. Is image_size the one that it was calibrated at?")
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(f"{source}: {doubt}", CalibrationWarning, stacklevel=3)
     return loaded
 
 
@@ -179,11 +183,12 @@ def _nearest(camera: Camera, format: _Format, rotate: bool) -> Approximation:
             fitted = approximate(
                 camera, _RECIPES[name]() if name in _RECIPES else name, rotate=rotate, skew=format.skew
             )
+            format.write(fitted.camera)
         except CalibrationError as error:
             failure = error
             continue
         if best is None or _improves(fitted, best, WORTHWHILE["model"]):
             best = fitted
     if best is None:
-        raise failure
+        raise CalibrationError(f"The format can hold no model that was fitted: {failure}".rstrip(".") + ".")
     return best

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import torch
 
-from torchlens import limits
 from torchlens.analysis.approximation import Approximation
 from torchlens.errors import CalibrationError, counted, listed
-from torchlens.files import PathLike, blaming, natural_order, read_bytes, write_whole
-from torchlens.formats.cameras import kalibr, native, opencv, ros
+from torchlens.files import PathLike, blaming, natural_order, write_whole
+from torchlens.formats.cameras import euroc, kalibr, mrcal, native, opencv_writing, ost, ros
 from torchlens.formats.cameras.common import CannotHold
-from torchlens.formats.cameras.recognition import Parsed, parse, recognised
+from torchlens.formats.cameras.recognition import Parsed, parse_file, recognised
 from torchlens.formats.cameras.registry import built, content_of, convert_camera, format_for
 from torchlens.formats.hints import Hints
 from torchlens.geometry.poses import Poses
@@ -22,12 +21,13 @@ from torchlens.geometry.rig import Rig
 # Each gives a file's text, or several files' by name.
 _WRITERS: dict[str, Callable[[Rig], str | dict[str, str]]] = {
     "torchlens": native.write,
-    "opencv": opencv.write_yaml,
-    "opencv_xml": opencv.write_xml,
+    "opencv": opencv_writing.write_yaml,
+    "opencv_xml": opencv_writing.write_xml,
     "ros": ros.write_pair,
     "kalibr": kalibr.write,
 }
 RIG_FORMATS = tuple(_WRITERS)
+_ONE_CAMERA_A_FILE = (ros.read, ost.read, euroc.read, mrcal.read)
 
 
 class NoRig(CalibrationError):
@@ -37,7 +37,11 @@ class NoRig(CalibrationError):
 def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
     if len(paths) == 1 and paths[0].is_dir():
-        inside = [each for each in paths[0].iterdir() if each.suffix.lower() in (".yaml", ".yml", ".xml")]
+        if len(sensors := sorted(paths[0].glob("cam*/sensor.yaml"))) == 2:  # EuRoC's mav0
+            return sensors
+        inside = [
+            each for each in paths[0].iterdir() if each.suffix.lower() in (".yaml", ".yml", ".xml", ".cameramodel")
+        ]
         if len(inside) != 2:
             raise CalibrationError(
                 f"{paths[0]} is a folder with {counted(len(inside), 'YAML or XML file')}. A rig's folder holds just "
@@ -52,28 +56,27 @@ def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
 def load_rig(
     path: PathLike | Sequence[PathLike], *, image_size: Sequence[int] | None = None, fisheye: bool | None = None
 ) -> Rig:
-    """Read a float64 rig from rig.json, OpenCV's stereo file or Kalibr's camchain.
+    """Read a float64 rig from any file that places several cameras, such as rig.json or Kalibr's camchain.
 
-    A ROS pair, or OpenCV's intrinsics and extrinsics, are given as two paths or as their folder. ``image_size`` and
-    ``fisheye`` are ``load_camera``'s.
+    A pair from ROS, EuRoC or mrcal, or OpenCV's intrinsics and extrinsics, are given as two paths or as their folder.
+    ``image_size`` and ``fisheye`` are ``load_camera``'s.
     """
-    paths, files = rig_files(path), []
-    for each in paths:
-        content = read_bytes(each, limits.CAMERA_FILE_BYTES)
-        with blaming(each):
-            files.append(parse(content))
+    paths = rig_files(path)
+    files = [parse_file(each) for each in paths]
     with blaming(" and ".join(map(str, paths))):
-        if len(files) == 2 and all(each.read is ros.read for each in files):
-            return _ros_pair(files, paths, Hints(image_size, fisheye))
+        if len(files) == 2 and files[0].read is files[1].read and files[0].read in _ONE_CAMERA_A_FILE:
+            return _pair(files, paths, Hints(image_size, fisheye))
         parsed = files[0] if len(files) == 1 else _merged(*files)
         cameras, mounts = parsed.cameras(), parsed.mounts(parsed.document)
-    if mounts is None or (len(cameras) < 2 and parsed.read is not native.read):
+    if mounts is None or mounts.keys() != cameras.keys() or (len(cameras) < 2 and parsed.read is not native.read):
         raise NoRig(
-            f"{paths[0]}: It holds {counted(len(cameras), 'camera')}, but no poses between cameras. Rigs are read from "
-            "rig.json, Kalibr's camchain, OpenCV's stereo files with R and T, and both files of a ROS pair."
+            f"{paths[0]}: It holds {counted(len(cameras), 'camera')}, but no poses between cameras. A pair from "
+            "ROS, EuRoC or mrcal needs both of its files, and OpenCV's needs R and T."
         )
     with blaming(paths[0]):
-        rig = Rig({label: built(cameras[label], Hints(image_size, fisheye)) for label in mounts}, _joined(mounts))
+        rig = Rig(
+            {label: built(cameras[label], Hints(image_size, fisheye), paths[0]) for label in mounts}, _joined(mounts)
+        )
     return rig if parsed.read is native.read else rig.select(rig.names)
 
 
@@ -89,15 +92,18 @@ def _merged(first: Parsed, second: Parsed) -> Parsed:
     return recognised(first.document | second.document)
 
 
-def _ros_pair(files: list[Parsed], paths: list[Path], hints: Hints) -> Rig:
+def _pair(files: list[Parsed], paths: list[Path], hints: Hints) -> Rig:
     labels = [next(iter(each.cameras())) for each in files]
-    names = next((own for own in (labels, [path.stem for path in paths]) if own[0] != own[1]), ["left", "right"])
+    choices = labels, [path.stem for path in paths], [path.parent.name for path in paths]
+    names = next((own for own in choices if own[0] != own[1]), ["left", "right"])
     cameras, mounts = {}, {}
-    for name, label, each in zip(names, labels, files):
-        cameras[name], mounts[name] = built(each.cameras()[label], hints), (each.mounts(each.document) or {}).get(label)
+    for name, label, each, path in zip(names, labels, files, paths):
+        cameras[name] = built(each.cameras()[label], hints, path)
+        mounts[name] = (each.mounts(each.document) or {}).get(label)
     found = {name: mount for name, mount in mounts.items() if mount is not None}
     if len(found) < 2 or not any(mount.translation.any() for mount in found.values()):
-        raise CalibrationError("Neither projection_matrix holds a baseline, so they were not calibrated as a pair.")
+        holder = "projection_matrix" if files[0].read in (ros.read, ost.read) else "file"
+        raise CalibrationError(f"Neither {holder} holds a baseline, so they were not calibrated as a pair.")
     return Rig(cameras, _joined(found)).select(sorted(names, key=lambda name: bool(found[name].translation.any())))
 
 

@@ -4,18 +4,16 @@ import json
 from functools import partial
 from typing import Any
 
-from torchlens.errors import unknown
-from torchlens.formats.cameras import opencv, stereo
+from torchlens.formats.cameras import opencv, opencv_writing, stereo
 from torchlens.formats.cameras.common import Cameras
-from torchlens.formats.documents import listing, number, numbers
+from torchlens.formats.cameras.lens_names import PERSPECTIVE
 from torchlens.formats.hints import Hints
+from torchlens.formats.values import listing, numbers
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.opencv import LENGTHS
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 
 _BY_LENGTH = {4: "equidistant", 5: "plumb_bob", 8: "rational_polynomial"}
-_FISHEYES = ("equidistant", "fisheye")
 
 
 def recognises(document: dict[Any, Any]) -> bool:
@@ -37,23 +35,13 @@ def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
     if not keys.keys() <= document.keys():
         return None
     rotation, projection = (numbers(document[key], key, count) for key, count in keys.items())
+    if not any(projection):  # A camera that was never rectified.
+        return None
     return dict.fromkeys(read(document), stereo.from_common_frame(rotation, projection))
 
 
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
-    model = document.get("distortion_model") or ("equidistant" if hints.fisheye else "plumb_bob")
-    if model not in (*_BY_LENGTH.values(), *_FISHEYES):
-        raise unknown("distortion_model", model, _BY_LENGTH.values())
-    matrix = numbers(document.get("camera_matrix"), "camera_matrix", 9)
-    k = numbers(document.get("distortion_coefficients"), "distortion_coefficients", 0, *LENGTHS)
-    if model in _FISHEYES and not any(k[4:]):
-        k = k[:4]
-    size = (
-        [number(document.get(f"image_{side}"), f"image_{side}") for side in ("width", "height")]
-        if "image_width" in document
-        else None
-    )
-    return Camera.from_opencv([matrix[:3], matrix[3:6], matrix[6:]], k, hints.size(size), model in _FISHEYES)
+    return opencv.camera(document, hints, usual=PERSPECTIVE)
 
 
 def write_pair(rig: Rig) -> dict[str, str]:
@@ -67,7 +55,7 @@ def write_pair(rig: Rig) -> dict[str, str]:
 def write(
     camera: Camera, label: str = "camera", rotation: list[float] | None = None, projection: list[float] | None = None
 ) -> str:
-    matrix, k = opencv.matrices(camera, (5, 8))
+    matrix, k = opencv_writing.matrices(camera, (5, 8))
     arrays: dict[str, tuple[int, list[float]]] = {
         "camera_matrix": (3, matrix),
         "distortion_coefficients": (1, k),

@@ -1,208 +1,199 @@
-"""Our CSV of detections: ``view,point,x,y,z,u,v``, a row per point. A rig's has ``camera`` too."""
+"""Reading our CSV of detections: ``view,point,x,y,z,u,v``, a row per point. A rig's has ``camera`` too."""
 
-import itertools
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 
-from torchlens.data.observations import Observations
+from torchlens import limits
+from torchlens.data.observations import Observations, of_padded
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError, listed
-from torchlens.files import PathLike, blaming, check_version, natural_order, plain_cell, write_table
+from torchlens.files import blaming, check_version, natural_order
 from torchlens.formats.detections.spreadsheets import Table, read_table
+from torchlens.formats.detections.strays import refuse_strays
+from torchlens.formats.detections.text import Text
 from torchlens.formats.hints import Hints
 
-# Version 2 has the column origin_known, and version 3 camera. A file is written as the oldest that holds it.
+# Version 2 has the column origin_known, and version 3 camera.
 FORMAT_VERSION = 3
+CONSTANTS = ("image_width", "image_height", "format_version")
 _MEASURES = ("x", "y", "z", "u", "v", "weight", "focus")
-_SWITCHES = {"true": "1", "false": "0"}
-_CONSTANTS = ("image_width", "image_height", "format_version")
 
 
-def _require(table: Table, bad: np.ndarray, message: str) -> None:
-    if bad.any():
-        raise table.fault(int(bad.argmax()), message)
+def _table(text: Text, required: Sequence[str], optional: Sequence[str]) -> Table:
+    return read_table(text, required, (*optional, "point", "origin_known", *_MEASURES, *CONSTANTS), _MEASURES)
 
 
-def _target_points(table: Table, values: dict[str, np.ndarray], target: Target | None) -> np.ndarray:
-    if "x" in values and "y" in values:
-        return np.stack([values["x"], values["y"], values.get("z", np.zeros(len(table.lines)))], -1)
-    if "point" not in values or target is None or "x" in values or "y" in values:
-        raise CalibrationError(
-            "It needs x and y columns, or a point column and the target (target=chessboard target.cols=... "
-            "target.rows=...)."
-        )
-    points = target.points.numpy()
-    _require(
-        table,
-        (values["point"] < 0) | (values["point"] >= len(points)),
-        f"the target's points are numbered 0 to {len(points) - 1}.",
-    )
-    return points[values["point"].astype(int)]
-
-
-def _table(text: str, required: Sequence[str], optional: Sequence[str]) -> Table:
-    return read_table(text, required, (*optional, "point", "origin_known", *_MEASURES, *_CONSTANTS))
-
-
-def read(text: str, hints: Hints, target: Target | None) -> Observations:
+def read(text: Text, hints: Hints, target: Target | None) -> Observations:
     table = _table(text, ("view", "u", "v"), ["camera"])
-    cameras = list(dict.fromkeys(table.columns.pop("camera", ())))
+    cameras = table.labels.get("camera", [])
     if len(cameras) < 2:
-        return _observations(table, _values(table), hints, target)
+        return _observations(table, hints, target)
     several = (
         f"Its camera column names {len(cameras)} cameras ({listed(cameras)}). A rig is calibrated by torchlens rig, "
         "and read by tl.load_rig_observations."
     )
-    values = _values(table)
+    if "format_version" in table.columns and table.columns["format_version"][0] >= 3:
+        raise CalibrationError(several)
     try:
-        observations = _observations(table, values, hints, target)
+        observations = _observations(table, hints, target)
     except CalibrationError as error:
         raise CalibrationError(f"{several} As one camera's: {error}") from error
-    if "format_version" in values and values["format_version"][0] >= 3:
-        raise CalibrationError(several)
     observations.remarks.append(f"All rows of the file were taken as one camera's. {several}")
     return observations
 
 
-def read_rig(text: str, hints: Callable[[str], Hints], target: Target | None) -> dict[str, Observations]:
+def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -> dict[str, Observations]:
     """The cameras come in the order of their names, unless the file has a number for each."""
     table = _table(text, ("camera", "view", "u", "v"), ["camera_number"])
-    labels = [plain_cell(cell) for cell in table.columns.pop("camera")]
-    _require(table, np.array([not label for label in labels]), "camera is empty.")
-    values, rows = _values(table), dict[str, list[int]]()
-    for row, label in enumerate(labels):
-        rows.setdefault(label, []).append(row)
-    names = sorted(rows, key=natural_order)
-    if (numbers := values.pop("camera_number", None)) is not None:
-        _require(table, np.isnan(numbers), "camera_number is empty.")
-        places = _per_view(table, "camera_number", numbers, [np.array(rows[name]) for name in names], "camera")
-        names = [name for _, name in sorted(zip(places, names), key=lambda pair: pair[0])]
+    _require_labels(table, "camera")
+    names, cameras = table.labels["camera"], table.columns["camera"]
+    if len(names) > limits.KEYS:
+        raise CalibrationError(f"It has more than the limit of {limits.KEYS:,} cameras.")
+    places = np.zeros(len(names))
+    if "camera_number" in table.columns:
+        table.require(np.isnan(table.columns["camera_number"]), "camera_number is empty.")
+        places = _per_label(table, "camera_number", "camera")
+    groups = np.split(np.argsort(cameras, kind="stable"), np.cumsum(np.bincount(cameras))[:-1])
+    parts = table.split(groups)
+    _require_room([np.bincount(part.columns["view"]) for part in parts])
     views = {}
-    for name in names:
-        own = rows[name]
-        part = Table({"view": [table.columns["view"][row] for row in own]}, [table.lines[row] for row in own], ",")
-        with blaming(f"Camera {name}"):
-            views[name] = _observations(part, {key: each[own] for key, each in values.items()}, hints(name), target)
+    for camera in sorted(range(len(names)), key=lambda each: (places[each], natural_order(names[each]))):
+        with blaming(f"Camera {names[camera]}"):
+            views[names[camera]] = _observations(parts[camera], hints(names[camera]), target)
     return views
 
 
-def _values(table: Table) -> dict[str, np.ndarray]:
-    if "origin_known" in table.columns:
-        table.columns["origin_known"] = [_SWITCHES.get(cell.lower(), cell) for cell in table.columns["origin_known"]]
-    mark = table.decimal_mark([name for name in _MEASURES if name in table.columns])
-    return {name: table.numbers(name, mark, infinite=name == "focus") for name in table.columns if name != "view"}
+def _require_labels(table: Table, name: str) -> None:
+    if "" in table.labels[name]:
+        table.require(table.columns[name] == table.labels[name].index(""), f"{name} is empty.")
 
 
-def _observations(table: Table, values: dict[str, np.ndarray], hints: Hints, target: Target | None) -> Observations:
-    for name in values.keys() & _CONSTANTS:
-        _require(table, values[name] != values[name][0], f"{name} must be the same number in every row.")
-    if "format_version" in values:
-        check_version(float(values["format_version"][0]), FORMAT_VERSION)
-    size = [values[name][0] for name in _CONSTANTS[:2]] if values.keys() >= set(_CONSTANTS[:2]) else None
-    labels = [plain_cell(cell) for cell in table.columns["view"]]
-    _require(table, np.array([not label for label in labels]), "view is empty.")
-    if "point" in values:
-        _require(table, values["point"] != np.round(values["point"]), "point must be a whole number.")
-    pixels, points = np.stack([values["u"], values["v"]], -1), _target_points(table, values, target)
-    seen = np.isfinite(pixels).all(-1)
-    _require(table, seen & np.isnan(points).any(-1), "x, y or z is empty for a point that was seen.")
-    weights = values.get("weight", np.ones(len(seen)))
-    _require(table, seen & ~(weights >= 0), "weight must be a number, and not negative.")
-
-    # Views and points are put in order, so that the order of the rows cannot matter.
-    names = sorted(set(labels), key=natural_order)
-    number = {name: index for index, name in enumerate(names)}
-    views = np.array([number[label] for label in labels])
-    keys = np.column_stack([values.get("point", points), views])
-    order = np.lexsort(keys.T)
-    repeated = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(1))
-    if repeated.size:
-        earlier, later = order[repeated[0] : repeated[0] + 2]
-        raise table.fault(
-            later, f"this point of view {labels[later]} was already given on line {table.lines[earlier]}."
+def _require_room(lengths: list[np.ndarray]) -> None:
+    """``lengths`` are each camera's views'."""
+    if sum(len(each) * int(each.max()) for each in lengths) > limits.PADDED_POINTS:
+        raise CalibrationError(
+            f"With every view padded to the longest, it passes the limit of {limits.PADDED_POINTS:,} points."
         )
-    groups = np.split(order, np.cumsum(np.bincount(views))[:-1])
-    return Observations(
-        [points[rows] for rows in groups],
-        [pixels[rows] for rows in groups],
-        hints.size(size),
-        seen=[seen[rows] for rows in groups],
-        weights=[weights[rows] for rows in groups],
-        names=names,
-        focus=_focus(table, values.get("focus"), groups),
-        point_ids=[values["point"][rows] for rows in groups] if "point" in values else None,
-        origin_known=_origin_known(table, values.get("origin_known"), groups),
+    if sum(map(len, lengths)) > limits.VIEWS:
+        raise CalibrationError(f"It has more than the limit of {limits.VIEWS:,} views.")
+
+
+def _per_label(table: Table, name: str, kind: str = "view") -> np.ndarray:
+    """Takes out a column that is the same in all rows of a view, or of a camera."""
+    values, owners = table.columns.pop(name), table.columns[kind]
+    first = table.first_rows(kind)
+    if (differs := values != values[first][owners]).any():
+        row = int(differs.argmax())
+        raise table.fault(
+            row, f"{name} differs from that of the same {kind} on line {table.lines[first[owners[row]]]}."
+        )
+    return values[first]
+
+
+def _constants(table: Table) -> dict[str, float]:
+    found = {}
+    for name in (name for name in CONSTANTS if name in table.columns):
+        column = table.columns.pop(name)
+        table.require(column != column[0], f"{name} must be the same number in every row.")
+        found[name] = float(column[0])
+    if "format_version" in found:
+        check_version(found["format_version"], FORMAT_VERSION)
+    return found
+
+
+def _point_keys(table: Table, target: Target | None) -> list[np.ndarray]:
+    """The columns that tell a view's points apart."""
+    columns = table.columns
+    if "point" in columns:
+        table.require(columns["point"] != np.round(columns["point"]), "point must be a whole number.")
+    if "x" in columns and "y" in columns:
+        return [columns["point"]] if "point" in columns else [columns[axis] for axis in "xyz" if axis in columns]
+    if "point" not in columns or target is None or "x" in columns or "y" in columns:
+        raise CalibrationError(
+            "It needs x and y columns, or a point column and the target (target=chessboard target.cols=... "
+            "target.rows=...)."
+        )
+    count = len(target.points)
+    table.require(
+        (columns["point"] < 0) | (columns["point"] >= count), f"the target's points are numbered 0 to {count - 1}."
     )
+    columns.pop("z", None)
+    return [columns["point"]]
 
 
-def _focus(table: Table, focus: np.ndarray | None, groups: Sequence[np.ndarray]) -> list[float] | None:
-    if focus is None or np.isnan(focus).all():
-        return None
-    _require(table, ~(focus > 0), "focus must be a positive distance, or inf.")
-    return _per_view(table, "focus", focus, groups)
+def _seen(table: Table) -> np.ndarray:
+    columns = table.columns
+    seen = np.isfinite(columns["u"]) & np.isfinite(columns["v"])
+    for axis in (axis for axis in "xyz" if axis in columns):
+        table.require(seen & np.isnan(columns[axis]), "x, y or z is empty for a point that was seen.")
+    if "weight" in columns:
+        table.require(seen & ~(columns["weight"] >= 0), "weight must be a number, and not negative.")
+    return seen
 
 
-def _origin_known(table: Table, known: np.ndarray | None, groups: Sequence[np.ndarray]) -> list[float] | None:
-    if known is None:
-        return None
-    _require(table, (known != 0) & (known != 1), "origin_known must be 1 or 0.")
-    return _per_view(table, "origin_known", known, groups)
+def _of_views(table: Table) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Each view's focus and whether its origin is known, if the table says."""
+    columns, focus, known = table.columns, None, None
+    if "focus" in columns and not np.isnan(columns["focus"]).all():
+        table.require(~(columns["focus"] > 0), "focus must be a positive distance, or inf.")
+        focus = _per_label(table, "focus")
+    if "origin_known" in columns:
+        table.require(~np.isin(columns["origin_known"], (0, 1)), "origin_known must be 1 or 0.")
+        known = _per_label(table, "origin_known")
+    return focus, known
 
 
-def _per_view(
-    table: Table, name: str, values: np.ndarray, groups: Sequence[np.ndarray], kind: str = "view"
-) -> list[float]:
-    for rows in groups:
-        if (other := rows[values[rows] != values[rows[0]]]).size:
-            raise table.fault(other[0], f"{name} differs from that of the same {kind} on line {table.lines[rows[0]]}.")
-    return [values[rows[0]] for rows in groups]
+def _order(table: Table, keys: list[np.ndarray]) -> np.ndarray:
+    """The rows by view and then by point, so that their order in the file cannot matter."""
+    views = table.columns["view"]
+    order = np.lexsort([*keys, views])
+    is_repeated = np.ones(len(order) - 1, bool)
+    for key in (views, *keys):
+        ordered = key[order]
+        is_repeated &= ordered[1:] == ordered[:-1]
+    if is_repeated.any():
+        earlier, later = order[is_repeated.argmax() :][:2]
+        label = table.labels["view"][views[later]]
+        raise table.fault(later, f"this point of view {label} was already given on line {table.lines[earlier]}.")
+    return order
 
 
-def write(observations: Observations, path: PathLike) -> None:
-    columns = _columns(observations, _optional([observations]))
-    columns["format_version"] = itertools.repeat(2 if "origin_known" in columns else 1)
-    write_table(path, list(columns), zip(*columns.values()))
+def _observations(table: Table, hints: Hints, target: Target | None) -> Observations:
+    """It empties the table on the way, which keeps the memory of a large one down."""
+    constants, columns = _constants(table), table.columns
+    _require_labels(table, "view")
+    table.sort_labels("view", natural_order)
+    keys, seen, (focus, known) = _point_keys(table, target), _seen(table), _of_views(table)
+    if "format_version" not in constants:
+        refuse_strays(table, keys)
+    lengths = np.bincount(columns["view"])
+    _require_room([lengths])
+    order, present = _order(table, keys), np.arange(lengths.max()) < lengths[:, None]
+    del keys
 
+    def padded(*names: str) -> np.ndarray:
+        result = np.zeros((*present.shape, len(names)))
+        for axis, name in enumerate(names):
+            if name in columns:
+                result[..., axis][present] = columns.pop(name)[order]
+        return result
 
-def write_rig(views: Mapping[str, Observations], path: PathLike) -> None:
-    if not views or len({str(name).strip() for name in views} - {""}) < len(views):
-        raise CalibrationError("Cameras need distinct names to be saved as CSV.")
-    parts = {str(name): _columns(own, _optional(views.values())) for name, own in views.items()}
-    rows = (
-        (name, *row, number, FORMAT_VERSION)
-        for number, (name, columns) in enumerate(parts.items())
-        for row in zip(*columns.values())
+    is_seen = np.zeros_like(present)
+    is_seen[present] = seen[order]
+    ids = padded("point")[..., 0].astype(np.int64) if "point" in columns else None
+    points = padded(*"xyz") if "x" in columns or target is None else target.points.numpy()[ids]
+    weights = padded("weight")[..., 0] if "weight" in columns else is_seen.astype(float)
+    size = [constants[name] for name in CONSTANTS[:2]] if constants.keys() >= set(CONSTANTS[:2]) else None
+    observations = of_padded(
+        points, padded("u", "v"), weights, is_seen, present, hints.size(size), table.labels["view"]
     )
-    write_table(path, ["camera", *next(iter(parts.values())), "camera_number", "format_version"], rows)
-
-
-def _optional(cameras: Collection[Observations]) -> set[str]:
-    """The further columns that any of them needs."""
-    needed = {
-        "weight": any((each.weights != each.seen).any() for each in cameras),
-        "focus": any(each.focus is not None for each in cameras),
-        "origin_known": not all(each.origin_known.all() for each in cameras),
-    }
-    return {name for name in needed if needed[name]}
-
-
-def _columns(observations: Observations, optional: Collection[str]) -> dict[str, Iterable[object]]:
-    if len({name.strip() for name in observations.names} - {""}) < len(observations):
-        raise CalibrationError("Views need distinct names to be saved as CSV.")
-    present = observations.present
-    views, seen = present.nonzero()[:, 0].tolist(), observations.seen[present].tolist()
-    columns: dict[str, Iterable[object]] = {
-        "view": (observations.names[view] for view in views),
-        "point": observations.point_ids[present].tolist(),
-    }
-    columns |= zip("xyz", observations.target_points[present].T.tolist())
-    for name, values in zip("uv", observations.image_points[present].T.tolist()):
-        columns[name] = [value if is_seen else "" for value, is_seen in zip(values, seen)]
-    if "weight" in optional:
-        columns["weight"] = observations.weights[present].tolist()
-    if "focus" in optional:
-        columns["focus"] = itertools.repeat("") if observations.focus is None else observations.focus[views].tolist()
-    if "origin_known" in optional:
-        columns["origin_known"] = observations.origin_known[views].long().tolist()
-    return columns | dict(zip(_CONSTANTS, map(itertools.repeat, observations.image_size)))
+    if ids is not None:
+        observations.point_ids = torch.from_numpy(ids)
+    if focus is not None:
+        observations.focus = torch.from_numpy(focus)
+    if known is not None:
+        observations.origin_known = torch.from_numpy(known != 0)
+    columns.clear()
+    return observations

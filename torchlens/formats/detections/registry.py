@@ -9,27 +9,32 @@ from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
 from torchlens.file_kinds import is_text, kind_of
-from torchlens.files import PathLike, blaming, decode, read_bytes
-from torchlens.formats.detections import csv_table, npz, vnl
+from torchlens.files import PathLike, blaming, read_bytes
+from torchlens.formats.archives import ARCHIVE
+from torchlens.formats.detections import csv_table, csv_writing, npz, vnl
 from torchlens.formats.detections.spreadsheets import NoHeader
+from torchlens.formats.detections.text import Text
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import checked_size
 
 TABLES = (".csv", ".tsv", ".txt")
-_ARCHIVES = (b"PK\x03\x04", b"PK\x05\x06")
 T = TypeVar("T")
 
 
-def _from_text(content: bytes, suffix: str, read: Callable[[str], T]) -> T:
-    text, kind = decode(content), kind_of(content, suffix)
+def _opened(path: PathLike) -> bytes | Text:
+    """An archive's bytes, or else text, which is then all that holds the file's content."""
+    content = read_bytes(path, limits.DETECTION_FILE_BYTES)
+    return content if content.startswith(ARCHIVE) else Text(content)
+
+
+def _from_text(text: Text, suffix: str, read: Callable[[Text], T]) -> T:
+    kind = kind_of(text.start, suffix)
     wrong_kind = CalibrationError(
         f"It is {kind or 'a binary file of an unknown kind'}, and detections are read from CSV, NPZ or corners.vnl. "
         "Photographs and videos are known by their endings, such as .jpg, .png, .tif and .mp4."
     )
-    if not is_text(text):
+    if not is_text(text.head):
         raise wrong_kind
-    if text.count("\n") > limits.POINTS:
-        raise CalibrationError(f"It has more than the limit of {limits.POINTS:,} rows.")
     try:
         return read(text)
     except NoHeader as error:
@@ -49,14 +54,14 @@ def load_observations(
         image_size: (width, height), unless the file has it.
         target: Needed if the file has no target coordinates of its own.
     """
-    content, hints = read_bytes(path, limits.DETECTION_FILE_BYTES), Hints(image_size)
+    content, hints = _opened(path), Hints(image_size)
     suffix = Path(path).suffix.lower()
 
-    def read(text: str) -> Observations:
+    def read(text: Text) -> Observations:
         return (vnl if vnl.recognises(text) or suffix == ".vnl" else csv_table).read(text, hints, target)
 
     with blaming(path):
-        if content.startswith(_ARCHIVES):
+        if isinstance(content, bytes):
             observations = npz.read(content, hints, target)
         else:
             observations = _from_text(content, suffix, read)
@@ -88,9 +93,9 @@ def load_rig_observations(
             {str(k): v for k, v in image_size.items()}.get(camera) if isinstance(image_size, Mapping) else image_size
         )
 
-    content = read_bytes(path, limits.DETECTION_FILE_BYTES)
+    content = _opened(path)
     with blaming(path):
-        if content.startswith(_ARCHIVES):
+        if isinstance(content, bytes):
             raise CalibrationError(
                 "It is an archive or a spreadsheet's own file. A rig's detections are read from CSV."
             )
@@ -107,7 +112,7 @@ def save_observations(observations: Observations | Mapping[str, Observations], p
     A rig's, by camera name, are read back by :func:`load_rig_observations`.
     """
     if isinstance(observations, Mapping):
-        csv_table.write_rig(observations, path)
+        csv_writing.write_rig(observations, path)
     else:
-        csv_table.write(observations, path)
+        csv_writing.write(observations, path)
     return Path(path)

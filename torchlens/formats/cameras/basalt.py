@@ -1,0 +1,72 @@
+"""Basalt's calibration JSON: any number of cameras, each with its pose on the IMU."""
+
+import math
+from functools import partial
+from typing import Any
+
+from torchlens import limits
+from torchlens.errors import CalibrationError, unknown
+from torchlens.formats.cameras.accounting import account, account_strictly
+from torchlens.formats.cameras.common import ORTHONORMAL, Cameras, block_of, build, named, pose
+from torchlens.formats.hints import Hints
+from torchlens.formats.values import numbers, shown
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.models.brown import opencv_terms, radial_terms
+
+_INTRINSICS = ("fx", "fy", "cx", "cy")
+# The projection, its coefficients' names in the file, and the distortion.
+_MODELS: dict[str, tuple[str, tuple[str, ...], dict[str, str]]] = {
+    "pinhole": ("perspective", (), {}),
+    "pinhole-radtan8": ("perspective", (), opencv_terms(8)),
+    "kb4": ("equidistant", (), radial_terms(4)),
+    "ds": ("double_sphere", ("xi", "alpha"), {}),
+    "eucm": ("eucm", ("alpha", "beta"), {}),
+    "ucm": ("eucm", ("alpha",), {}),  # The same, with a beta of 1.
+    "fov": ("fov", ("w",), {}),
+}
+
+
+def recognises(document: dict[Any, Any]) -> bool:
+    return isinstance(document.get("value0"), dict) and isinstance(document["value0"].get("intrinsics"), list)
+
+
+def _per_camera(document: dict[Any, Any], key: str) -> list[Any]:
+    values, count = document["value0"].get(key), len(document["value0"]["intrinsics"])
+    if not isinstance(values, list) or len(values) != count or count > limits.KEYS:
+        raise CalibrationError(f"{key} needs an entry for each of its {count} cameras.")
+    return values
+
+
+def read(document: dict[Any, Any]) -> Cameras:
+    entries = zip(_per_camera(document, "intrinsics"), _per_camera(document, "resolution"))
+    return {f"cam{number}": partial(_camera, document["value0"], *entry) for number, entry in enumerate(entries)}
+
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    if "T_imu_cam" not in document["value0"]:
+        return None
+    return {f"cam{number}": _pose(entry).inverse() for number, entry in enumerate(_per_camera(document, "T_imu_cam"))}
+
+
+def _pose(entry: Any) -> Poses:
+    *translation, x, y, z, w = named(block_of(entry, "T_imu_cam"), ("px", "py", "pz", "qx", "qy", "qz", "qw"))
+    sine = math.hypot(x, y, z)
+    if abs(math.hypot(sine, w) - 1) > ORTHONORMAL:
+        raise CalibrationError("A quaternion of T_imu_cam is not of length 1.")
+    scale = 2 * math.atan2(sine, w) / sine if sine else 0.0
+    return pose("", (x * scale, y * scale, z * scale), translation)
+
+
+def _camera(whole: Any, entry: Any, resolution: Any, hints: Hints) -> Camera:
+    model = shown(block_of(entry, "Each of intrinsics").get("camera_type")).strip("'")
+    if model not in _MODELS:
+        raise unknown("camera_type", model, _MODELS)
+    (projection, flattening, terms), values = _MODELS[model], block_of(entry.get("intrinsics"), "intrinsics")
+    account(block_of(whole, "value0"), (), None)
+    account(entry, ("camera_type", "intrinsics"), hints)
+    # rpmax is where the lens folds, which a camera finds for itself.
+    account_strictly(values, (*_INTRINSICS, *flattening, *terms, "rpmax"))
+    flat = named(values, flattening) + ([1.0] if model == "ucm" else [])
+    size = hints.size(numbers(resolution, "resolution", 2))
+    return build(named(values, _INTRINSICS), size, terms, named(values, list(terms)), projection, flat)

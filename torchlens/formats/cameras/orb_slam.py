@@ -1,0 +1,79 @@
+"""The settings of ORB-SLAM 2 and 3: ``Camera.fx``, or ``Camera1.fx`` and ``Camera2.fx``."""
+
+from functools import partial
+from typing import Any
+
+from torchlens.errors import unknown
+from torchlens.formats.cameras import opencv
+from torchlens.formats.cameras.accounting import account
+from torchlens.formats.cameras.common import Cameras, build, named, pose, rigid_pose
+from torchlens.formats.hints import Hints
+from torchlens.formats.values import number, numbers, shown
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.models.brown import opencv_terms, radial_terms
+
+_MODELS = {
+    "PinHole": ("perspective", opencv_terms(5)),
+    "Rectified": ("perspective", {}),
+    "KannalaBrandt8": ("equidistant", radial_terms(4)),
+}
+_INTRINSICS, _SIZE = ("fx", "fy", "cx", "cy"), ("width", "height")
+# ORB-SLAM resizes the images itself, so its new size is not the file's camera's.
+_OTHER = ("type", "RGB", "bf", "imageScale", "lappingBegin", "lappingEnd", "overlappingBegin", "overlappingEnd")
+
+
+def recognises(document: dict[Any, Any]) -> bool:
+    return "Camera.fx" in document or "Camera1.fx" in document
+
+
+def _block(document: dict[Any, Any], *prefixes: str) -> dict[str, Any]:
+    return {
+        str(key).removeprefix(each): document[key] for each in prefixes for key in document if str(key).startswith(each)
+    }
+
+
+def _before_rectifying(document: dict[Any, Any]) -> dict[Any, Any]:
+    """If it has LEFT and RIGHT, those took the images, and Camera is what they are rectified to."""
+    return {key: value for key, value in document.items() if str(key).startswith(("LEFT.", "RIGHT."))}
+
+
+def read(document: dict[Any, Any]) -> Cameras:
+    if "LEFT.K" in document:
+        raw = _before_rectifying(document)
+        return {label: partial(opencv.camera, raw, label=label, usual="perspective") for label in opencv.read(raw)}
+    first = partial(_camera, document, _block(document, "Camera.", "Camera1."))
+    if document.get("Camera.type") == "Rectified" and "Stereo.b" in document:
+        return {"1": first, "2": first}
+    if "Camera2.fx" not in document:
+        return {"1": first}
+    shared = {key: value for key, value in _block(document, "Camera.").items() if key in ("type", *_SIZE)}
+    return {"1": first, "2": partial(_camera, document, shared | _block(document, "Camera2."))}
+
+
+def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    if "LEFT.K" in document:
+        return opencv.mounts(_before_rectifying(document))
+    if len(read(document)) < 2:
+        return None
+    if document.get("Camera.type") == "Rectified":
+        return {
+            "1": pose("", (0, 0, 0)),
+            "2": pose("", (0, 0, 0), (-number(document.get("Stereo.b"), "Stereo.b"), 0, 0)),
+        }
+    for key in document.keys() & {"Stereo.T_c1_c2", "Tlr"}:  # From the second camera to the first.
+        rows = [*numbers(document[key], key, 12, 16), 0, 0, 0, 1][:16]
+        return {"1": pose("", (0, 0, 0)), "2": rigid_pose(key, rows).inverse()}
+    return None
+
+
+def _camera(document: dict[Any, Any], entry: dict[str, Any], hints: Hints) -> Camera:
+    model = shown(entry.get("type", "PinHole")).strip("'")
+    if model not in _MODELS:
+        raise unknown("Camera.type", model, _MODELS)
+    projection, terms = _MODELS[model]
+    account(entry, (*_INTRINSICS, *_SIZE, *_OTHER, *terms), hints)
+    account({key: value for key, value in document.items() if "." not in str(key)}, (), None)
+    k = named(entry, list(terms), list(terms) if projection == "perspective" else ())
+    size = hints.size(named(entry, _SIZE) if "width" in entry else None)
+    return build(named(entry, _INTRINSICS), size, terms, k, projection)

@@ -1,0 +1,58 @@
+"""Writing our CSV of detections, as the oldest version that holds them."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+
+from torchlens.data.observations import Observations
+from torchlens.errors import CalibrationError
+from torchlens.files import PathLike, write_table
+from torchlens.formats.detections.csv_table import CONSTANTS, FORMAT_VERSION
+
+
+def write(observations: Observations, path: PathLike) -> None:
+    columns = _columns(observations, _optional([observations]))
+    columns["format_version"] = itertools.repeat(2 if "origin_known" in columns else 1)
+    write_table(path, list(columns), zip(*columns.values()))
+
+
+def write_rig(views: Mapping[str, Observations], path: PathLike) -> None:
+    if not views or len({str(name).strip() for name in views} - {""}) < len(views):
+        raise CalibrationError("Cameras need distinct names to be saved as CSV.")
+    parts = {str(name): _columns(own, _optional(views.values())) for name, own in views.items()}
+    rows = (
+        (name, *row, number, FORMAT_VERSION)
+        for number, (name, columns) in enumerate(parts.items())
+        for row in zip(*columns.values())
+    )
+    write_table(path, ["camera", *next(iter(parts.values())), "camera_number", "format_version"], rows)
+
+
+def _optional(cameras: Collection[Observations]) -> set[str]:
+    """The further columns that any of them needs."""
+    needed = {
+        "weight": any((each.weights != each.seen).any() for each in cameras),
+        "focus": any(each.focus is not None for each in cameras),
+        "origin_known": not all(each.origin_known.all() for each in cameras),
+    }
+    return {name for name in needed if needed[name]}
+
+
+def _columns(observations: Observations, optional: Collection[str]) -> dict[str, Iterable[object]]:
+    if len({name.strip() for name in observations.names} - {""}) < len(observations):
+        raise CalibrationError("Views need distinct names to be saved as CSV.")
+    present = observations.present
+    views, seen = present.nonzero()[:, 0].tolist(), observations.seen[present].tolist()
+    columns: dict[str, Iterable[object]] = {
+        "view": (observations.names[view] for view in views),
+        "point": observations.point_ids[present].tolist(),
+    }
+    columns |= zip("xyz", observations.target_points[present].T.tolist())
+    for name, values in zip("uv", observations.image_points[present].T.tolist()):
+        columns[name] = [value if is_seen else "" for value, is_seen in zip(values, seen)]
+    if "weight" in optional:
+        columns["weight"] = observations.weights[present].tolist()
+    if "focus" in optional:
+        columns["focus"] = itertools.repeat("") if observations.focus is None else observations.focus[views].tolist()
+    if "origin_known" in optional:
+        columns["origin_known"] = observations.origin_known[views].long().tolist()
+    return columns | dict(zip(CONSTANTS, map(itertools.repeat, observations.image_size)))

@@ -1,0 +1,124 @@
+"""A block of a table's rows, read in two ways: by NumPy if nothing in it is unusual, and else cell by cell."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlens.errors import CalibrationError
+from torchlens.formats.detections.cells import INFINITE_IN, LARGEST, Cell, value_of
+from torchlens.formats.detections.text import Block
+
+LABELS = ("view", "camera")
+# It stands for an empty cell while NumPy reads, which takes none.
+_EMPTY = "77e300"
+
+
+class Rows(NamedTuple):
+    lines: np.ndarray
+    columns: dict[str, np.ndarray]  # labels as text, and numbers with NaN for empty cells
+
+
+def column_name(cell: str) -> str:
+    """A header without case, padding, a comment sign or a unit in brackets."""
+    name = cell[:200].strip().lstrip("#").strip()
+    return re.sub(r"\s*[(\[].*[)\]]$", "", name).strip('"').lower().replace(" ", "_")
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    header: list[str]
+    places: dict[str, int]  # of the wanted columns
+
+    def cells(self, block: Block) -> Iterator[tuple[int, list[str]]]:
+        """Each row that holds data, with its line."""
+        needed, first = max(self.places.values()) + 1, min(self.places.values())
+        reader = csv.reader(io.StringIO(block.text), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for raw in reader:
+                line, cells = block.first_line + reader.line_num - 1, [cell.strip() for cell in raw]
+                if not any(cells) or (cells[0].startswith("#") and not any(cells[1:])):
+                    continue
+                if len(cells) < needed or any(cells[len(self.header) :]):
+                    has_commas = self.delimiter == "," and len(cells) > needed
+                    hint = " With decimal commas, separate the columns by semicolons." if has_commas else ""
+                    raise CalibrationError(
+                        f"Line {line}: it has {len(cells)} cells, but the header has {len(self.header)}.{hint}"
+                    )
+                # Files that were joined end to end repeat their header.
+                is_header = column_name(cells[first]) == self.header[first] and (
+                    list(map(column_name, cells[:needed])) == self.header[:needed]
+                )
+                if not is_header:
+                    yield line, cells
+        except csv.Error as error:
+            raise CalibrationError(f"Line {block.first_line + reader.line_num - 1}: {error}.") from error
+
+    def carefully(self, block: Block, mark: str) -> Rows:
+        rows, columns = list(self.cells(block)), {}
+        for name, place in self.places.items():
+            if name in LABELS:
+                columns[name] = np.array([cells[place] for _, cells in rows], object)
+            else:
+                columns[name] = np.array([value_of(Cell(line, name, cells[place]), mark) for line, cells in rows])
+        return Rows(np.array([line for line, _ in rows], int), columns)
+
+    def quickly(self, block: Block, mark: str) -> Rows | None:
+        """What :meth:`carefully` gives, or None if only that can tell."""
+        text, delimiter = block.text, self.delimiter
+        if mark == delimiter or "\0" in text or _EMPTY in text:
+            return None
+        if '"' in text:
+            if delimiter + " " in text or "\n " in text or text.startswith(" "):
+                return None
+        else:
+            text = self._filled(text)
+        lines = text.split("\n")[:-1]
+        numbers = np.arange(len(lines))
+        if "" in lines:
+            numbers, lines = numbers[[bool(line) for line in lines]], list(filter(None, lines))
+        try:
+            columns = self._loaded(lines, mark)
+        except ValueError:
+            return None
+        if any(len(column) != len(lines) for column in columns.values()):
+            return None
+        has_data = np.zeros(len(lines), bool)
+        for name, column in columns.items():
+            if name in LABELS:
+                if _EMPTY in column:
+                    return None
+                continue
+            empty = column == float(_EMPTY)
+            is_sound = column > 0 if name == INFINITE_IN else np.abs(column) <= LARGEST
+            if not (is_sound | empty).all():
+                return None
+            column[empty], has_data = np.nan, has_data | ~empty
+        return Rows(block.first_line + numbers, columns) if has_data.all() else None
+
+    def _filled(self, text: str) -> str:
+        delimiter = self.delimiter
+        for before, after in ((delimiter, delimiter), (delimiter, delimiter), (delimiter, "\n"), ("\n", delimiter)):
+            text = text.replace(before + after, before + _EMPTY + after)
+        return _EMPTY + text if text.startswith(delimiter) else text
+
+    def _loaded(self, lines: list[str], mark: str) -> dict[str, np.ndarray]:
+        """Every row must have just the header's cells."""
+        if not lines:
+            raise ValueError("no rows")
+
+        def load(lines: list[str], kinds: dict[str, str]) -> dict[str, np.ndarray]:
+            by_place = {self.places[name]: kind for name, kind in kinds.items()}
+            fields = [(str(place), by_place.get(place, "U1")) for place in range(len(self.header))]
+            table = np.loadtxt(lines, fields, comments=None, delimiter=self.delimiter, quotechar='"', ndmin=1)
+            return {name: table[str(self.places[name])] for name in kinds}
+
+        labels = {name: "O" for name in self.places if name in LABELS}
+        numbers = {name: "f8" for name in self.places if name not in LABELS}
+        if mark == ".":
+            return load(lines, labels | numbers)
+        with_points = "\n".join(lines).replace(".", "?").replace(",", ".")
+        return load(lines, labels) | load(with_points.split("\n"), numbers)

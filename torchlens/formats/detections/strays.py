@@ -1,0 +1,48 @@
+"""Rows that would pass for a view of their own, and are not one."""
+
+import difflib
+import re
+import unicodedata
+
+import numpy as np
+
+from torchlens.formats.detections.spreadsheets import Table
+
+_SUMMARY = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|average|mean|.* total", re.IGNORECASE)
+# No view is of use with fewer points.
+_FEW = 4
+_ALIKE = 0.7  # the share of their letters that two labels have in common
+# Each takes a pass over the table.
+_MOST_CHECKS = 20
+
+
+def _skeleton(label: str) -> str:
+    """What is left of a label whatever its case, its spaces and the encoding of its letters."""
+    return re.sub(r"[^!-~]|\?", "", unicodedata.normalize("NFC", label).casefold())
+
+
+def refuse_strays(table: Table, keys: list[np.ndarray]) -> None:
+    """``keys`` are the columns that tell a view's points apart."""
+    views, labels, u = table.columns["view"], table.labels["view"], table.columns["u"]
+    counts = np.bincount(views)
+    small = np.flatnonzero(counts < _FEW)
+    if len(small) in (0, len(labels)):
+        return
+    first_row = table.first_rows("view")
+    total = np.nansum(u)
+    larger = {_skeleton(label): view for view, label in enumerate(labels) if counts[view] >= _FEW}
+    alike = []
+    for view in small:
+        row, label = first_row[view], labels[view]
+        if counts[view] == 1 and (_SUMMARY.fullmatch(label.rstrip(":")) or np.isclose(2 * u[row], total, 1e-6, 0)):
+            raise table.fault(row, f"{label[:40]!r} sums up the other rows, and is no view. Remove it.")
+        if (other := larger.get(_skeleton(label))) is not None:
+            alike.append((row, label, other))
+    for row, label, other in alike[:_MOST_CHECKS]:
+        is_near = (
+            difflib.SequenceMatcher(None, *(each[-200:].casefold() for each in (label, labels[other]))).ratio() > _ALIKE
+        )
+        if is_near and not np.logical_and.reduce([views == other, *(key == key[row] for key in keys)]).any():
+            raise table.fault(
+                row, f"view {label[:60]!r} looks like a damaged {labels[other][:60]!r}, which lacks this point."
+            )
