@@ -207,6 +207,7 @@ def test_kalibrs_own_formulas(tmp_path, model, values, divisor):
     assert camera.project([4, 0, 3])[0][0].item() == pytest.approx(320 + 400 * 4 / divisor(5, 4, 3))
 
 
+@pytest.mark.filterwarnings("error::torchlens.CalibrationWarning")
 def test_every_real_file_loads_and_round_trips(data, tmp_path):
     files = sorted((data / "cameras").glob("*/*"))
     assert len(files) >= 19
@@ -263,6 +264,7 @@ def test_an_oversized_file_is_not_read(tmp_path):
             load(tmp_path / "huge")
 
 
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 @pytest.mark.parametrize("format", FORMATS)
 def test_damage_gives_a_camera_or_a_message(format, tmp_path, tmp_path_factory):
     original = content(format, tmp_path_factory)

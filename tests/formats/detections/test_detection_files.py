@@ -4,11 +4,14 @@ import re
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlens as tl
 from tests.cameras import brown_camera, observe
+from torchlens import limits
+from torchlens.formats.detections import rows
+from torchlens.formats.detections import text as blocks
 
 CLEAN = "view,point,x,y,z,u,v\n" + "".join(
     f"März {view},{n},{n % 3 * 0.5},{n // 3 * 0.5},0,{1000.25 + 10 * n + view},{200.5 + n}\n"
@@ -32,6 +35,8 @@ FORMS = {
     "utf16": lambda text: text.encode("utf-16"),
     "utf16 unmarked": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.encode("cp1252"),
+    "one line in a code page": lambda text: text.encode().replace("ä".encode(), "ä".encode("cp1252"), 1),
+    "joined": lambda text: text.replace("März 2,0", text.partition("\n")[0] + "\nMärz 2,0"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "semicolons": lambda text: text.replace(",", ";").replace(".", ","),
     "quoted decimal commas": by_row(lambda cells: [f'"{cell.replace(".", ",")}"' for cell in cells]),
@@ -53,7 +58,10 @@ def load(folder, content, size=SIZE, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_clean_values(tmp_path, form):
+@pytest.mark.parametrize("block", [2**16, 60])
+def test_every_form_gives_the_clean_values(tmp_path, form, block, monkeypatch):
+    monkeypatch.setattr(blocks, "FIRST_BLOCK", block)
+    monkeypatch.setattr(blocks, "BLOCK", block)
     observations = load(tmp_path, FORMS[form](CLEAN))
     assert observations.names == ["März 1", "März 2", "März 10"]
     assert observations.image_points.tolist() == [
@@ -86,6 +94,8 @@ def test_points_from_the_target_and_unseen_ones(tmp_path):
         ("März 1,1,", "März 1,0,", "Line 3.*already given on line 2"),
         ("März 1,1,0.5", "März 1,1,", "Line 3: x, y or z is empty"),
         ("März 1,1,", ",1,", "Line 3: view is empty"),
+        ("März 1,1,", "Mürz 1,1,", "Line 3.*damaged 'März 1'"),
+        ("März 2,0,", "Total,45,1,1,0,9000,1200\nMärz 2,0,", "Line 8: 'Total' sums up"),
         ("u,v", "u,w", "Line 1.*lacks v"),
         ("z,u", "u,u", "Line 1: two columns"),
     ],
@@ -133,6 +143,56 @@ def test_vnl(tmp_path):
     assert "none.png" in observations.remarks[0]
     with pytest.raises(tl.CalibrationError, match="Line 4: a.png has 6 corners"):
         load(tmp_path, VNL, target=tl.targets.Chessboard(3, 3))
+
+
+def test_vnl_with_weights_and_negative_pixels(tmp_path):
+    content = "# filename x y weight\na b.jpg 1 2 1\na b.jpg 3 4 0.25\na b.jpg 5 6 0\na b.jpg -1 8 1\n"
+    assert load(tmp_path, content, target=tl.targets.Chessboard(2, 2)).weights.tolist() == [[1, 0.25, 0, 0]]
+    with pytest.raises(tl.CalibrationError, match="has score"):
+        load(tmp_path, content.replace("weight", "score"), target=tl.targets.Chessboard(2, 2))
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), ("\t", ".")])
+def test_the_quick_way_agrees_with_the_careful_one(delimiter, mark):
+    layout = rows.Layout(delimiter, ["view", "u", "note", "focus"], {"view": 0, "u": 1, "focus": 3})
+    usual = st.sampled_from(["1", f"2{mark}5", "", " 3 "])
+    odd = st.sampled_from(
+        ["nan", "inf", "1e99", "1_0", "1.234", "1,5", '"4"', ' "a"', '"a\nb"', "#", "view", '5"', "\n", " "]
+    )
+    quick = []
+
+    @settings(max_examples=300)
+    @given(st.lists(st.tuples(*[usual | usual | usual | odd] * 4), min_size=1, max_size=2))
+    def check(table):
+        block = blocks.Block(7, "".join(delimiter.join(row) + "\n" for row in table))
+        if (found := layout.quickly(block, mark)) is not None:
+            quick.append(found)
+            expected = layout.carefully(block, mark)
+            assert found.lines.tolist() == expected.lines.tolist()
+            assert [each.strip() for each in found.columns["view"]] == expected.columns["view"].tolist()
+            for name in ("u", "focus"):
+                np.testing.assert_array_equal(found.columns[name], expected.columns[name])
+
+    check()
+    assert quick
+
+
+def test_a_fault_far_into_a_file_has_its_line(tmp_path):
+    content = "view,x,y,u,v\n" + "".join(f"{n // 100},{n},0,1.5,2\n\n" for n in range(20_000))
+    assert load(tmp_path, content).point_count == 20_000
+    with pytest.raises(tl.CalibrationError, match="Line 40002: v is 'x'"):
+        load(tmp_path, content + "0,0,1,1,x")
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"), [("POINTS", 17), ("PADDED_POINTS", 17), ("VIEWS", 2), ("LABEL_CHARACTERS", 18)]
+)
+def test_each_limit_holds(tmp_path, monkeypatch, limit, value):
+    monkeypatch.setattr(limits, limit, value)
+    with pytest.raises(tl.CalibrationError, match="limit"):
+        load(tmp_path, CLEAN)
+    monkeypatch.setattr(limits, limit, value + 1)
+    assert load(tmp_path, CLEAN).point_count == 18
 
 
 def test_npz(tmp_path):

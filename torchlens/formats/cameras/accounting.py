@@ -36,6 +36,8 @@ _OF_A_LENS = re.compile(
 )
 _COEFFICIENT = re.compile(r"(?:[kpsbd]|s[xy]|tau)\d{1,2}|tau[xy]")
 _NAMES_A_MODEL = re.compile(r".*model.*|(?:camera|cam|lens|distortion|dist|projection)type|projection|distortion")
+# Switches of calibrateCamera, whose effect is in the coefficients already.
+_FLAG = re.compile(r"(cv)?(calib)?(use|zero)?(rational|tangent(ial)?|thinprism|tilted)(model|dist(ortion)?)?")
 _NOTHING = ("", "false", "no", "off", "none", "null", "~", "pinhole")
 # As many numbers as these are a rotation, a projection matrix or a pose.
 _MATRIX_SIZES = (9, 12, 16)
@@ -51,8 +53,12 @@ def _words(key: Any) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(key)[:100])]
 
 
+def _is_on(value: Any) -> bool:
+    return value in (1, "1", "true", "True", "yes")
+
+
 def names_a_model(key: Any, value: Any) -> bool:
-    is_name = isinstance(value, str) and maybe_numbers(value) is None
+    is_name = isinstance(value, str) and maybe_numbers(value) is None and not _is_on(value)
     is_a_device = not {"device", "phone", "sensor", "path", "file"}.isdisjoint(_words(key))
     return is_name and not is_a_device and bool(_NAMES_A_MODEL.fullmatch(plain(key)))
 
@@ -74,7 +80,7 @@ def account(entry: Mapping[Any, Any], used: Collection[str], hints: Hints | None
     """For a block that may hold anything. Without ``hints`` it is known to hold other numbers, so none is warned of."""
     known, unknown = {plain(key) for key in used} | _HARMLESS_NAMES, []
     for key, value in entry.items():
-        if plain(key) in known or _is_nothing(value):
+        if plain(key) in known or _is_nothing(value) or (_FLAG.fullmatch(plain(key)) and _is_on(value)):
             continue
         if names_a_model(key, value):
             raise not_understood(key, value)
@@ -82,7 +88,8 @@ def account(entry: Mapping[Any, Any], used: Collection[str], hints: Hints | None
         if any(map(_ABOUT_THE_LENS.fullmatch, words)):
             continue
         is_matrix = found is not None and len(found) in _MATRIX_SIZES
-        is_of_a_lens = any(map(_OF_A_LENS.fullmatch, words)) or "fisheye" in plain(key)
+        is_a_switch = "model" in words and (found is not None or _is_on(value)) and "device" not in words
+        is_of_a_lens = is_a_switch or any(map(_OF_A_LENS.fullmatch, words)) or "fisheye" in plain(key)
         if is_of_a_lens or (_COEFFICIENT.fullmatch(plain(key)) and not is_matrix):
             raise not_understood(key, value)
         could_be_a_lens = found is not None and not is_matrix and len(found) <= _LONGEST_LENS

@@ -38,6 +38,8 @@ def parse(text: str) -> Document:
             elif name.lower() != "externals":
                 block = cameras[name] = dict(size)
         elif line[:1].isalpha():
+            if key and not block[key]:
+                raise CalibrationError(f"Line {number}: {key} must be followed by numbers, not by {line[:40]!r}.")
             key = _RENAMED.get(line.lower(), line.lower())
             block[key] = ""
         elif key and line:

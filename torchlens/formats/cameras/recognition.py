@@ -129,9 +129,10 @@ def recognised(document: dict[Any, Any]) -> Parsed:
     blocks = [value for value in document.values() if isinstance(value, dict)]
     if any(len(block) > limits.KEYS for block in blocks):
         raise CalibrationError(f"A block of it has more than the limit of {limits.KEYS:,} keys.")
-    if kalibr.recognises(document) and not any(map(_has_a_matrix, blocks)):
+    has_matrices = any(map(_has_a_matrix, blocks))
+    if any(map(euroc.recognises, blocks)) or (kalibr.recognises(document) and not has_matrices):
         return Parsed(document, kalibr.read, kalibr.mounts)
-    if "format_version" in document and not any(map(_has_a_matrix, blocks)):
+    if "format_version" in document and not has_matrices:
         return Parsed(document, native.read, native.mounts)
     return Parsed(document, _nested)
 

@@ -40,7 +40,7 @@ def refuse_strays(table: Table, keys: list[np.ndarray]) -> None:
             alike.append((row, label, other))
     for row, label, other in alike[:_MOST_CHECKS]:
         is_near = (
-            difflib.SequenceMatcher(None, *(each[-200:].casefold() for each in (label, labels[other]))).ratio() > _ALIKE
+            difflib.SequenceMatcher(None, label[-200:].casefold(), labels[other][-200:].casefold()).ratio() > _ALIKE
         )
         if is_near and not np.logical_and.reduce([views == other, *(key == key[row] for key in keys)]).any():
             raise table.fault(
