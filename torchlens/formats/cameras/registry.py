@@ -14,6 +14,7 @@ from torchlens.formats.cameras.recognition import parse_file
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.models.catalog import Model
+from torchlens.progress import working
 
 # A richer model or a rotation is used only if it shrinks the worst error by this factor, and only
 # while that error is over this many pixels.
@@ -164,7 +165,8 @@ def convert_camera(camera: Camera, format: str, *, rotate: bool | None = None) -
         return Approximation(camera, "the same model", None)
     except CannotHold:
         pass
-    best = [_nearest(camera, FORMATS[format], turn) for turn in ((False, True) if rotate is None else (rotate,))]
+    with working("Fitting"):
+        best = [_nearest(camera, FORMATS[format], turn) for turn in ((False, True) if rotate is None else (rotate,))]
     return best[-1] if _improves(best[-1], best[0], WORTHWHILE["rotation"]) else best[0]
 
 
