@@ -16,7 +16,7 @@ from torchlens.formats.values import shown
 
 _STRINGS_AND_BRACKETS = re.compile(r""""[^"\\\n]*+(?:\\.[^"\\\n]*+)*+"?|'[^'\n]*+'?|#.*|([\[{(])|([\]})])""")
 _STRINGS_AND_COMMENTS = re.compile(r"""("[^"\\\n]*+(?:\\.[^"\\\n]*+)*+"?)|//.*|/\*[\s\S]*?(?:\*/|\Z)""")
-_PYTHON_KEY = re.compile(r"""'\w+'\s*:|"(?:lens_?model|imagersize)"\s*:""")
+_PYTHON_KEY = re.compile(r"""'\w+'\s*:|"imagersize"\s*:""")
 # OpenCV lets a value follow its key with no space.
 _TIGHT_KEY = re.compile(r"(?m)^([ \t]*+[A-Za-z_][\w.-]*+):(?=\S)")
 

@@ -26,7 +26,17 @@ _PROJECTIONS = {
 _WRITTEN = {"OPENCV": radial_terms(3) | TANGENTIAL, "OPENCV_FISHEYE": radial_terms(4)}
 _LENS = ("distortion_params", *_TERMS)
 # Of the scene, or the focal lengths once more.
-_OTHER = ("camera_angle_x", "camera_angle_y", "scale", "offset", "applied_scale", "integer_depth_scale", "near", "far")
+_OTHER = (
+    "camera_angle_x",
+    "camera_angle_y",
+    "scale",
+    "offset",
+    "applied_scale",
+    "integer_depth_scale",
+    "near",
+    "far",
+    "fisheye_crop_radius",
+)
 
 
 def recognises(document: dict[Any, Any]) -> bool:
