@@ -1,5 +1,10 @@
+import gc
 import os
 from pathlib import Path
+
+# Workers share the cores, so each gets one thread. The libraries read this when they are imported.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OPENCV_FOR_THREADS_NUM="1")
 
 import pytest
 import torch
@@ -17,9 +22,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)
-    os.environ["OMP_NUM_THREADS"] = "1"
+
+def pytest_collection_finish():
+    """Compilers and exporters make millions of objects, and every search for garbage would go through all modules."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

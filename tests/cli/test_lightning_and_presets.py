@@ -1,4 +1,5 @@
 import csv
+import json
 import math
 import socket
 from pathlib import Path
@@ -35,8 +36,7 @@ def test_the_plain_trainer_is_the_default_one():
     assert yaml.safe_load((Path(__file__).parents[2] / "configs/trainer/cpu.yaml").read_text()) == running.PLAIN_TRAINER
 
 
-@pytest.mark.parametrize("first", ["", "trainer=cpu"])
-@pytest.mark.parametrize("second", ["", "trainer=cpu"])
+@pytest.mark.parametrize(("first", "second"), [("", "trainer=cpu"), ("trainer=cpu", "")])
 def test_either_kind_of_run_resumes_the_other(first, second):
     assert calibrate(first, "first") == 0
     assert calibrate(f"{second} resume=first/logs/version_0/last.ckpt") == 0
@@ -72,9 +72,17 @@ def test_a_scheduler_sets_the_rate():
 def test_two_processes(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
-    assert calibrate("model=brown robust=false trainer=ddp") == 0
-    alone = tl.training.fit(SEEN, "brown", robust=False).camera
-    torch.testing.assert_close(tl.load_camera("run/calibration.json").vector(), alone.vector(), rtol=1e-8, atol=0)
+    seen = observe(brown_camera(), 7, target_shape=2e-4 * torch.randn(80, 3))
+    tl.save_observations(seen, "corners.csv")
+    assert calibrate("model=brown robust=false target_warp=points pupil=true trainer=ddp") == 0
+    alone = tl.training.fit(seen, "brown", robust=False, target_warp="points", pupil=True)
+    offsets = json.loads(Path("run/calibration.json").read_text())["target_shape"]["offsets"]
+    torch.testing.assert_close(
+        tl.load_camera("run/calibration.json").vector(), alone.camera.vector(), rtol=1e-8, atol=0
+    )
+    torch.testing.assert_close(
+        torch.tensor(offsets, dtype=torch.float64), alone.target_shape.offsets, rtol=0, atol=1e-9
+    )
 
 
 def test_optuna_minimises_the_held_out_error_and_goes_on_past_a_failure(capsys):

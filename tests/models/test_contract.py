@@ -154,20 +154,6 @@ def test_stays_on_its_device(name):
     assert camera.project(rays)[0].shape == (3, 2)
 
 
-def test_compiles_as_one_graph(name):
-    if name == "forward_only" and torch.__version__ < "2.7":
-        pytest.skip("torch 2.6 cannot compile torch.func inside a loop")
-    torch._dynamo.reset()
-    camera = random_camera(name, strength=4)
-    pixels = camera.pixel_grid(5, 3)
-
-    def round_trip(pixels):
-        rays, valid = camera.unproject(pixels)
-        return rays, valid, camera.project(rays)[0]
-
-    torch.testing.assert_close(torch.compile(round_trip, fullgraph=True, backend="eager")(pixels), round_trip(pixels))
-
-
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 def test_cuda_agrees_with_cpu(name):
     camera = random_camera(name)

@@ -75,17 +75,6 @@ def test_two_processes_give_the_same_camera(monkeypatch):
     torch.testing.assert_close(shared.poses.matrices, alone.poses.matrices, rtol=0, atol=tolerance)
 
 
-def test_two_processes_share_the_targets_own_points(monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
-    seen = observe(brown_camera(), 7, target_shape=2e-4 * torch.randn(80, 3))
-    options = {"target_warp": "points", "pupil": True, "robust": False}
-    shared = fit(seen, "brown", trainer=make_trainer(devices=2, strategy="ddp_spawn"), **options)
-    torch.testing.assert_close(
-        shared.target_shape.offsets, fit(seen, "brown", **options).target_shape.offsets, atol=1e-9, rtol=0
-    )
-
-
 def test_a_checkpoint_with_objects_is_refused(tmp_path):
     torch.save({"torchlens": brown_camera()}, tmp_path / "objects.ckpt")
     with pytest.raises(tl.CalibrationError, match="plain values"):

@@ -80,6 +80,14 @@ def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | N
     return torch.nn.functional.pad(drawn[..., :2], (0, 1), value=1.0) * length.sign()
 
 
+def _texels(texture: Tensor, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
+    """At homogeneous places, which it overwrites. What is behind the camera gets the first texel, of the border."""
+    height, width = texture.shape
+    col, row = (part.div_(w).nan_to_num_().clamp_(0, side - 1).int() for part, side in ((x, width), (y, height)))
+    index = col.add_(row, alpha=width).mul_(w > 0)
+    return texture.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
 @torch.no_grad()
 def photograph(
     camera: Camera, poses: Poses, target: Target, samples: int, pupil: Pupil | None, shape: Shape | None
@@ -97,15 +105,18 @@ def photograph(
     # A Fibonacci lattice has a distinct position on each axis for every sample.
     order = torch.arange(samples)
     offsets = torch.stack([order, (order * _GOLDEN % 1).argsort().argsort()], -1).add(0.5) / samples - 0.5
+    shares = (texture - BACKGROUND) / samples
     for offset in offsets:
         rays, valid = fast.unproject(grid + offset)
+        rays = rays * valid[..., None]
+        by_axis = rays.permute(2, 0, 1).contiguous()  # Whole rows of one coordinate are several times quicker.
         for image, pose, homography, window in zip(images, poses.matrices, homographies, windows):
-            hits = (
-                rays[window] @ homography.T if ideal else _hits(rays[window], pose, paper, pupil, shape) @ to_texels.T
-            )
-            x, y, w = hits.unbind(-1)
-            col = (x / w).nan_to_num().clamp(0, texture.shape[1] - 1).long()
-            row = (y / w).nan_to_num().clamp(0, texture.shape[0] - 1).long()
-            image[window] += (texture[row, col] - BACKGROUND) * (valid[window] & (w > 0)) / samples
+            if ideal:
+                hits = torch.tensordot(homography, by_axis[:, window[0], window[1]], 1)
+            else:
+                hits = (
+                    _hits(rays[window], pose, paper, pupil, shape) @ to_texels.T * valid[window][..., None]
+                ).permute(2, 0, 1)
+            image[window].add_(_texels(shares, *hits))
     lit = fast.unproject(grid)[1]
     return [image.mul_(lit) for image in images]

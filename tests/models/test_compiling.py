@@ -1,0 +1,23 @@
+import pytest
+import torch
+
+from tests.cameras import MODELS, random_camera
+
+# Tracing takes seconds, and each of these runs the same code as a model that is left, with other terms.
+LIKE_ANOTHER = {"radial", "ma2", "ma3", "ma4", "ma5", "ma7", "ma8", "ma9", "opencv8", "opencv12"}
+LIKE_ANOTHER |= {"orthogonal_odd", "thin_prism_fisheye", "unified"}
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in LIKE_ANOTHER])
+def test_compiles_as_one_graph(name):
+    if name == "forward_only" and torch.__version__ < "2.7":
+        pytest.skip("torch 2.6 cannot compile torch.func inside a loop")
+    torch._dynamo.reset()
+    camera = random_camera(name, strength=4)
+    pixels = camera.pixel_grid(5, 3)
+
+    def round_trip(pixels):
+        rays, valid = camera.unproject(pixels)
+        return rays, valid, camera.project(rays)[0]
+
+    torch.testing.assert_close(torch.compile(round_trip, fullgraph=True, backend="eager")(pixels), round_trip(pixels))
