@@ -91,7 +91,7 @@ def test_settings_by_camera_and_converting(tmp_path, monkeypatch):
     tl.save_observations(tl.VirtualRig(trio(), BOARD, views=18).observe(0.1), "rig.csv")
     tl.save_camera(trio()["c"], "c.json")
     settings = ["model=brown", "models={b:fisheye}", "initial={c:c.json}", "fixed={c:intrinsics}", "cameras=[b,a,c]"]
-    assert main(["rig", "rig.csv", *settings, "out=run"]) == 0
+    assert main(["rig", "rig.csv", *settings, "report=false", "out=run"]) == 0
     rig, document = tl.load_rig("run/rig.json"), json.loads((tmp_path / "run/rig.json").read_text())
     assert [entry["model"] for entry in document["rig"]] == ["fisheye", "brown", "brown"]
     assert rig["c"].values() == trio()["c"].values()

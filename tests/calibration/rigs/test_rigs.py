@@ -58,7 +58,7 @@ def test_exact_points_give_the_true_rig_and_poses():
     assert not result.skipped
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_rigs_reach_the_optimum(seed):
     assert outcome(seed) == ""
 

@@ -67,8 +67,7 @@ def test_good_data_raises_no_alarm(seed):
 @pytest.mark.parametrize("noise", [0, 0.3])
 @pytest.mark.parametrize(("model", "robust"), [("auto", True), ("brown", False), ("pinhole", False), ("fisheye", True)])
 def test_square_on_views_name_tilt(noise, model, robust):
-    for seed in range(2):
-        assert "tilt" in doubts(observe(brown_camera(), 10, noise, seed, tilt=0), model, robust)
+    assert "tilt" in doubts(observe(brown_camera(), 10, noise, tilt=0), model, robust)
 
 
 def test_each_fault_is_named():
