@@ -38,7 +38,7 @@ def test_leaving_a_view_out_to_first_order_equals_a_loop(without):
 
 
 def test_the_stated_errors_are_honest_over_many_cameras():
-    trials = [honesty.trial(seed) for seed in range(5000, 5028)]
+    trials = [honesty.trial(seed) for seed in range(5000, 5042)]
     assert np.mean([each.largest_ratio > 4 for each in trials]) <= 0.05
     assert np.median([each.median_ratio for each in trials]) >= 0.4
     assert [each for each in trials if each.worst > 16 and not each.warned] == []
