@@ -33,10 +33,12 @@ class Guide:
     misfits: frozenset[str]  # views that fit no pose
 
     @classmethod
-    def of(cls, observations: Observations, model: ModelLike, options: Mapping[str, Any]) -> "Guide | None":
-        """By ``auto``, so that the points do not depend on the user's model, unless only that can work."""
+    def of(
+        cls, observations: Observations, model: ModelLike, options: Mapping[str, Any], lens: ModelLike = "auto"
+    ) -> "Guide | None":
+        """By ``lens``, so that the points do not depend on the user's model, unless only that can work."""
         plain = {"robust": True, "target_warp": False, "pupil": False}
-        for own_model, own_options in (("auto", plain), (model, {**options, **plain})):
+        for own_model, own_options in ((lens, plain), (model, {**options, **plain})):
             try:
                 first = Plan.of(observations, own_model, **own_options)
                 plan, fit, _ = pipeline.optimum(first)

@@ -81,7 +81,9 @@ def looked_again(findings: Findings, second_look: bool, model: ModelLike, option
         versions = findings.look_again(guide.camera, guide.poses(before))
         preferred = next(iter(versions))
         after = versions[preferred].observations()
-        guide = Guide.of(after, model, options) or guide
+        # With no new point there is no new part of the lens to choose a model for.
+        is_the_same = after.point_count == before.point_count and guide.plan.automatic
+        guide = Guide.of(after, model, options, guide.plan.setup.model if is_the_same else "auto") or guide
         if UNREFINED not in versions or after.point_count <= (1 + MANY_NEW) * before.point_count:
             break
         findings = versions[UNREFINED]
