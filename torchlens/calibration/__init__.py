@@ -5,7 +5,7 @@ from torchlens.calibration.conclusion import conclude
 from torchlens.calibration.contest import Contest
 from torchlens.calibration.evaluation import pose_errors
 from torchlens.calibration.photos import calibrate_photos, observe_photos, with_photographs
-from torchlens.calibration.pipeline import announce, begin, calibrate, from_afar, quickly, run, settle
+from torchlens.calibration.pipeline import announce, begin, calibrate, from_afar, quickly, settle
 from torchlens.calibration.plan import Plan
 from torchlens.calibration.result import MAX_LISTED, Calibration
 from torchlens.calibration.rigs import RigCalibration, calibrate_rig, evaluate
@@ -40,7 +40,6 @@ __all__ = [
     "observe_photos",
     "pose_errors",
     "quickly",
-    "run",
     "settle",
     "usable",
     "with_photographs",

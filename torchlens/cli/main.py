@@ -84,6 +84,11 @@ def _command_help(name: str) -> str:
     return "\n".join([*lines, "", "Add '--cfg job' to see every key of the chosen groups."])
 
 
+def only_shows(flags: Sequence[str]) -> bool:
+    """Whether Hydra is to print the config, and run nothing."""
+    return any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)
+
+
 def quoted(text: str) -> str:
     """As one string in Hydra's grammar."""
     escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text)
@@ -120,8 +125,7 @@ def _run(arguments: Sequence[str]) -> None:
     if "-h" in rest or "--help" in rest:
         return print(_command_help(name))
     paths, settings, flags = _split(rest)
-    only_shows = any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)
-    if not only_shows and not COMMANDS[name].least <= len(paths) <= COMMANDS[name].most:
+    if not only_shows(flags) and not COMMANDS[name].least <= len(paths) <= COMMANDS[name].most:
         raise CalibrationError(f"Usage: torchlens {name} {COMMANDS[name].paths} [key=value ...]")
     with process.importing():
         from torchlens.cli.launch import launch

@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchlens.cli import presets
-from torchlens.cli.main import quoted
+from torchlens.cli.main import only_shows, quoted
 from torchlens.errors import CalibrationError
 
 WITH_DEMO = ("calibrate", "compare", "rig")
@@ -76,7 +76,7 @@ def completed(command: str, paths: Sequence[Path], settings: Sequence[str], flag
     is_sweep = {"-m", "--multirun", "hydra.mode=MULTIRUN"} & {*flags, *settings} or any(
         each.hydra.mode == RunMode.MULTIRUN and "hydra.mode=RUN" not in settings for each in experiments
     )
-    if not is_sweep or command in ("convert", "board") or {"-c", "--cfg"} & {flag.partition("=")[0] for flag in flags}:
+    if not is_sweep or command in ("convert", "board") or only_shows(flags):
         return Completed(settings, None)
     # Named here, so that it can be printed even if the jobs run elsewhere.
     usual = experiments[0].get("out") if experiments else None

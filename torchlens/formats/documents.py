@@ -33,7 +33,7 @@ def _check_brackets(text: str) -> None:
             raise _too_deep()
 
 
-def _check_size(text: str, limit: int, kind: str) -> None:
+def check_size(text: str, limit: int, kind: str) -> None:
     if len(text) > limit:
         raise CalibrationError(f"It is larger than the limit of {limit // 2**20} MiB for {kind}.")
 
@@ -77,7 +77,7 @@ def _without_comment(match: re.Match[str]) -> str:
 def _parse_literal(text: str) -> Any:
     # mrcal appends its whole solve as one long string, which is of no use here.
     text = re.sub(r"b'[^'\n]{200,}+'", "''", text)
-    _check_size(text, limits.LITERAL_BYTES, "a Python literal")
+    check_size(text, limits.LITERAL_BYTES, "a Python literal")
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.literal_eval(text.strip())
@@ -139,7 +139,7 @@ def parse_yaml(text: str) -> Any:
     """Every scalar comes back as a string, and tags are ignored, so nothing can be constructed."""
     import yaml
 
-    _check_size(text, limits.YAML_FILE_BYTES, "YAML")
+    check_size(text, limits.YAML_FILE_BYTES, "YAML")
     # OpenCV's "%YAML:1.0" is not YAML. A comment in its place keeps the line numbers.
     text, is_opencvs = re.subn(r"(?m)^[ \t]*+%YAML[: ]", "#", text)
     if is_opencvs:

@@ -39,6 +39,11 @@ def shown(value: Any) -> str:
     return _SHORT.repr(value)
 
 
+def as_name(value: Any) -> str:
+    """Short text, whatever a file holds where a name belongs."""
+    return shown(value).strip("'")
+
+
 def _from_base64(text: str) -> list[float] | None:
     try:
         content = base64.b64decode(text[: 12 * limits.COEFFICIENTS].removeprefix("$base64$"))
@@ -58,7 +63,7 @@ def _data(matrix: dict[Any, Any], name: str) -> Any:
     if "data" not in matrix:
         return None
     for key, value in matrix.items():
-        is_plain = key in _MATRIX_KEYS or (key == "type" and _ELEMENT_TYPE.fullmatch(shown(value).strip("'")))
+        is_plain = key in _MATRIX_KEYS or (key == "type" and _ELEMENT_TYPE.fullmatch(as_name(value)))
         if not is_plain and value and not isinstance(value, dict):
             raise CalibrationError(f"{name} has {shown(key)} beside its data, which is not understood.")
     data = matrix["data"]

@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 K = [500.0, 0, 322, 0, 510, 243, 0, 0, 1]
 D = [-0.2, 0.05, 0.001, -0.002]
+MATRIX, LENS = np.reshape(K, (3, 3)), np.array([[*D, 0]])
 TRANSPOSED = [500.0, 0, 0, 0, 510, 0, 322, 243, 1]
 PINHOLE = {"fx": 500.0, "fy": 510.0, "cx": 322.0, "cy": 243.0}
 NAMED = dict(zip(("k1", "k2", "p1", "p2"), D))
 SIZE = {"image_width": 640, "image_height": 480}
 KALIBR = {"camera_model": "pinhole", "intrinsics": list(PINHOLE.values()), "resolution": [640, 480]}
+OST = "[image]\nwidth\n640\nheight\n480\n[{}]\ncamera matrix\n500 0 322\n0 510 243\n0 0 1\n"
+OST += "distortion\n-0.2 0.05 0.001 -0.002 0\n"
 
 
 class Sample(NamedTuple):

@@ -9,7 +9,7 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras.accounting import account, account_strictly
 from torchlens.formats.cameras.common import ORTHONORMAL, Cameras, block_of, build, named, pose
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import numbers, shown
+from torchlens.formats.values import as_name, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models.brown import opencv_terms, radial_terms
@@ -59,7 +59,7 @@ def _pose(entry: Any) -> Poses:
 
 
 def _camera(whole: Any, entry: Any, resolution: Any, hints: Hints) -> Camera:
-    model = shown(block_of(entry, "Each of intrinsics").get("camera_type")).strip("'")
+    model = as_name(block_of(entry, "Each of intrinsics").get("camera_type"))
     if model not in _MODELS:
         raise unknown("camera_type", model, _MODELS)
     (projection, flattening, terms), values = _MODELS[model], block_of(entry.get("intrinsics"), "intrinsics")

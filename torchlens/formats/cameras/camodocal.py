@@ -7,7 +7,7 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras.accounting import account, account_strictly
 from torchlens.formats.cameras.common import Cameras, block_of, build, named
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import shown
+from torchlens.formats.values import as_name
 from torchlens.geometry.camera import Camera
 from torchlens.models.brown import opencv_terms, radial_terms
 
@@ -43,7 +43,7 @@ def read(document: dict[Any, Any]) -> Cameras:
 
 
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
-    name = shown(document.get("model_type", "")).strip("'").upper()
+    name = as_name(document.get("model_type", "")).upper()
     if name not in _MODELS:
         raise unknown("model_type", name, _MODELS)
     model, values = _MODELS[name], dict[Any, Any]()

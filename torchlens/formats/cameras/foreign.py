@@ -32,6 +32,10 @@ def torch_file() -> CalibrationError:
     )
 
 
+def is_tar(content: bytes) -> bool:
+    return content[257:262] == b"ustar"
+
+
 def refuse_bytes(content: bytes, path: Path) -> None:
     if _PICKLE.match(content):
         raise pickled(f"pickle.load(open({str(path)!r}, 'rb'), encoding='latin1')")
@@ -40,7 +44,7 @@ def refuse_bytes(content: bytes, path: Path) -> None:
             "It is a MATLAB .mat file, which is not read. Its JSON is: in MATLAB, "
             "writelines(jsonencode(toStruct(cameraParams)), 'camera.json')."
         )
-    if content[257:262] == b"ustar":
+    if is_tar(content):
         raise CalibrationError("It is a tar archive. Unpack it, and give the camera's own file, such as ost.yaml.")
 
 

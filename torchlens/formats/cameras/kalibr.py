@@ -23,7 +23,7 @@ from torchlens.formats.cameras.common import (
     rigid_pose,
 )
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import listing, numbers, shown
+from torchlens.formats.values import as_name, listing, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
@@ -103,7 +103,7 @@ def _same_rig(first: list[Poses], second: list[Poses]) -> bool:
 
 def one_camera(entry: dict[str, Any], hints: Hints) -> Camera:
     account(entry, _KEYS, hints)
-    model, lens = (shown(entry.get(key, "none")).strip("'") for key in ("camera_model", "distortion_model"))
+    model, lens = (as_name(entry.get(key, "none")) for key in ("camera_model", "distortion_model"))
     key = model, _SPELLINGS.get(lens, lens)
     if key not in _MODELS:
         raise CalibrationError(

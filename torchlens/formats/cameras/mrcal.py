@@ -8,7 +8,7 @@ from torchlens.formats.cameras import opencv
 from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, pose
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import listing, numbers, shown
+from torchlens.formats.values import as_name, listing, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models.brown import opencv_terms
@@ -49,7 +49,7 @@ def read(document: dict[Any, Any]) -> Cameras:
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
     key = next((key for key in _MODEL_KEYS if key in document), "lensmodel")
     account(document, (key, *_KEYS), hints)
-    name = shown(document.get(key)).strip("'").replace("DISTORTION_NONE", "LENSMODEL_PINHOLE")
+    name = as_name(document.get(key)).replace("DISTORTION_NONE", "LENSMODEL_PINHOLE")
     name = name.replace("DISTORTION_", "LENSMODEL_")
     if name not in (*_MODELS, _CAHVOR):
         raise CalibrationError(

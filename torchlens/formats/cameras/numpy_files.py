@@ -23,6 +23,8 @@ _ROLES = {
     "xi": re.compile("xi"),
 }
 _UNREAD = "an array that is not read"
+# What stands for an unread array that holds objects.
+_PICKLED = [_UNREAD, True]
 
 
 def _value(file: IO[bytes]) -> Any:
@@ -43,7 +45,7 @@ def from_archive(content: bytes, path: Path) -> dict[str, Any]:
                 document[name.removesuffix(".npy")] = _value(member)
     if not document:
         raise CalibrationError("It is a zip archive with no NumPy arrays. Unpack it, and give the camera's own file.")
-    if len(document) == 1 and [_UNREAD, True] in document.values():
+    if len(document) == 1 and _PICKLED in document.values():
         raise foreign.pickled(f"numpy.load({str(path)!r}, allow_pickle=True)[{next(iter(document))!r}].tolist()")
     return _named_by_shape(document) if all(re.fullmatch(r"arr_\d+", name) for name in document) else document
 
@@ -77,7 +79,7 @@ def _role(path: Path) -> tuple[str, str] | None:
 def _single(content: bytes, path: Path) -> Any:
     with archives.undamaged():
         value = _value(io.BytesIO(content))
-    if value == [_UNREAD, True]:
+    if value == _PICKLED:
         raise foreign.pickled(f"numpy.load({str(path)!r}, allow_pickle=True).tolist()")
     return value
 

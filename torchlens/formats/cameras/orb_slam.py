@@ -7,8 +7,9 @@ from torchlens.errors import unknown
 from torchlens.formats.cameras import opencv
 from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, build, named, pose, rigid_pose
+from torchlens.formats.cameras.lens_names import PERSPECTIVE
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import number, numbers, shown
+from torchlens.formats.values import as_name, number, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models.brown import opencv_terms, radial_terms
@@ -41,7 +42,7 @@ def _before_rectifying(document: dict[Any, Any]) -> dict[Any, Any]:
 def read(document: dict[Any, Any]) -> Cameras:
     if "LEFT.K" in document:
         raw = _before_rectifying(document)
-        return {label: partial(opencv.camera, raw, label=label, usual="perspective") for label in opencv.read(raw)}
+        return {label: partial(opencv.camera, raw, label=label, usual=PERSPECTIVE) for label in opencv.read(raw)}
     first = partial(_camera, document, _block(document, "Camera.", "Camera1."))
     if document.get("Camera.type") == "Rectified" and "Stereo.b" in document:
         return {"1": first, "2": first}
@@ -68,7 +69,7 @@ def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
 
 
 def _camera(document: dict[Any, Any], entry: dict[str, Any], hints: Hints) -> Camera:
-    model = shown(entry.get("type", "PinHole")).strip("'")
+    model = as_name(entry.get("type", "PinHole"))
     if model not in _MODELS:
         raise unknown("Camera.type", model, _MODELS)
     projection, terms = _MODELS[model]

@@ -8,6 +8,7 @@ from torchlens import limits
 from torchlens.errors import CalibrationError
 from torchlens.formats.cameras import opencv, stereo
 from torchlens.formats.cameras.common import Cameras
+from torchlens.formats.documents import check_size
 from torchlens.formats.values import numbers
 from torchlens.geometry.poses import Poses
 
@@ -22,8 +23,7 @@ def is_ost(text: str) -> bool:
 
 def parse(text: str) -> Document:
     """Each camera's keys by its name. A key is a line, and its value the lines of numbers below."""
-    if len(text) > limits.LITERAL_BYTES:
-        raise CalibrationError(f"It is larger than the limit of {limits.LITERAL_BYTES // 2**20} MiB for an ost.txt.")
+    check_size(text, limits.LITERAL_BYTES, "an ost.txt")
     cameras: Document = {}
     size: dict[str, Any] = {}
     block: dict[str, Any] = {}

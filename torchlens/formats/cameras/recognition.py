@@ -87,7 +87,7 @@ def _unzipped(content: bytes) -> bytes:
             content = file.read(limits.CAMERA_FILE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise CalibrationError(f"It is a damaged gzip file: {error}.") from error
-    if len(content) > limits.CAMERA_FILE_BYTES and content[257:262] != b"ustar":
+    if len(content) > limits.CAMERA_FILE_BYTES and not foreign.is_tar(content):
         raise CalibrationError(f"Unpacked, it is larger than the limit of {limits.CAMERA_FILE_BYTES // 2**20} MiB.")
     return content
 
@@ -113,9 +113,13 @@ def _from_text(text: str) -> Parsed:
     return parsed
 
 
-def _by_keys(document: dict[Any, Any], readers: tuple[Any, ...] = _READERS) -> Parsed | None:
-    if len(document) > limits.KEYS:
+def _check_keys(block: dict[Any, Any]) -> None:
+    if len(block) > limits.KEYS:
         raise CalibrationError(f"A block of it has more than the limit of {limits.KEYS:,} keys.")
+
+
+def _by_keys(document: dict[Any, Any], readers: tuple[Any, ...] = _READERS) -> Parsed | None:
+    _check_keys(document)
     foreign.refuse_keys(document)
     for reader in readers:
         if reader.recognises(document):
@@ -127,8 +131,8 @@ def recognised(document: dict[Any, Any]) -> Parsed:
     if (parsed := _by_keys(document)) is not None:
         return parsed
     blocks = [value for value in document.values() if isinstance(value, dict)]
-    if any(len(block) > limits.KEYS for block in blocks):
-        raise CalibrationError(f"A block of it has more than the limit of {limits.KEYS:,} keys.")
+    for block in blocks:
+        _check_keys(block)
     has_matrices = any(map(_has_a_matrix, blocks))
     if any(map(euroc.recognises, blocks)) or (kalibr.recognises(document) and not has_matrices):
         return Parsed(document, kalibr.read, kalibr.mounts)
