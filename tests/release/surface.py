@@ -1,4 +1,4 @@
-"""What a program can lean on: public names, their arguments, and config keys.
+"""What a program can rely on: public names, their arguments, and config keys.
 
 ``python -m tests.release.surface`` prints today's. ``surface.json`` is the released one, and changes only at a release.
 """
@@ -7,15 +7,17 @@ import dataclasses
 import inspect
 import json
 from importlib import resources
+from pathlib import Path
 
 import hydra
+import torch
 from omegaconf import OmegaConf
 
 import torchlens as tl
 from torchlens.cli.main import COMMANDS
 
 MODULES = ("", "analysis", "models", "nn", "report", "targets", "training")
-GROUPS = ("model", "target", "data", "optimizer", "trainer")
+GROUPS = ("model", "target", "data", "optimizer", "trainer", "logger", "callbacks", "scheduler")
 
 
 def _arguments(function):
@@ -46,9 +48,11 @@ def _members(name, kind):
 
 
 def _returned():
-    """Classes that users are handed, but do not import."""
+    """Classes that users receive from a call, but do not import."""
     for function in (tl.compare, *(getattr(tl.analysis, name) for name in tl.analysis.__all__)):
         yield inspect.signature(function).return_annotation
+    for stored in torch.load(Path(__file__).parent / "version_3/objects.pt", weights_only=False)["returned"]:
+        yield type(stored)
 
 
 def names():

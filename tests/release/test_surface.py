@@ -14,21 +14,27 @@ from tests.release import surface
 from torchlens.cli.main import main
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
-# The one change made on purpose: left open, target_warp is now auto's to decide. It stays off for a named model.
-RELEASED["names"]["calibrate"] = [
-    each.replace("target_warp KEYWORD_ONLY False", "target_warp KEYWORD_ONLY None")
-    for each in RELEASED["names"]["calibrate"]
-]
-RELEASED["configs"]["calibrate"]["target_warp"] = None
+FIT_OPTIONS = "skew square_pixels robust target_warp pupil monotonic fixed initial"
+# The keywords that these released functions took through ``**options``. Each must still take them all.
+KEYWORDS = {
+    "VirtualRig.render": "noise blur samples gamma vignetting jpeg",
+    "analysis.calibrate_trials": "skew square_pixels fixed initial",
+    "analysis.fit_in_stages": "skew square_pixels target_warp pupil monotonic fixed initial",
+    "training.fit": f"{FIT_OPTIONS} lr steps scheduler match",
+    **dict.fromkeys(["calibrate_photos", "calibrate_rig", "compare", "analysis.study"], FIT_OPTIONS),
+    **dict.fromkeys(["nn.Calibrate", "training.CalibrationModule"], FIT_OPTIONS),
+}
 
 
-def breaks(released, today):
-    """The released arguments that a call could no longer give in the same way, and new ones that it must give."""
+def breaks(released, today, keywords=""):
+    """Return the released arguments that a call can no longer give in the same way, and new ones that it must give."""
     by_name = {argument.split()[0]: argument for argument in today}
     faults = []
     for position, argument in enumerate(released):
         name, kind, default = argument.split(" ", 2)
         now = by_name.pop(name, "")
+        if kind == "VAR_KEYWORD" and keywords and set(keywords.split()) <= {each.split()[0] for each in today}:
+            continue
         same = now == argument or (default == "required" and now.startswith(f"{name} {kind} "))
         if not same or (kind.startswith("POSITIONAL") and today.index(now) != position):
             faults.append(argument)
@@ -52,7 +58,8 @@ def test_a_break_is_noticed(today):
 def test_names_and_arguments():
     today = surface.names()
     assert [name for name in RELEASED["names"] if name not in today] == []
-    faults = {name: breaks(was, today[name]) for name, was in RELEASED["names"].items() if was is not None}
+    functions = {name: arguments for name, arguments in RELEASED["names"].items() if arguments is not None}
+    faults = {name: breaks(was, today[name], KEYWORDS.get(name, "")) for name, was in functions.items()}
     assert {name: fault for name, fault in faults.items() if fault} == {}
 
 
@@ -80,6 +87,7 @@ KEYS = "format_version model rms sse converged warnings notes camera std target_
         ("calibrate photos target.cols=9 target.rows=6 model=ma4 out=out", [*RUN, "detections.csv", "report.html"]),
         ("calibrate corners.csv model=ma4 report=false out=out", RUN),
         ("calibrate corners.csv -m model=ma3,ma4 report=false out=out", [f"{n}/{f}" for n in range(2) for f in RUN]),
+        ("rig rig.csv model=ma4 out=out", ["rig.json", "config.yaml", "report.html", *LOGS]),
         ("compare corners.csv models=[ma3,ma4] out=out", ["comparison.csv", "config.yaml", "curves.png"]),
         ("study trials=2 noise=0.1 views=[4,5] out=out", ["study.csv", "summary.csv", "config.yaml", "by_views.png"]),
         ("undistort camera.json flat.png out=out", ["camera.json", "flat.png"]),
@@ -93,6 +101,7 @@ def test_files_that_a_command_writes(command, files, tmp_path, monkeypatch):
     camera = brown_camera((480, 360))
     tl.save_camera(camera, "camera.json")
     tl.save_observations(observe(camera, 6), "corners.csv")
+    Path("rig.csv").write_bytes((Path(__file__).parent / "version_3/rig_detections.csv").read_bytes())
     cv2.imwrite("flat.png", np.zeros((360, 480), np.uint8))
     if "photos" in command:
         Path("photos").mkdir()
@@ -101,7 +110,12 @@ def test_files_that_a_command_writes(command, files, tmp_path, monkeypatch):
     assert main(command.split()) == 0
     for path in (Path("out", name) for name in files):
         assert path.stat().st_size > 0
-        if path.name in COLUMNS:
+        if path.name == "rig.json":
+            released = json.loads((Path(__file__).parent / "version_3/rig.json").read_text())
+            written = json.loads(path.read_text())
+            assert released.keys() <= written.keys()
+            assert all(released[key][0].keys() <= written[key][0].keys() for key in ("rig", "baselines", "poses"))
+        if path.name in COLUMNS and not command.startswith("rig"):
             assert set(COLUMNS[path.name].split()) <= set(next(csv.reader(path.read_text().splitlines())))
         if path.name == "calibration.json":
             assert set(KEYS.split()) <= json.loads(path.read_text()).keys()
