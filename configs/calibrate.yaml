@@ -14,14 +14,16 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 image_size: null      # [width,height], for a file of detections that lacks it
-second_look: true     # measure photographs again through a first camera, and add the points that it predicts
-robust: true          # reject bad points and views; false is plain least squares
-target_warp: null     # fit the target's bend: true, false, or points for each point too; null lets model=auto decide
-pupil: null           # let a wide lens's centre of projection move: true or false; null lets model=auto decide
-monotonic: false      # keep the lens from folding anywhere in the image
+second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera
+robust: true          # reject outliers and wrong views; false is plain least squares
+outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
+max_iterations: null  # the limit of the final bundle adjustment; null is 300
+target_warp: null     # fit the board deformation: true, false, or points to add an offset per point; null lets model=auto decide
+pupil: null           # let a wide lens's entrance pupil move: true or false; null lets model=auto decide
+monotonic: false      # keep the distortion monotonic in the whole image
 skew: false           # fit the skew of the pixel grid
 square_pixels: false  # keep fx equal to fy
-fixed: []             # parameters to hold, such as [cx,cy,k3]
+fixed: []             # parameters to keep fixed, such as [cx,cy,k3]
 initial: null         # values to start from, such as {fx:800}, or a camera file
-resume: null          # a checkpoint to go on from
+resume: null          # a checkpoint to continue from
 report: true          # write report.html

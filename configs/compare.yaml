@@ -10,11 +10,13 @@ defaults:
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 models: [ma1, ma2, ma3, ma4, ma5, ma6, ma7, ma8, ma9, ma10]  # model= adds one, such as your own
 image_size: null      # [width,height], for a file of detections that lacks it
-second_look: true     # measure photographs again through a first camera, and add the points that it predicts
+second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera
 robust: false         # find outliers once, and leave them out for every model
-target_warp: false    # fit the target's bend: true, false, or points for each point too
-pupil: false          # let a wide lens's centre of projection move
+outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
+max_iterations: null  # the limit of the final bundle adjustment; null is 300
+target_warp: false    # fit the board deformation: true, false, or points to add an offset per point
+pupil: false          # let a wide lens's entrance pupil move
 skew: false           # fit the skew of the pixel grid
 square_pixels: false  # keep fx equal to fy
-fixed: []             # parameters to hold, such as [cx,cy,k3]
+fixed: []             # parameters to keep fixed, such as [cx,cy,k3]
 initial: null         # values to start from, such as {fx:800}, or a camera file

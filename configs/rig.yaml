@@ -17,15 +17,17 @@ cameras: null         # names for the paths, or which cameras of a CSV file to u
 match: null           # pair views by name, number or order; null is by name, or else by the last number in it
 models: null          # a model for some cameras, such as {left:fisheye}; the others take model=
 image_size: null      # [width,height], or {left:[640,480]}, for detections that lack it
-second_look: true     # measure photographs again through a first camera, and add the points that it predicts
-robust: true          # reject bad points and views, and weight cameras by their noise; false is plain least squares
-target_warp: null     # fit the target's bend: true, false, or points for each point too; null lets model=auto decide
+second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera
+robust: true          # reject outliers and wrong views, and weight cameras by their noise; false is plain least squares
+outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
+max_iterations: null  # the limit of the final bundle adjustment; null is 300
+target_warp: null     # fit the board deformation: true, false, or points to add an offset per point; null lets model=auto decide
 # The next six may also be by camera, such as fixed={left:intrinsics} initial={left:left.json}.
-pupil: null           # let a wide lens's centre of projection move: true or false; null lets model=auto decide
-monotonic: null       # true keeps the lens from folding anywhere in the image
+pupil: null           # let a wide lens's entrance pupil move: true or false; null lets model=auto decide
+monotonic: null       # true keeps the distortion monotonic in the whole image
 skew: null            # true fits the skew of the pixel grid
 square_pixels: null   # true keeps fx equal to fy
-fixed: null           # parameters to hold, such as [cx,cy,k3]; intrinsics holds all of an initial camera
+fixed: null           # parameters to keep fixed, such as [cx,cy,k3]; intrinsics fixes all of an initial camera
 initial: null         # values to start from, such as {fx:800}, or a file of a camera or a rig
-resume: null          # a checkpoint to go on from
+resume: null          # a checkpoint to continue from
 report: true          # write report.html

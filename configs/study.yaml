@@ -6,7 +6,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results; reuse it to go on after an interruption
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results; reuse it to continue after an interruption
 true_models: [brown]      # from lenses below, unless camera files are given
 models: [brown]           # the models to fit, or auto; model= adds one, such as your own
 noise: [0.1, 0.25, 0.5]   # pixels, on each coordinate
@@ -17,7 +17,7 @@ trials: 200               # for each combination
 seed: 0
 skew: false           # fit the skew of the pixel grid
 square_pixels: false  # keep fx equal to fy
-fixed: []             # parameters to hold, such as [cx,cy,k3]
+fixed: []             # parameters to keep fixed, such as [cx,cy,k3]
 initial: null         # values to start from, such as {fx:800}, or a camera file
 camera: null      # which one, if the file holds several
 image_size: null  # [width,height], if the file lacks it

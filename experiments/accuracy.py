@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import torchlens as tl
+from torchlens.calibration import TargetWarp
 from torchlens.targets import Charuco, Chessboard, CircleGrid, Target
 
 # The image size or None, the target or None, a model, and the reference RMS for it by plain least squares.
@@ -22,7 +23,7 @@ SETS: dict[str, tuple[tuple[int, int] | None, Target | None, str, str]] = {
     "photos/circles": (None, CircleGrid(6, 6, 0.034), "brown", "0.2773"),
 }
 # A model, target_warp and pupil.
-HELD_OUT: list[tuple[str, bool | str | None, bool | None]] = [
+HELD_OUT: list[tuple[str, TargetWarp, bool | None]] = [
     ("fisheye", False, False),
     ("fisheye", True, False),
     ("spline", True, False),

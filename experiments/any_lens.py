@@ -8,13 +8,15 @@ import argparse
 import math
 import warnings
 from collections import Counter
+from dataclasses import replace
 
 import cv2
 import numpy as np
 import torch
 
 import torchlens as tl
-from torchlens.calibration import Plan, conclude, settle
+from torchlens.calibration import CalibrationOptions, Job, finish
+from torchlens.calibration.initialization import InitialGuess
 from torchlens.solver import solve
 
 SIZE = (1280, 960)
@@ -42,11 +44,13 @@ def random_case(seed: int) -> tuple[str, float, tl.VirtualCamera, tl.Observation
 
 
 def from_truth(model: str, virtual: tl.VirtualCamera, observations: tl.Observations) -> float:
-    """J of the optimum next to the true camera and the true poses, under the same rule against folds."""
-    plan, values = Plan.of(observations, model, robust=False).but(surveyed=True), virtual.camera.values()
-    problem = plan.setup.problem(values)
+    """Return the sum of squared errors at the optimum next to the truth, under the same rule against folds."""
+    job = Job.for_camera(observations, CalibrationOptions(model, robust=False))
+    values = virtual.camera.values()
+    problem = job.first.setup.problem(values)
     fit = solve(problem, problem.views.state(problem.layout.vector(values, problem.views.u), virtual.poses))
-    return conclude(plan, *settle(plan, fit)).sse
+    # With a guess, the fit is not restarted from a focal sweep.
+    return finish(job.map_cameras(lambda camera: replace(camera, guess=InitialGuess.from_fit(fit))), fit)[0].sse
 
 
 def ours(model: str, observations: tl.Observations) -> float:

@@ -6,6 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
@@ -60,7 +61,7 @@ def is_accepted(format: str, text: str) -> bool:
     return len(entry["distortion_coefficients"]["data"]) == lengths[entry["distortion_model"]]
 
 
-def converted(camera: tl.Camera, format: str, folder: Path) -> str:
+def converted(camera: tl.Camera, format: Any, folder: Path) -> str:
     return tl.save_camera(tl.convert_camera(camera, format).camera, folder / "camera", format).read_text()
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchlens as tl
+from torchlens.models.series import InverseMethod
 from torchlens.numerics.series import revert
 
 NIKON = [1.532e-4, -9.656e-8, 7.245e-11]
@@ -59,7 +60,7 @@ def table_2() -> None:
         print(f"k{n}  {once:.1e} ({first:.1e})  {often:.1e} ({last:.1e})")
 
 
-def _residuals(order: int, method: str) -> Tensor:
+def _residuals(order: int, method: InverseMethod) -> Tensor:
     """Round trips in pixels, on a 100 x 100 grid over the sensor."""
     grid = torch.meshgrid(*(torch.linspace(-half, half, 100, dtype=torch.float64) for half in (18, 12)), indexing="xy")
     points = torch.stack(grid, -1)
@@ -76,7 +77,8 @@ def table_3_and_map(out: Path) -> None:
         f"{(errors < 1).double().mean():.1%} (97.3%)"
     )
     print("Worst round trip in pixels, to r = 18 mm and to the corner")
-    for order, method in ((4, "series"), (9, "series"), (20, "series"), (4, "least_squares")):
+    cases: list[tuple[int, InverseMethod]] = [(4, "series"), (9, "series"), (20, "series"), (4, "least_squares")]
+    for order, method in cases:
         near, far = (
             tl.models.inverse_polynomial(NIKON, order, radius=r, method=method).worst_error * PIXELS_PER_MM
             for r in (18, CORNER)

@@ -9,9 +9,14 @@ import torch
 
 import torchlens as tl
 from torchlens.models import Model
-from torchlens.models.orthogonal_basis import PRINTED
+from torchlens.models.orthogonal_basis import PRINTED, Basis
 
-ASPECTS = {("complete", "p"): 8 / 7, ("complete", "q"): 3 / 2, ("odd", "p"): math.sqrt(3), ("odd", "q"): math.sqrt(3)}
+ASPECTS: dict[tuple[Basis, str], float] = {
+    ("complete", "p"): 8 / 7,
+    ("complete", "q"): 3 / 2,
+    ("odd", "p"): math.sqrt(3),
+    ("odd", "q"): math.sqrt(3),
+}
 # Twenty terms, in pixels at the corner, for a test the size of his. His own data is not published.
 TRUTH = {
     "a2": -24, "a3": 6, "a4": -1.5, "a5": 0.6, "b2": 0.5, "b3": -0.4, "c3": 1.2, "c4": -0.8, "d1": 2.0, "d2": -1.5,

@@ -11,7 +11,7 @@ import torch
 
 import torchlens as tl
 from torchlens.geometry import rotations
-from torchlens.solver import MOUNT, Problem, RigProblem, State, Views, solve
+from torchlens.solver import EXTRINSICS, Problem, RigProblem, State, Views, solve
 
 LAYOUTS = ("row", "arc", "fan", "chain")
 NOISE = 0.25
@@ -76,12 +76,16 @@ def from_truth(virtual: tl.VirtualRig, views: dict[str, tl.Observations]) -> flo
         seen, moments = views[name][:], [int(view) for view in views[name].names]
         turned = (virtual.cameras[name].points.amax(0) - seen.target_points) * torch.tensor([1, 1, 0])
         seen.target_points = torch.where(virtual.flipped[index, moments, None, None], turned, seen.target_points)
-        problems[name] = Problem.of(camera, Views.of(seen), [(each,) for each in camera.names if each != "skew"])
+        problems[name] = Problem.for_camera(
+            camera, Views.from_observations(seen), [(each,) for each in camera.names if each != "skew"]
+        )
         mount = [*virtual.rig.poses.rotation[index].tolist(), *virtual.rig.poses.translation[index].tolist()]
-        values |= {f"{name}.{key}": value for key, value in (*camera.values().items(), *zip(MOUNT, mount))}
+        values |= {f"{name}.{key}": value for key, value in (*camera.values().items(), *zip(EXTRINSICS, mount))}
         owners, instants = owners + [index] * len(seen), instants + moments
-    joined, poses = Views.joined([each.views for each in problems.values()]), virtual.poses
-    problem = RigProblem.joining(problems, joined, torch.tensor(owners), torch.tensor(instants), poses.translation * 0)
+    joined, poses = Views.concatenate([each.views for each in problems.values()]), virtual.poses
+    problem = RigProblem.from_cameras(
+        problems, joined, torch.tensor(owners), torch.tensor(instants), poses.translation * 0
+    )
     state = State(problem.layout.vector(values, joined.u), poses.matrices[None, :, :3, :3], poses.translation[None])
     return math.sqrt(solve(problem, state).cost / float(joined.weight.sum()))
 

@@ -3,9 +3,9 @@
 Names load on first use, so that ``torchlens --help`` does not wait for torch.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from torchlens.lazy import lazy_names
 from torchlens.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         calibrate_rig,
         compare,
         evaluate,
+        solve_pose,
     )
     from torchlens.data.observations import Observations
     from torchlens.data.virtual import VirtualCamera
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
     from torchlens.geometry.camera import Camera
     from torchlens.geometry.poses import Poses
-    from torchlens.geometry.resection import solve_pose
     from torchlens.geometry.rig import Rig
     from torchlens.geometry.stacking import stack
 
@@ -77,49 +77,19 @@ __all__ = [
     "training",
 ]
 
-_MODULES = ("analysis", "models", "nn", "report", "targets", "training")
-_HOMES = {
-    "Calibration": "calibration",
-    "CalibrationError": "errors",
-    "CalibrationWarning": "errors",
-    "Camera": "geometry.camera",
-    "Observations": "data.observations",
-    "Poses": "geometry.poses",
-    "Rig": "geometry.rig",
-    "RigCalibration": "calibration",
-    "VirtualCamera": "data.virtual",
-    "VirtualRig": "data.virtual_rig",
-    "calibrate": "calibration",
-    "calibrate_photos": "calibration",
-    "calibrate_rig": "calibration",
-    "compare": "calibration",
-    "convert_camera": "formats.cameras",
-    "convert_rig": "formats.cameras",
-    "detect": "detection",
-    "evaluate": "calibration",
-    "load_camera": "formats.cameras",
-    "load_observations": "formats.detections",
-    "load_rig": "formats.cameras",
-    "load_rig_observations": "formats.detections",
-    "save_calibration": "formats.cameras",
-    "save_camera": "formats.cameras",
-    "save_observations": "formats.detections",
-    "save_rig": "formats.cameras",
-    "solve_pose": "geometry.resection",
-    "stack": "geometry.stacking",
+_MODULES = {
+    **dict.fromkeys(("analysis", "models", "nn", "report", "targets", "training"), ""),
+    "calibration": "Calibration RigCalibration calibrate calibrate_photos calibrate_rig compare evaluate solve_pose",
+    "data.observations": "Observations",
+    "data.virtual": "VirtualCamera",
+    "data.virtual_rig": "VirtualRig",
+    "detection": "detect",
+    "errors": "CalibrationError CalibrationWarning",
+    "formats.cameras": "convert_camera convert_rig load_camera load_rig save_calibration save_camera save_rig",
+    "formats.detections": "load_observations load_rig_observations save_observations",
+    "geometry.camera": "Camera",
+    "geometry.poses": "Poses",
+    "geometry.rig": "Rig",
+    "geometry.stacking": "stack",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        value = import_module(f"torchlens.{name}")
-    elif name in _HOMES:
-        value = getattr(import_module(f"torchlens.{_HOMES[name]}"), name)
-    else:
-        raise AttributeError(f"module 'torchlens' has no attribute {name!r}")
-    globals()[name] = value
-    return value
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+__getattr__, __dir__ = lazy_names(__name__, _MODULES)

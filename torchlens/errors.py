@@ -1,15 +1,21 @@
 """The library's error and warning, and the phrases that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class CalibrationError(ValueError):
-    """Input that cannot be used. The message names the cause and the cure."""
+    """Input that cannot be used. The message names the cause and says what to do."""
 
 
 class CalibrationWarning(UserWarning):
-    """A result that should not be trusted without a look."""
+    """A result that should be checked before it is used."""
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> CalibrationError:
@@ -18,6 +24,23 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> CalibrationError
     close = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return CalibrationError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed(choices, 40)}.")
+
+
+class UnknownKeywordError(CalibrationError, TypeError):
+    """A keyword argument that the function does not have."""
+
+
+def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a misspelt keyword argument raise a ``CalibrationError`` that suggests the right one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        for name in keywords.keys() - known:
+            raise UnknownKeywordError(*unknown("option", name, known).args)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

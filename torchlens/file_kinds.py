@@ -37,7 +37,7 @@ _BY_SUFFIX = {
 
 
 def kind_of(content: bytes, suffix: str) -> str | None:
-    """Such as ``a PDF document``, by its name or else its first bytes."""
+    """Describe a file, such as ``a PDF document``, by its name or else by its first bytes."""
     by_start = next((kind for start, kind in _BY_START.items() if content.startswith(start)), None)
     return _BY_SUFFIX.get(suffix.lower(), by_start)
 

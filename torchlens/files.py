@@ -1,4 +1,4 @@
-"""Reading files within limits, and writing them whole or not at all."""
+"""Reading files within size limits, and writing them atomically."""
 
 import codecs
 import csv
@@ -45,7 +45,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32, if it is either."""
+    """Return the name of the encoding if it is UTF-16 or UTF-32."""
     head = content[:400]
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
     if marked is None and head.count(0) > len(head) // 4:
@@ -142,8 +142,8 @@ def check_version(found: object, supported: int) -> None:
 
 
 @contextmanager
-def blaming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of any error about its content."""
+def error_prefix(path: PathLike) -> Iterator[None]:
+    """Put a file's or a camera's name before the message of any ``CalibrationError``."""
     try:
         yield
     except CalibrationError as error:

@@ -1,4 +1,4 @@
-"""A sign of life, on a terminal, during work whose length cannot be told."""
+"""A progress indicator on a terminal, for work of unknown duration."""
 
 import sys
 import threading

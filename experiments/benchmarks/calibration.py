@@ -8,8 +8,8 @@ import torch
 
 import torchlens as tl
 from experiments.benchmarks.timing import Bench, Rows, camera, ms, views
-from torchlens.calibration import Plan, begin, conclude, settle
-from torchlens.solver import propose, solve
+from torchlens.calibration import CalibrationOptions, Job, bundle_adjust, diagnose, prepare, refine
+from torchlens.solver import compute_step
 
 
 def _opencv(observations: tl.Observations) -> Any:
@@ -43,15 +43,15 @@ def phases(bench: Bench) -> Rows:
     for count in (20, 1000):
         observations = views(count).to(bench.device)
         with torch.inference_mode():
-            plan = Plan.of(observations, "brown", robust=False)
-            start = begin(plan)[1]
-            fit, folds = settle(plan, solve(*start))
+            create = partial(Job.for_camera, observations, CalibrationOptions("brown", robust=False))
+            job = prepare(create())
+            fit, folds = refine(job, bundle_adjust(job))
             steps: dict[str, Any] = {
-                "Checking the input": partial(Plan.of, observations, "brown", robust=False),
-                "Closed-form start": partial(begin, plan),
-                "Levenberg-Marquardt": partial(solve, *start),
-                "Checks for folds and flipped poses": partial(settle, plan, fit),
-                "Covariance, diagnosis and the result": partial(conclude, plan, fit, folds),
+                "Checking the input": create,
+                "Closed-form start": partial(prepare, create()),
+                "Levenberg-Marquardt": partial(bundle_adjust, job),
+                "Checks for folds and flipped poses": partial(refine, job, fit),
+                "Covariance, diagnosis and the result": partial(diagnose, job, fit, folds),
             }
             columns.append(map(ms, bench.race(*steps.values())))
     yield from zip(steps, *columns)
@@ -102,12 +102,14 @@ def per_model(bench: Bench) -> Rows:
     observations.focus = torch.arange(100.0, device=bench.device).double() % 2 + 1
 
     def stepper(name: str) -> tuple[Any, int]:
-        setup = Plan.of(observations, name, robust=False).setup
+        setup = Job.for_camera(observations, CalibrationOptions(name, robust=False)).first.setup
         values = setup.values({"fx": 1100.0, "fy": 1100.0})
         problem = setup.problem(values)
         state = setup.views.state(problem.layout.vector(values, setup.views.u), poses)
         damping = state.shared.new_ones(1)
-        return torch.no_grad()(lambda: propose(problem, problem.normal(state), damping)), len(problem.layout.columns)
+        return torch.no_grad()(lambda: compute_step(problem, problem.normal_equations(state), damping)), len(
+            problem.layout.columns
+        )
 
     brown, brown_count = stepper("brown")
     for name in tl.models.NAMES:

@@ -183,10 +183,10 @@ def compiled(bench: Bench) -> Rows:
     lens, pixels = camera().to(bench.device).float(), _pixels().to(bench.device).float()
     rays = lens.unproject(pixels)[0]
     calibrate = partial(tl.calibrate, views(1000).to(bench.device), "brown", robust=False)
-    kernel = torch.compile(Problem.normal)
+    kernel = torch.compile(Problem.normal_equations)
 
     def with_compiled_kernel() -> None:
-        with mock.patch.object(Problem, "normal", kernel):
+        with mock.patch.object(Problem, "normal_equations", kernel):
             calibrate()
 
     jobs: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {

@@ -11,7 +11,8 @@ import torchlens as tl
 from experiments import photographs
 from tests.cameras import observe, pixel_gap
 from tests.scenes import BOARD, CAMERA, CUT_OFF, WHOLE, chequer, misses, pasted, scene, write_folder
-from torchlens.calibration.guide import Guide
+from torchlens.calibration import CalibrationOptions
+from torchlens.calibration.bootstrap import BootstrapCalibration
 from torchlens.targets import AprilGrid, Charuco, Chessboard, CircleGrid
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
@@ -154,7 +155,10 @@ def test_the_window_is_chosen_by_held_out_views(better):
         )
         for name, noise in noises.items()
     }
-    assert Guide.of(versions["preferred"], "auto", {}).best_of(versions, "preferred") == better
+    assert (
+        BootstrapCalibration.create(versions["preferred"], CalibrationOptions()).best_window(versions, "preferred")
+        == better
+    )
 
 
 def test_boards_that_no_window_suits_keep_their_points():

@@ -10,7 +10,7 @@ from PIL import Image
 
 import torchlens as tl
 from tests.scenes import BOARD, misses, scene, write_folder
-from torchlens.detection import Album, read_image
+from torchlens.detection import ImageSource, read_image
 
 
 def test_pgm_and_ppm(tmp_path):
@@ -61,10 +61,10 @@ def test_a_file_that_cannot_be_used_is_named(tmp_path, name, content, message):
 
 
 def test_no_more_images_are_held_than_there_are_workers(tmp_path):
-    album, held = Album.of(write_folder(tmp_path, [np.zeros((40, 40), np.uint8)] * 60), workers=2), []
+    source, held = ImageSource.open(write_folder(tmp_path, [np.zeros((40, 40), np.uint8)] * 60), workers=2), []
 
     def count(_, image):
         held.append(weakref.ref(image))
         return sum(each() is not None for each in held)
 
-    assert max(album.map(count, album.sources, "Counting")[0].values()) <= 2
+    assert max(source.map(count, source.sources, "Counting")[0].values()) <= 2

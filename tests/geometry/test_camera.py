@@ -195,6 +195,6 @@ def test_masks_of_strong_asymmetric_lenses_match_a_dense_walk():
     )
     x, y = (torch.linspace(0, 1, 500)[:, None, None] * xy[:, None]).flatten(1, 2).unbind(-1)
     linear = lens.linearize(x, y, lens.columns(torch.float64))
-    expected = (linear.upright(linear.determinant()) > 0).view(40, 500, 100).all(1)
+    expected = (linear.orientation(linear.determinant()) > 0).view(40, 500, 100).all(1)
     assert 0.05 < (~expected).double().mean() < 0.5
     assert torch.equal(lens.distort(xy)[1], expected)

@@ -15,7 +15,7 @@ def test_a_proof_is_never_wrong_and_is_usually_found(name):
         k, reach = (torch.randn(len(sizes)) * sizes).double()[:, None, None], 1.5 * torch.rand(())
         x, y = (reach * radius * angle.cos())[None], (reach * radius * angle.sin())[None]
         linear = lens.linearize(x, y, k)
-        unfolded = bool((linear.upright(linear.determinant()) > 0).all())
+        unfolded = bool((linear.orientation(linear.determinant()) > 0).all())
         proof = lens.unfolded(x, y, k)
         assert unfolded or not proof
         assert lens.unfolded(x.expand(2, -1), y.expand(2, -1), k.expand(-1, 2, 1)) == proof

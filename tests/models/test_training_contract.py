@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchlens as tl
 from tests.cameras import MODELS, pixel_gap, random_camera
-from torchlens.models import scans
+from torchlens.models import branch_cache
 from torchlens.numerics import newton
 
 pytestmark = [
@@ -156,18 +156,18 @@ def test_checkpoints_and_distributed_training_see_every_parameter(name):
     images = torch.rand(1, 1, 16, 24, dtype=torch.float64)
     calls = [(camera.project, RAYS), (camera.unproject, PIXELS / 80)]
     for function, inputs in [*calls, (tl.nn.Undistort(camera), images), (tl.nn.Distort(camera), images)]:
-        scans._slot.cache_clear()
+        branch_cache._slot.cache_clear()
         recomputed = gradients(checkpoint(function, inputs, use_reentrant=False)[0], camera)
         torch.testing.assert_close(recomputed, gradients(function(inputs)[0], camera))
 
 
 def test_a_camera_for_each_ray(name, monkeypatch):
     cameras = [random_camera(name, seed, strength=strength) for seed, strength in enumerate((1, 6, 10))]
-    index, scanned, scan = torch.randint(3, (300,)), [], scans.scan
+    index, scanned, scan = torch.randint(3, (300,)), [], branch_cache.scan
     monkeypatch.setattr(
-        scans, "scan", lambda function, k, *rest: scanned.append(k.shape[1]) or scan(function, k, *rest)
+        branch_cache, "scan", lambda function, k, *rest: scanned.append(k.shape[1]) or scan(function, k, *rest)
     )
-    scans._slot.cache_clear()
+    branch_cache._slot.cache_clear()
     picked = tl.stack(cameras).select(index)
     pixels, rays = torch.rand(300, 2).double() * 2400 - 200, torch.randn(300, 3).double() + RAYS[0]
     results = [picked.unproject(pixels[:, None]), picked.project(rays[:, None]), picked.project(rays[:, None])]
@@ -185,7 +185,7 @@ def test_a_kept_scan_follows_a_write_through_data(name):
     for own, other in zip(camera.parameters(), folded.parameters()):
         own.data.copy_(other)
     valid = camera.project(rays)[1]
-    scans._slot.cache_clear()
+    branch_cache._slot.cache_clear()
     assert torch.equal(valid, folded.project(rays)[1])
 
 

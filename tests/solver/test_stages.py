@@ -6,8 +6,18 @@ import torch
 import torchlens as tl
 from tests.cameras import MODELS, random_camera
 from torchlens.calibration.target_shape import TargetShape
-from torchlens.solver import Fit, Offsets, Problem, Stage, Views, distinct, moved, propose, spread
-from torchlens.solver.stage import Bumps, Linearized, Slopes
+from torchlens.solver import (
+    Fit,
+    PointOffsets,
+    Problem,
+    Stage,
+    Views,
+    apply_step,
+    compute_step,
+    estimate_covariance,
+    unique_points,
+)
+from torchlens.solver.stage import Linearized, SparseJacobian, StageJacobians
 
 
 class Swirl(Stage):
@@ -31,10 +41,12 @@ class Nudges(Stage):
     def forward(self, points, values):
         return points + values.block[..., 0].unflatten(0, (25, 3)).permute(2, 1, 0)
 
-    def linearize(self, points, values, wanted):
-        def backward(by_output, out):
+    def linearize(self, points, values, requested):
+        def backward(d_output, out):
             index = torch.arange(25).expand(len(points), -1)[..., None]
-            return Slopes(by_output, Bumps(index, torch.ones_like(index).double(), by_output, 25, list(wanted.sparse)))
+            return StageJacobians(
+                d_output, SparseJacobian(index, torch.ones_like(index).double(), d_output, 25, list(requested.sparse))
+            )
 
         return Linearized(self.forward(points, values), backward)
 
@@ -44,19 +56,24 @@ def chain(model, extras, trials, views=2):
     virtual = tl.VirtualCamera(camera, tl.targets.Chessboard(5, 5, 0.03), views=views * trials, partial=True)
     seen = virtual.observe(0.5)
     seen.weights, seen.focus = seen.weights * (torch.rand(seen.seen.shape) + 0.5), torch.rand(len(seen)).double() + 2
-    whole = Views.of(seen)
-    problem = Problem.of(camera, whole, shape=TargetShape.of(whole).stages(), pupil=True)
+    whole = Views.from_observations(seen)
+    problem = Problem.for_camera(camera, whole, target_stages=TargetShape.from_views(whole).stages(), pupil=True)
     state = whole.state(
         problem.layout.vector(camera.values() | {"pupil_e1": 0.01, "pupil_e2": -0.004}, whole.u), virtual.poses
     )
     for stage, after in extras:
         problem, state = problem.adding(stage, state, after=after)
     # Some values are held and some tied, across stages too.
-    held, tied = {"cy", "dy2_3", "y7", camera.distortion.focus_coefficient}, [("fx", "fy"), ("skew", "target_shear")]
-    free = [(name,) for name in problem.layout.main if name not in {*held, *sum(tied, ())}]
+    held, sum_tied = (
+        {"cy", "dy2_3", "y7", camera.distortion.focus_coefficient},
+        [("fx", "fy"), ("skew", "target_shear")],
+    )
+    free = [(name,) for name in problem.layout.main if name not in {*held, *sum(sum_tied, ())}]
     shared = state.shared + 1e-4 * torch.randn(trials, state.shared.shape[1], dtype=torch.float64)
     poses = (part.detach()[0].unflatten(0, (trials, views)) for part in (state.rotation, state.translation))
-    return problem.freeing([*free, *tied], local=True).but(views=Views.of(seen, trials)), type(state)(shared, *poses)
+    return problem.freeing([*free, *sum_tied], local=True).replace(views=Views.from_observations(seen, trials)), type(
+        state
+    )(shared, *poses)
 
 
 EVERYWHERE = [(Swirl("first"), None), (Swirl("middle"), "pose"), (Swirl("last"), "camera")]
@@ -73,21 +90,21 @@ def test_derivatives_and_normal_equations_match_autograd(case):
     trials, free = len(state.shared), len(problem.layout.columns)
 
     def errors(step):  # Views and trials are independent, so all can take the same step.
-        at = moved(problem, state, step[6:].expand(trials, -1), step[:6].expand(trials, 2, 6))
+        at = apply_step(problem, state, step[6:].expand(trials, -1), step[:6].expand(trials, 2, 6))
         return problem.residuals(at) * problem.views.weight[..., None]
 
     zero = torch.zeros(6 + free, dtype=torch.float64)
     expected = torch.func.jacrev(errors)(zero).detach()
     with torch.no_grad():
-        slopes, normal = torch.cat(problem.slopes(state), -1), problem.normal(state)
+        slopes, equations = torch.cat(problem.jacobians(state), -1), problem.normal_equations(state)
         columns = torch.cat([expected, errors(zero)[..., None]], -1).flatten(2, 3)
     torch.testing.assert_close(slopes, expected, rtol=1e-8, atol=1e-8)
     gram = columns.mT @ columns
-    torch.testing.assert_close(normal.pose_rows, gram[:, :, :6], rtol=1e-8, atol=1e-5)
-    torch.testing.assert_close(normal.shared, gram[:, :, 6:, 6:].sum(1), rtol=1e-8, atol=1e-5)
+    torch.testing.assert_close(equations.pose_rows, gram[:, :, :6], rtol=1e-8, atol=1e-5)
+    torch.testing.assert_close(equations.shared, gram[:, :, 6:, 6:].sum(1), rtol=1e-8, atol=1e-5)
 
 
-OFFSETS = [(Offsets(distinct(tl.targets.Chessboard(5, 5, 0.03).points), stiffness=300.0), None)]
+OFFSETS = [(PointOffsets(unique_points(tl.targets.Chessboard(5, 5, 0.03).points), prior_weight=300.0), None)]
 
 
 # With 2 views the points are eliminated before the poses, and with 13 after them.
@@ -95,13 +112,13 @@ OFFSETS = [(Offsets(distinct(tl.targets.Chessboard(5, 5, 0.03).points), stiffnes
 def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, views):
     problem, state = chain(model, OFFSETS, 2, views)
     with torch.no_grad():
-        normal = problem.normal(state)
-        steps = propose(problem, normal, torch.full((2,), 0.01, dtype=torch.float64))
-    alone, at = problem.but(views=problem.views.trials([1])), state.trials([1])
+        equations = problem.normal_equations(state)
+        steps = compute_step(problem, equations, torch.full((2,), 0.01, dtype=torch.float64))
+    alone, at = problem.replace(views=problem.views.select_trials([1])), state.select_trials([1])
     free = len(problem.layout.columns) + 75
 
     def errors(step):
-        now = moved(alone, at, step[None, :free], step[free:].view(1, -1, 6))
+        now = apply_step(alone, at, step[None, :free], step[free:].view(1, -1, 6))
         weighted = alone.residuals(now) * alone.views.weight[..., None]
         return torch.cat([weighted.flatten(), 300 * alone.layout.local(now.shared)[0]])
 
@@ -109,13 +126,13 @@ def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, vi
     jacobian, residuals = torch.func.jacrev(errors)(zero).detach(), errors(zero).detach()
     dense = jacobian.T @ jacobian
     expected = -torch.linalg.solve(dense + (0.01 * dense.diagonal() + 1e-30).diag(), jacobian.T @ residuals)
-    assert normal.cost[1].item() == pytest.approx(residuals.square().sum().item())
+    assert equations.cost[1].item() == pytest.approx(residuals.square().sum().item())
     torch.testing.assert_close(torch.cat([steps[0][1], steps[1][1].flatten()]), expected, rtol=1e-6, atol=1e-9)
     assert steps[2][1].item() == pytest.approx(-(expected @ jacobian.T @ residuals).item())
     if model == "brown":
-        found, scale = spread(Fit(problem, state, normal, None, 0)), dense.diagonal().rsqrt()
-        variances = torch.linalg.inv(dense * scale * scale[:, None]).diagonal() * scale**2 * found.noise[1]
-        torch.testing.assert_close(found.local[1], variances[free - 75 : free], rtol=1e-4, atol=0)
+        found, scale = estimate_covariance(Fit(problem, state, equations, None, 0)), dense.diagonal().rsqrt()
+        variances = torch.linalg.inv(dense * scale * scale[:, None]).diagonal() * scale**2 * found.noise_variance[1]
+        torch.testing.assert_close(found.local_variances[1], variances[free - 75 : free], rtol=1e-4, atol=0)
 
 
 def test_every_built_in_stage_is_in_those_chains():

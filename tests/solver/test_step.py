@@ -1,12 +1,12 @@
 import pytest
 import torch
+from tests.solver.test_own_stage import RollingShutter
 
 import torchlens as tl
 from tests.cameras import MODELS, observe, random_camera
-from tests.solver.test_own_stage import RollingShutter
-from torchlens.calibration import Plan
-from torchlens.calibration.start import linear_state
-from torchlens.solver import Offsets, distinct, moved, propose
+from torchlens.calibration import CalibrationOptions, Job
+from torchlens.calibration.initialization import linear_poses
+from torchlens.solver import PointOffsets, apply_step, compute_step, unique_points
 
 
 def prepared(name, **options):
@@ -21,11 +21,13 @@ def prepared(name, **options):
         weights=weights,
         focus=[2, 2, 5, 5],
     )
-    setup = Plan.of(observations, MODELS[name](), skew=True, robust=False, **options).setup
+    setup = Job.for_camera(
+        observations, CalibrationOptions(MODELS[name](), skew=True, robust=False, **options)
+    ).first.setup
     values = setup.values(camera.values() | {"target_bend20": 1e-3})
     problem = setup.problem(values)
     shared = problem.layout.vector(values, setup.views.u)
-    return problem, linear_state(problem, shared, False)
+    return problem, linear_poses(problem, shared)
 
 
 @pytest.mark.parametrize(
@@ -40,17 +42,17 @@ def test_tuned_step_equals_a_dense_one_from_autograd(name, options):
     free = len(problem.layout.columns)
 
     def residuals(step):
-        at = moved(problem, state, step[None, :free], step[free:].view(1, -1, 6))
+        at = apply_step(problem, state, step[None, :free], step[free:].view(1, -1, 6))
         weighted = problem.residuals(at) * problem.views.weight[..., None]
         return torch.cat([weighted.flatten(), *(penalty(at.shared)[0][0] for penalty in problem.penalties)])
 
     zero = torch.zeros(free + 24, dtype=torch.float64)
     jacobian = torch.func.jacrev(residuals)(zero)
-    normal = jacobian.T @ jacobian
-    expected = -torch.linalg.solve(normal + 0.01 * normal.diagonal().diag(), jacobian.T @ residuals(zero))
+    equations = jacobian.T @ jacobian
+    expected = -torch.linalg.solve(equations + 0.01 * equations.diagonal().diag(), jacobian.T @ residuals(zero))
     with torch.no_grad():
-        tuned = problem.normal(state)
-        shared_step, pose_step, _ = propose(problem, tuned, torch.tensor([0.01], dtype=torch.float64))
+        tuned = problem.normal_equations(state)
+        shared_step, pose_step, _ = compute_step(problem, tuned, torch.tensor([0.01], dtype=torch.float64))
     assert tuned.cost.item() == pytest.approx(residuals(zero).square().sum().item())
     torch.testing.assert_close(torch.cat([shared_step[0], pose_step.flatten()]), expected, rtol=1e-6, atol=1e-9)
 
@@ -59,19 +61,21 @@ def test_a_prior_stays_on_its_own_values_when_a_stage_is_added():
     problem, state = prepared("spline")
     longer, padded = problem.adding(RollingShutter(), state, after="camera")
     with torch.no_grad():
-        before, after = problem.normal(state), longer.freeing(problem.layout.columns).normal(padded)
+        before, after = problem.normal_equations(state), longer.freeing(problem.layout.columns).normal_equations(padded)
     torch.testing.assert_close(after, before)
 
 
 @pytest.mark.parametrize("name", ["brown", "fisheye", "spline", "eucm"])
 def test_a_step_needs_no_values_on_the_host(name):
     problem, state = prepared(name, target_warp=True, pupil=True)
-    problem, state = problem.adding(Offsets(distinct(tl.targets.Chessboard(5, 5, 0.03).points), 1.0), state, after=None)
+    problem, state = problem.adding(
+        PointOffsets(unique_points(tl.targets.Chessboard(5, 5, 0.03).points), 1.0), state, after=None
+    )
     meta = torch.device("meta")
     with torch.no_grad():
-        problem, state = problem.but(views=problem.views.to(meta)), type(state)(*(t.to(meta) for t in state))
-        steps = propose(problem, problem.normal(state), state.shared[:, 0], state.shared)
-        assert moved(problem, state, *steps[:2]).rotation.is_meta
+        problem, state = problem.replace(views=problem.views.to(meta)), type(state)(*(t.to(meta) for t in state))
+        steps = compute_step(problem, problem.normal_equations(state), state.shared[:, 0], state.shared)
+        assert apply_step(problem, state, *steps[:2]).rotation.is_meta
 
 
 def test_reads_from_the_device_do_not_grow_with_the_views():

@@ -8,7 +8,7 @@ import torch
 
 from torchlens.analysis import directions
 from torchlens.analysis.difference import Difference, measure
-from torchlens.calibration import ModelLike, as_model, fit_rays
+from torchlens.calibration import CalibrationOptions, ModelLike, as_model, fit_rays
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
@@ -44,7 +44,7 @@ def approximate(
     """Fit ``model`` to a camera by least squares over its image, without folding there.
 
     With ``rotate``, the new camera may also look in a slightly different direction. That often fits
-    much better, but every pose must then be turned by ``difference.rotation``.
+    much better, but every pose must then be rotated by ``difference.rotation``.
     """
     camera, model = directions.precise(camera), as_model(model)
     pixels = camera.pixel_grid(*FIT_GRID)
@@ -57,8 +57,8 @@ def approximate(
         valid &= rays[..., 2] > math.cos(math.radians(PERSPECTIVE_LIMIT))
     if valid.sum() < 50:
         raise CalibrationError("Too little of the camera's image has rays to fit another model to.")
-    views = Views.of_rays(rays[valid], pixels[valid], weight[valid])
-    options = {"fixed": fixed, "skew": skew, "square_pixels": square_pixels}
-    fit = fit_rays(views, camera.image_size, same_matrix(camera), model, rotate, **options)
+    views = Views.from_rays(rays[valid], pixels[valid], weight[valid])
+    options = CalibrationOptions(model, skew, square_pixels, fixed=fixed)
+    fit = fit_rays(views, camera.image_size, same_matrix(camera), rotate, options)
     fitted = fit.problem.camera_at(fit.state.shared[0])
     return Approximation(fitted, model.name, measure(camera, fitted, fit.state.rotation[0, 0], CHECK_GRID))

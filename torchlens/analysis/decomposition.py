@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torchlens.analysis.approximation import approximate
 from torchlens.analysis.difference import Difference
 from torchlens.geometry.camera import Camera
-from torchlens.models.catalog import Model
+from torchlens.models.catalog import Model, ProjectionName
 from torchlens.models.orthogonal import Orthogonal
+from torchlens.models.orthogonal_basis import Basis
 from torchlens.models.orthogonal_terms import STAGES
 
 ALL_TERMS = tuple(term for stage in STAGES for term in stage)
@@ -28,10 +30,10 @@ class Decomposition:
 
 def decompose(
     camera: Camera,
-    basis: str = "odd",
+    basis: Basis = "odd",
     terms: Sequence[str] = ALL_TERMS,
     *,
-    projection: str | None = None,
+    projection: ProjectionName | None = None,
     printed: bool = False,
 ) -> Decomposition:
     """An equivalent orthogonal camera, with the focal length, principal point and rotation that leave
@@ -39,7 +41,7 @@ def decompose(
 
     The projection is the camera's own if it has no coefficients, and otherwise stereographic.
     """
-    own = "stereographic" if camera.projection.names else camera.projection.kind
+    own: Any = "stereographic" if camera.projection.names else camera.projection.kind
     model = Model(f"orthogonal_{basis}", projection or own, terms=list(terms), printed=printed)
     fitted, _, difference = approximate(camera, model, rotate=True, skew=True)
     lens = fitted.distortion

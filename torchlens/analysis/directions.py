@@ -16,7 +16,7 @@ def precise(camera: Camera) -> Camera:
 
 def align(camera: Camera, shared: Tensor, rays: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
     """For the cameras ``shared`` ``(T, P)``: the rotations of the rays that best meet the pixels, and the RMS left."""
-    views = Views.of_rays(rays, pixels).at_focus_of(camera).repeated(len(shared))
-    problem = Problem.of(camera, views).replacing(ViewPose(translates=False))
-    fit = solve(problem, State.unturned(shared), max_iterations=30)
-    return fit.state.rotation[:, 0], (fit.normal.cost / len(rays)).sqrt()
+    views = Views.from_rays(rays, pixels).at_focus_of(camera).repeated(len(shared))
+    problem = Problem.for_camera(camera, views).replacing(ViewPose(translates=False))
+    fit = solve(problem, State.identity(shared), max_iterations=30)
+    return fit.state.rotation[:, 0], (fit.equations.cost / len(rays)).sqrt()

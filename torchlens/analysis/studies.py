@@ -14,12 +14,12 @@ import numpy as np
 import torch
 
 from torchlens.analysis import study_blocks
-from torchlens.calibration import ModelLike, as_model
+from torchlens.calibration import CalibrationOptions, Initial, ModelLike, TargetWarp, distinct_models
 from torchlens.data.targets import Chessboard, Target
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.files import PathLike, write_table, write_whole
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.description import describe
+from torchlens.geometry.serialization import describe
 from torchlens.models.catalog import Model
 from torchlens.models.coefficients import whole_number
 from torchlens.version import __version__
@@ -27,7 +27,7 @@ from torchlens.version import __version__
 # Trials are solved and saved in blocks of about this many points.
 BLOCK_POINTS = 1_500_000
 # Saved blocks are reused only under the same number. Raise it when a change would give other rows.
-METHOD = 2
+METHOD = 3
 # The default focus distances in focal lengths, and the focal length of a camera that states none.
 FOCUS_MULTIPLES, USUAL_FOCAL_LENGTH = (10, 20), 0.05
 FACTORS = ("true_model", "model", "noise", "views", "tilt")
@@ -107,9 +107,12 @@ def _digest(*settings: Any) -> str:
 
 
 def _fitted_models(models: Any) -> list[Model | None]:
-    """None stands for auto. A model that is named twice is fitted once."""
-    chosen = [None if isinstance(model, str) and model == "auto" else as_model(model) for model in _several(models)]
-    return list({_fingerprint(model): model for model in chosen}.values())
+    """Return the distinct models, in order. None stands for ``auto``."""
+    given = _several(models)
+    fitted: list[Model | None] = [*distinct_models(model for model in given if model != "auto")]
+    if "auto" in given:
+        fitted.insert(given.index("auto"), None)
+    return fitted
 
 
 def _fingerprint(model: Model | None) -> tuple[Any, ...]:
@@ -128,6 +131,7 @@ def _distances(given: Any, truth: Camera, models: list[Model | None]) -> list[fl
     return distances
 
 
+@checks_keywords
 @torch.no_grad()
 def study(
     cameras: Camera | Mapping[str, Camera],
@@ -142,32 +146,42 @@ def study(
     out: PathLike | None = None,
     progress: bool | None = None,
     focus_distances: Iterable[float] | None = None,
-    **options: Any,
+    robust: bool = False,
+    skew: bool = False,
+    square_pixels: bool = False,
+    target_warp: TargetWarp = None,
+    pupil: bool | None = None,
+    monotonic: bool = False,
+    fixed: Iterable[str] = (),
+    initial: Initial = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
 ) -> Study:
     """Calibrate true ``cameras`` ``trials`` times for every combination of the settings.
 
     Each trial has fresh poses and noise, which depend only on ``seed`` and its own setting, and all
     ``models`` see the same data. With ``out``, finished blocks are saved there and reused by the same
-    call after an interruption, and study.csv and summary.csv are written. ``options`` are those of
-    :func:`calibrate_trials`.
+    call after an interruption, and study.csv and summary.csv are written. The other arguments are those of
+    ``calibrate``; a named model takes only those of :func:`calibrate_trials`.
 
     A model may be ``"auto"``, which is not batched and so much slower. The views of a trial take the
     ``focus_distances`` in turn: by default 10 and 20 focal lengths if a focus model is fitted, and else none.
     """
     from tqdm import tqdm
 
+    defaults = vars(CalibrationOptions(robust=False))
+    options = {
+        name: value
+        for name, value in vars(CalibrationOptions.from_arguments(locals())).items()
+        if value != defaults[name]
+    }
+    focus_distances = None if focus_distances is None else _several(focus_distances)
     truths = {"camera": cameras} if isinstance(cameras, Camera) else dict(cameras)
     target, trials = target or Chessboard(9, 6, 0.025), whole_number("trials", trials, 1, 10**8)
     counts = [whole_number("views", count, 1, 10**5) for count in _several(views)]
     fitted, quiet = _fitted_models(models), None if progress is None else not progress
     distances = {name: _distances(focus_distances, truth, fitted) for name, truth in truths.items()}
-    factors = (
-        truths,
-        fitted,
-        map(float, _several(noise)),
-        counts,
-        map(float, _several(tilt)),
-    )
+    factors = truths, fitted, map(float, _several(noise)), counts, map(float, _several(tilt))
     work = []
     for setting in itertools.product(*factors):
         size = max(BLOCK_POINTS // (setting[3] * len(target.points)), 1)
@@ -176,27 +190,25 @@ def study(
         raise CalibrationError("The study is empty: every setting needs at least one value.")
     result = Study([])
     try:
-        for name, model, sigma, count, lean, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
-            data = describe(truths[name]), target, sigma, count, lean, first, size, seed
+        for name, model, sigma, count, max_tilt, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
+            data = describe(truths[name]), target, sigma, count, max_tilt, first, size, seed
             key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options)
             saved = None if out is None else Path(out, "blocks", f"{key}.json")
             if saved is not None and saved.exists():
                 rows = json.loads(saved.read_text())
             else:
                 own_seed = int(_digest(data), 16)
-                block = study_blocks.Block(truths[name], target, sigma, count, lean, size, own_seed, distances[name])
+                block = study_blocks.Block(
+                    truths[name], target, sigma, count, max_tilt, size, own_seed, distances[name]
+                )
                 if model is None:
                     rows = list(study_blocks.automatic(block, options, quiet))
                 else:
                     rows = list(study_blocks.batched(block, model, options))
                 if saved is not None:
                     write_whole(saved, json.dumps(rows))
-            result.records.extend(
-                [
-                    Record._make((name, _fingerprint(model)[0], sigma, count, lean, first + t, *rest))
-                    for t, *rest in rows
-                ]
-            )
+            setting = name, _fingerprint(model)[0], sigma, count, max_tilt
+            result.records.extend(Record._make((*setting, first + trial, *rest)) for trial, *rest in rows)
     finally:
         if out is not None and result.records:
             result.write(out)

@@ -79,7 +79,10 @@ class Block(NamedTuple):
 
 
 def batched(block: Block, model: Model, options: dict[str, Any]) -> Rows:
-    fitted, known = calibrate_trials(block.observe(), block.trials, model, **options), block.known(model)
+    if unsupported := options.keys() - {"skew", "square_pixels", "fixed", "initial"}:
+        raise CalibrationError(f"Batched trials do not take {', '.join(unsupported)}. Loop over tl.calibrate instead.")
+    fitted = calibrate_trials(block.observe(), block.trials, model, **options)
+    known = block.known(model)
     hidden = {model.distortion.focus_coefficient, None if options.get("skew") else "skew"}
     columns = (
         fitted.converged,

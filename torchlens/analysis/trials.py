@@ -1,16 +1,16 @@
 """Many independent calibrations, solved as one batch."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlens.calibration import ModelLike, as_model, fit_trials
+from torchlens.calibration import CalibrationOptions, Initial, ModelLike, as_model, fit_trials
 from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.geometry.camera import Camera
-from torchlens.solver import covariance
+from torchlens.solver import estimate_covariance
 
 
 @dataclass(frozen=True)
@@ -28,24 +28,39 @@ class Trials:
         return self.template.with_vector(self.values[trial])
 
 
+@checks_keywords
 @torch.no_grad()
-def calibrate_trials(observations: Observations, trials: int, model: ModelLike = "brown", **options: Any) -> Trials:
+def calibrate_trials(
+    observations: Observations,
+    trials: int,
+    model: ModelLike = "brown",
+    *,
+    skew: bool = False,
+    square_pixels: bool = False,
+    fixed: Iterable[str] = (),
+    initial: Initial = None,
+) -> Trials:
     """Plain least squares on ``trials`` equal, consecutive groups of views, each with a camera of its own.
 
-    ``options`` are ``skew``, ``square_pixels``, ``fixed`` and ``initial``. A trial that diverges is
+    The other arguments are those of ``calibrate``. A trial that diverges is
     marked in ``converged`` and affects no other. Folds are not checked.
     """
     if trials < 1 or len(observations) % trials:
         raise CalibrationError(f"{len(observations)} views cannot be split into {trials} equal trials.")
-    if unsupported := options.keys() - {"skew", "square_pixels", "fixed", "initial"}:
-        raise CalibrationError(f"Batched trials do not take {', '.join(unsupported)}. Loop over tl.calibrate instead.")
-    fit = fit_trials(observations, trials, as_model(model), **options)
+    fit = fit_trials(
+        observations,
+        trials,
+        CalibrationOptions(as_model(model), skew, square_pixels, robust=False, fixed=fixed, initial=initial),
+    )
     problem, views, values = fit.problem, fit.problem.views, fit.state.shared
-    used, sse = views.weight > 0, fit.normal.cost
+    used, sse = views.weight > 0, fit.equations.cost
     if problem.penalties or (views.weight != used).any():
         sse = problem.residuals(fit.state).square().sum((1, 2, 3))
     # Pixels that all coincide are fitted perfectly, by a target infinitely far away.
-    spread = (torch.where(used, views.u, -torch.inf).amax(-1) > torch.where(used, views.u, torch.inf).amin(-1)).any(-1)
-    sane = values.isfinite().all(1) & (problem.layout.take(values, "fx", "fy") > 1).all(1)
-    std, rms = covariance(fit).diagonal(dim1=1, dim2=2).sqrt(), (sse / used.sum((1, 2))).sqrt()
-    return Trials(problem.layout.names, values, std, rms, fit.converged & spread & sane, problem.camera)
+    has_extent = (torch.where(used, views.u, -torch.inf).amax(-1) > torch.where(used, views.u, torch.inf).amin(-1)).any(
+        -1
+    )
+    is_physical = values.isfinite().all(1) & (problem.layout.take(values, "fx", "fy") > 1).all(1)
+    std = estimate_covariance(fit).shared.diagonal(dim1=1, dim2=2).sqrt()
+    rms = (sse / used.sum((1, 2))).sqrt()
+    return Trials(problem.layout.names, values, std, rms, fit.converged & has_extent & is_physical, problem.camera)

@@ -1,46 +1,35 @@
-"""From observations to a camera: what to fit, and in what order. ``pipeline.py`` has the steps on one page."""
+"""From photographs or detections to calibrated cameras. ``pipeline.py`` shows the five steps on one page."""
 
-from torchlens.calibration.comparison import Comparison, compare
-from torchlens.calibration.conclusion import conclude
-from torchlens.calibration.contest import Contest
-from torchlens.calibration.evaluation import pose_errors
-from torchlens.calibration.photos import calibrate_photos, observe_photos, with_photographs
-from torchlens.calibration.pipeline import announce, begin, calibrate, from_afar, quickly, settle
-from torchlens.calibration.plan import Plan
-from torchlens.calibration.result import MAX_LISTED, Calibration
-from torchlens.calibration.rigs import RigCalibration, calibrate_rig, evaluate
-from torchlens.calibration.screening import usable
-from torchlens.calibration.setup import ModelLike, as_model, check_choices, comparable_values
-from torchlens.calibration.special_fits import fit_rays, fit_trials
-from torchlens.calibration.trust import NextView
+from torchlens.calibration.api import calibrate, calibrate_photos, calibrate_rig, emit_warnings
+from torchlens.calibration.auxiliary_fits import fit_rays, fit_trials
+from torchlens.calibration.bundle_adjustment import bundle_adjust, cold_start, refine
+from torchlens.calibration.comparison import Comparison, SharedStart, compare
+from torchlens.calibration.diagnostics import diagnose
+from torchlens.calibration.evaluation import evaluate, held_out_errors
+from torchlens.calibration.frames import FrameNames, Match, match_frames
+from torchlens.calibration.initialization import Start
+from torchlens.calibration.job import SINGLE, Job, by_camera, common_width
+from torchlens.calibration.model_selection import candidate_like, cross_validate, held_out_rms
+from torchlens.calibration.options import (
+    OPTION_NAMES,
+    CalibrationOptions,
+    Initial,
+    ModelLike,
+    PerCamera,
+    TargetWarp,
+    as_model,
+    distinct_models,
+    options_by_camera,
+)
+from torchlens.calibration.photos import Dataset, DetectionOptions, detect_targets
+from torchlens.calibration.pipeline import finish, prepare
+from torchlens.calibration.pose_estimation import solve_pose
+from torchlens.calibration.result import Calibration
+from torchlens.calibration.rigs import RigCalibration
+from torchlens.calibration.screening import usable_views
+from torchlens.calibration.setup import comparable_values
+from torchlens.calibration.summary import MAX_LISTED, camera_rows, opencv_support
+from torchlens.calibration.uncertainty import NextView
+from torchlens.compat import Plan, begin, register_old_modules
 
-__all__ = [
-    "MAX_LISTED",
-    "Calibration",
-    "Comparison",
-    "Contest",
-    "ModelLike",
-    "NextView",
-    "Plan",
-    "RigCalibration",
-    "announce",
-    "as_model",
-    "begin",
-    "calibrate",
-    "calibrate_photos",
-    "calibrate_rig",
-    "check_choices",
-    "comparable_values",
-    "compare",
-    "conclude",
-    "evaluate",
-    "fit_rays",
-    "fit_trials",
-    "from_afar",
-    "observe_photos",
-    "pose_errors",
-    "quickly",
-    "settle",
-    "usable",
-    "with_photographs",
-]
+register_old_modules()

@@ -2,24 +2,74 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import torch
 
-from torchlens.calibration.contest import Contest
+from torchlens.calibration import pipeline
+from torchlens.calibration.bundle_adjustment import bundle_adjust
+from torchlens.calibration.initialization import InitialGuess, sweep_focal_length
+from torchlens.calibration.job import SINGLE, CameraJob, Job, require_observations
+from torchlens.calibration.model_selection import cross_validate, held_out_rms
+from torchlens.calibration.options import CalibrationOptions, Initial, ModelLike, TargetWarp, as_model, distinct_models
 from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike, as_model
+from torchlens.calibration.screening import skip_warnings
+from torchlens.calibration.setup import ModelSetup
+from torchlens.calibration.single_camera import fit_alone, place_unknown_origins, select_model
 from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError, unknown
+from torchlens.errors import CalibrationError, checks_keywords, unknown
 from torchlens.files import PathLike, write_table
 from torchlens.models.catalog import Model
 from torchlens.progress import working
 
 MA_MODELS = tuple(f"ma{n}" for n in range(1, 11))
-CRITERIA = ("sse", "gaic", "gmdl", "held_out")
-# The noise level comes from ma4, as in the paper, unless its J is this many times the best.
-_UNFIT_REFERENCE = 2.0
+Criterion = Literal["sse", "gaic", "gmdl", "held_out"]
+CRITERIA = get_args(Criterion)
+# The noise level comes from ma4, as in the paper, unless its sum of squared errors is this many times the best.
+_MAX_REFERENCE_RATIO = 2.0
+
+
+@dataclass(frozen=True)
+class SharedStart:
+    """The same points and the same initial guess for several models, so that their scores are comparable."""
+
+    camera: CameraJob
+    options: CalibrationOptions
+
+    @classmethod
+    def create(cls, observations: Observations, options: CalibrationOptions) -> "SharedStart":
+        """With ``options.robust``, outliers are found once, under ``auto``, and are left out for every model."""
+        options = replace(options, target_warp=options.target_warp or False, pupil=options.pupil or False)
+        any_model = replace(options, model="auto", fixed=(), initial=None)
+        if options.robust:
+            robust, fit = fit_alone(CameraJob.create(observations, any_model))
+            observations = robust.observations[:]
+            observations.weights = observations.weights * (fit.problem.views.weight[0] > 0)
+            observations.remarks = [*observations.remarks, *skip_warnings(robust.skipped)]
+        camera = place_unknown_origins(
+            CameraJob.create(observations, replace(any_model, robust=False, outlier_threshold=None))
+        )
+        guess = InitialGuess.from_fit(sweep_focal_length(camera.setup.views, observations.image_size))
+        camera = replace(camera, guess=guess, inliers=camera.setup.views.weight > 0)
+        return cls(camera, replace(options, robust=False, outlier_threshold=None))
+
+    @property
+    def max_field_angle(self) -> float:
+        assert self.camera.guess is not None
+        return self.camera.setup.views.max_field_angle(self.camera.guess.state)
+
+    def calibrate(self, model: Model) -> tuple[Calibration, float, int]:
+        """Return the model's calibration, its cross-validated RMS in pixels, and its number of coefficients."""
+        common = self.camera.setup
+        setup = ModelSetup.create(common.views, common.image_size, replace(self.options, model=model))
+        setup = replace(setup, deformation=common.deformation, point_offsets=common.point_offsets)
+        setup.check()
+        job = Job({SINGLE: select_model(replace(self.camera, setup=setup))}, max_iterations=self.options.max_iterations)
+        result, fit = pipeline.finish(job, bundle_adjust(job))
+        result.held_out_rms = held_out_rms(cross_validate(fit), fit.problem.views)
+        coefficients = sum(map(fit.problem.layout.is_free, (*model.projection.names, *model.distortion.names)))
+        return result, result.held_out_rms, coefficients
 
 
 @dataclass
@@ -50,8 +100,10 @@ class Comparison:
                 return row
         raise unknown("model", model, [row.model for row in self.rows])
 
-    def ranking(self, by: str = "gaic") -> list[str]:
-        """The models that fitted, best first, by ``sse`` (J), ``gaic``, ``gmdl`` or ``held_out`` RMS."""
+    def ranking(self, by: Criterion = "gaic") -> list[str]:
+        """Return the names of the models that could be fitted, the best first. ``held_out`` is the cross-validated
+        RMS.
+        """
         if by not in CRITERIA:
             raise unknown("criterion", by, CRITERIA)
         return [row.model for row in sorted((r for r in self.rows if r.result), key=lambda r: getattr(r, by))]
@@ -61,7 +113,7 @@ class Comparison:
 
     def table(self) -> str:
         width = max(len(row.model) for row in self.rows) + 1
-        titles = "".join(f"{title:>13}     " for title in ("J", "GAIC", "GMDL", "held-out RMS"))
+        titles = "".join(f"{title:>13}     " for title in ("SSE", "GAIC", "GMDL", "held-out RMS"))
         lines = [f"{'model':<{width}}   p{titles}".rstrip()]
         for row in map(self.__getitem__, self.ranking()):
             cells = "".join(
@@ -69,80 +121,86 @@ class Comparison:
             )
             lines.append(f"{row.model:<{width}} {row.coefficients:3}{cells}".rstrip())
         lines += [f"{row.model:<{width}} failed: {row.error}" for row in self.rows if row.error]
-        return "\n".join([*lines, f"Ranks are in brackets. GAIC and GMDL take the noise level from {self.noise_from}."])
+        legend = "p counts the coefficients, SSE is the sum of squared reprojection errors, and ranks are in brackets."
+        return "\n".join([*lines, legend, f"GAIC and GMDL take the noise level from {self.noise_from}."])
 
     def write_csv(self, path: PathLike) -> None:
-        header = [
-            "model",
-            "coefficients",
-            "rms",
-            "J",
-            *CRITERIA[1:],
-            "rank_J",
-            *(f"rank_{by}" for by in CRITERIA[1:]),
-            "warnings",
-            "error",
-        ]
-        rows = [
-            [
-                row.model,
-                row.coefficients,
-                row.rms,
-                *(getattr(row, by) for by in CRITERIA),
-                *self._ranks(row),
-                " ".join(row.result.warnings),
-                "",
-            ]
-            if row.result
-            else [row.model, *[""] * (len(header) - 2), row.error]
-            for row in self.rows
-        ]
+        columns = ("J", *CRITERIA[1:])
+        header = ["model", "coefficients", "rms", *columns, *(f"rank_{name}" for name in columns), "warnings", "error"]
+        rows: list[list[object]] = []
+        for row in self.rows:
+            if row.result is None:
+                rows.append([row.model, *[""] * (len(header) - 2), row.error])
+            else:
+                scores = [getattr(row, by) for by in CRITERIA]
+                rows.append(
+                    [
+                        row.model,
+                        row.coefficients,
+                        row.rms,
+                        *scores,
+                        *self._ranks(row),
+                        " ".join(row.result.warnings),
+                        "",
+                    ]
+                )
         write_table(path, header, rows)
 
     def __str__(self) -> str:
         return self.table()
 
 
+@checks_keywords
 @torch.no_grad()
 def compare(
     observations: Observations,
     models: Iterable[ModelLike] = MA_MODELS,
     *,
     robust: bool = False,
-    **options: Any,
+    skew: bool = False,
+    square_pixels: bool = False,
+    target_warp: TargetWarp = None,
+    pupil: bool | None = None,
+    monotonic: bool = False,
+    fixed: Iterable[str] = (),
+    initial: Initial = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
 ) -> Comparison:
-    """Fit each model from one shared start, with no distortion, and score it. Options are ``calibrate``'s.
+    """Fit each model from one shared initial guess, and score it. The other arguments are those of ``calibrate``.
 
-    With ``robust``, outliers are found once and left out for every model, so the scores stay comparable.
+    The held-out error comes from the same cross-validation that ``model="auto"`` uses. With ``robust``, outliers are
+    found once and are left out for every model. Different models with the same name are listed as ``Lens``, ``Lens
+    #2``.
     """
     from tqdm import tqdm
 
-    chosen = {model.name: model for model in map(as_model, [models] if isinstance(models, str) else models)}
-    if not chosen:
+    options = CalibrationOptions.from_arguments(locals())
+    distinct = distinct_models([models] if isinstance(models, str) else models)
+    if not distinct:
         raise CalibrationError("There are no models to compare.")
-    own = {name: options.pop(name) for name in ("fixed", "initial") if name in options}
-    with working("Finding a start"):
-        contest = Contest.of(observations, robust, **options)
+    with working("Initialising"):
+        start = SharedStart.create(require_observations(observations), options)
 
     def score(model: Model) -> Row:
         try:
-            contestant = contest.enter(model, **own)
+            result, held_out, coefficients = start.calibrate(model)
         except (CalibrationError, RuntimeError) as error:
             return Row(model.name, error=str(error))
-        result, layout = contestant.result, contestant.fit.problem.layout
-        count = sum(map(layout.is_free, (*model.projection.names, *model.distortion.names)))
-        return Row(model.name, count, result.sse, result.rms, held_out=contestant.held_out(), result=result)
+        return Row(model.name, coefficients, result.sse, result.rms, held_out=held_out, result=result)
 
-    rows = [score(model) for model in tqdm(chosen.values(), "Comparing", leave=False, disable=None)]
+    rows = [score(model) for model in tqdm(distinct, "Comparing", leave=False, disable=None)]
     fitted = [row for row in rows if row.result]
     if not fitted:
         return Comparison(rows, "no model")
     best = min(fitted, key=lambda row: row.sse)
-    reference = next((row for row in rows if row.model == "ma4"), None) or score(Model("ma4"))
-    reference = reference if reference.sse <= _UNFIT_REFERENCE * best.sse else best
-    points = int((contest.plan.setup.views.weight > 0).sum())
-    noise2 = max(reference.sse / (points - 2), 1e-300)
+    reference = next((row for row in rows if row.model == "ma4"), None) or score(as_model("ma4"))
+    reference = reference if reference.sse <= _MAX_REFERENCE_RATIO * best.sse else best
+    points = int((start.camera.setup.views.weight > 0).sum())
+    variance = max(reference.sse / (points - 2), 1e-300)
     for row in fitted:
-        row.gaic = row.sse + 2 * (points + row.coefficients) * noise2
-        row.gmdl = row.sse - (points + row.coefficients) * noise2 * math.log(noise2 / observations.image_size[0] ** 2)
+        row.gaic = row.sse + 2 * (points + row.coefficients) * variance
+        row.gmdl = row.sse - (points + row.coefficients) * variance * math.log(
+            variance / observations.image_size[0] ** 2
+        )
     return Comparison(rows, reference.model)

@@ -1,60 +1,107 @@
-"""Scoring a camera on views that it was not fitted to."""
+"""Scoring a camera or a rig on views that it was not fitted to."""
 
 import copy
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlens.calibration import origins
+from torchlens.calibration.frames import FrameNames, Match, match_frames
+from torchlens.calibration.initialization import solve_poses
+from torchlens.calibration.job import SINGLE, camera_errors, common_width
 from torchlens.calibration.result import Calibration
-from torchlens.calibration.screening import skip_notices, usable
-from torchlens.calibration.start import best_poses
+from torchlens.calibration.rigs import RigCalibration, solve_frame_poses
+from torchlens.calibration.screening import skip_warnings, usable_views
+from torchlens.calibration.view_origins import place_views
 from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError, CalibrationWarning
+from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 from torchlens.geometry.camera import Camera
-from torchlens.solver import Problem, Views
-
-
-def checked(camera: Camera, observations: Observations) -> tuple[Observations, dict[str, str]]:
-    """The views that the camera can be scored on, and why not on the others."""
-    camera.require_single("evaluate")
-    observations, _, skipped = usable(observations)
-    if observations.image_size != camera.image_size:
-        raise CalibrationError(
-            f"The camera is for images of {camera.image_size}, but these are {observations.image_size}."
-        )
-    if camera.distortion.focus_coefficient and observations.focus is None:
-        raise CalibrationError("These views have no focus distances. Add them, or evaluate camera.at_focus(distance).")
-    return observations, skipped
-
-
-def held(result: Calibration | Camera, views: Views) -> tuple[Problem, dict[str, float]]:
-    """A problem in which only the poses move, and its values."""
-    if isinstance(result, Camera):
-        return Problem.of(copy.deepcopy(result.with_values({})).to(views.u), views), result.values()
-    camera, shape = copy.deepcopy(result.camera.with_values({})).to(views.u), result.target_shape
-    problem = Problem.of(camera, views, shape=() if shape is None else shape.stages(), pupil=result.pupil is not None)
-    return problem, result.parameters() | ({} if shape is None else shape.values())
+from torchlens.geometry.rig import Rig
+from torchlens.solver import Problem, RigProblem, Views, rig_values
 
 
 @torch.no_grad()
-def evaluate(result: Calibration | Camera, observations: Observations) -> Tensor:
-    """``tl.evaluate`` for one camera."""
-    camera, shape = (result, None) if isinstance(result, Camera) else (result.camera, result.target_shape)
-    observations, skipped = checked(camera, observations)
-    for notice in skip_notices(skipped):
-        warnings.warn(notice, CalibrationWarning, stacklevel=5)
-    views = Views.of(observations)
-    problem, values = held(result, views)
-    shared = problem.layout.vector(values, views.u)
-    if isinstance(result, Calibration) and shape is not None and not observations.origin_known.all():
-        target = result.observations[result.observations.origin_known].to(views.u.device)
-        problem = problem.but(views=Views.of(origins.placed(observations, problem, shared, target)))
-    return pose_errors(problem, shared, observations.seen)
+def evaluate(
+    result: Calibration | Camera | RigCalibration | Rig,
+    observations: Observations | Mapping[str, Observations],
+    *,
+    match: Match = None,
+) -> Tensor:
+    """Return the reprojection error of each seen point, in pixels, view after view. Only the poses are refitted.
+
+    No point is rejected, and a fitted board deformation and entrance pupil are applied. A view that cannot determine a
+    pose is left out with a warning. A rig takes observations by camera name, groups them into frames by ``match`` as
+    ``calibrate_rig`` does, and refits one pose for each frame.
+    """
+    if isinstance(result, Calibration | Camera):
+        views = _usable({SINGLE: result}, common_width({SINGLE: observations}))  # type: ignore[dict-item]
+        problem, values = _fixed_problem(result, Views.from_observations(views[SINGLE]))
+        shared = problem.layout.vector(values, problem.views.u)
+        if isinstance(result, Calibration) and result.target_shape is not None and not views[SINGLE].origin_known.all():
+            target = result.observations[result.observations.origin_known].to(shared.device)
+            views = {SINGLE: place_views(views[SINGLE], problem, shared, target)}
+        return held_out_errors(problem, shared, views, {})
+
+    rig = result if isinstance(result, Rig) else result.rig
+    cameras = dict(zip(rig.names, rig)) if isinstance(result, Rig) else result.cameras
+    if not isinstance(observations, Mapping) or not observations:
+        raise CalibrationError("A rig is evaluated on a dict of Observations by camera name.")
+    for name in observations.keys() - set(rig.names):
+        raise unknown("camera", name, rig.names)
+    views = common_width({name: observations[name] for name in rig.names if name in observations})
+    frames = match_frames({name: each.names for name, each in views.items()}, match)
+    views = _usable(cameras, views)
+    no_views = Views.from_observations(next(iter(views.values()))).select_views(slice(0))
+    problems, camera_values = zip(*(_fixed_problem(camera, no_views) for camera in cameras.values()))
+    no_index = no_views.u.new_zeros(0, dtype=torch.long)
+    problem = RigProblem.from_cameras(dict(zip(cameras, problems)), no_views, no_index, no_index, no_views.centroid[0])
+    values = rig_values(dict(zip(cameras, camera_values)), rig.poses.rotation, rig.poses.translation)
+    return held_out_errors(problem, problem.layout.vector(values, no_views.u), views, frames)
 
 
-def pose_errors(problem: Problem, shared: Tensor, seen: Tensor) -> Tensor:
-    """The errors of the points ``seen``, under the best poses for the shared values."""
-    everything = problem.but(views=problem.views.weighted(seen[None].double()))
-    return everything.errors(best_poses(problem, shared))[0][seen]
+@torch.no_grad()
+def held_out_errors(problem: Problem, shared: Tensor, views: Mapping[str, Observations], frames: FrameNames) -> Tensor:
+    """Return the reprojection errors of the seen points of usable views, under the best poses for ``shared``."""
+    views = common_width({name: each.to(shared.device) for name, each in views.items()})
+    if isinstance(problem, RigProblem):
+        problem, state = solve_frame_poses(problem, shared, views, frames)
+    else:
+        problem = problem.replace(views=Views.from_observations(views[SINGLE]))
+        state = solve_poses(problem, shared)
+    seen = torch.cat([each.seen for each in views.values()])
+    return problem.replace(views=problem.views.weighted(seen[None].double())).errors(state)[0][seen]
+
+
+def _usable(results: Mapping[str, Any], views: Mapping[str, Observations]) -> dict[str, Observations]:
+    """Return the views that each camera can be scored on, and warn of the others."""
+    usable = {}
+    for name, observations in views.items():
+        camera = results[name] if isinstance(results[name], Camera) else results[name].camera
+        with camera_errors(name):
+            camera.require_single("evaluate")
+            usable[name], _, skipped = usable_views(observations)
+            if observations.image_size != camera.image_size:
+                raise CalibrationError(
+                    f"The camera is for images of {camera.image_size}, but these are {observations.image_size}."
+                )
+            if camera.distortion.focus_coefficient and observations.focus is None:
+                raise CalibrationError(
+                    "These views have no focus distances. Add them, or evaluate camera.at_focus(distance)."
+                )
+        for warning in skip_warnings(skipped):
+            warnings.warn(warning if name == SINGLE else f"Camera {name}: {warning}", CalibrationWarning, stacklevel=4)
+    return usable
+
+
+def _fixed_problem(result: Calibration | Camera, views: Views) -> tuple[Problem, dict[str, float]]:
+    """Return a problem in which only the poses are free, and its parameter values."""
+    camera = copy.deepcopy((result if isinstance(result, Camera) else result.camera).with_values({})).to(views.u)
+    if isinstance(result, Camera):
+        return Problem.for_camera(camera, views), result.values()
+    deformation = result.target_shape
+    problem = Problem.for_camera(
+        camera, views, (), deformation.stages() if deformation else (), result.pupil is not None
+    )
+    return problem, result.parameters() | (deformation.values() if deformation else {})

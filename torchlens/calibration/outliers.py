@@ -1,55 +1,105 @@
-"""Robust fitting: a soft loss first, then plain least squares without the points and views that are wrong."""
+"""Outlier rejection: a robust loss first, then plain least squares without the wrong points and views."""
+
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchlens.calibration.screening import MIN_POINTS
-from torchlens.calibration.start import LEAST_OUTLIER, median_noise, soft_fit
-from torchlens.solver import ROUGH, Fit, Problem, State, solve
-
-# In standard deviations of one coordinate. Gaussian noise seldom passes 5, but good real corners do,
-# and keeping them gives a lower error on held-out views.
-REJECT_ABOVE = 6.0
-# For the survey's lens, which is itself only approximate.
-GROSS_ABOVE = 12.0
-# A view that loses more than this share of its points is wrong as a whole.
-BAD_VIEW_SHARE = 0.5
-MAX_ROUNDS = 8
+from torchlens.calibration.screening import SCREENING
+from torchlens.errors import CalibrationError
+from torchlens.solver import COARSE, Fit, Problem, State, solve
 
 
-def inliers(errors: Tensor, used: Tensor, threshold: float) -> Tensor:
-    """The points within ``threshold`` standard deviations, less every point of a wholly bad view.
+@dataclass(frozen=True)
+class OutlierOptions:
+    """Thresholds of outlier rejection. A sigma is the standard deviation of the noise in one pixel coordinate.
 
-    The deviation is the RMS of the points kept, grown from the median: that is as resistant to
-    gross errors, and does not mistake real data's heavy tails for them.
+    Attributes:
+        sigmas: The reprojection error of an outlier. Gaussian noise seldom passes 5, but good real corners do, and
+            keeping them lowers the error on held-out views.
+        gross_sigmas: The same under the initial guess, whose lens is only approximate.
+        min_error: In pixels. No point with a smaller error is an outlier, however clean the other points are.
+        cauchy_sigmas: The scale of the robust Cauchy loss.
+        min_inlier_share: A view that keeps a smaller share of its points is wrong as a whole.
+        max_rounds: The most rounds of rejecting and refitting.
     """
-    noise = median_noise(errors, used)
-    for _ in range(10):
-        kept = used & (errors <= max(threshold * noise, LEAST_OUTLIER))
-        noise, before = float(errors[kept].square().mean().div(2).sqrt()), noise
-        if not noise > 1.01 * before:
+
+    sigmas: float = 6.0
+    gross_sigmas: float = 12.0
+    min_error: float = 0.1
+    cauchy_sigmas: float = 3.0
+    min_inlier_share: float = 0.5
+    max_rounds: int = 8
+
+
+OUTLIERS = OutlierOptions()
+
+
+def _median_noise(errors: Tensor, used: Tensor) -> float:
+    """Return the noise per coordinate, from the median error of the best trial.
+
+    Errors follow Rayleigh's distribution.
+    """
+    median = torch.where(used, errors, torch.nan).flatten(1).nanmedian(1).values.min()
+    return float(median) / math.sqrt(2 * math.log(2))
+
+
+def fit_robustly(problem: Problem, state: State) -> Fit:
+    """Minimise the Cauchy loss, and reduce its scale as the errors shrink."""
+    scale = math.inf
+    for _ in range(4):
+        noise = _median_noise(problem.errors(state), problem.views.weight > 0)
+        next_scale = max(OUTLIERS.cauchy_sigmas * noise, OUTLIERS.min_error)
+        if next_scale > 0.7 * scale:
             break
-    count = kept.sum(-1, keepdim=True)
-    return kept & (count >= MIN_POINTS) & (count >= (1 - BAD_VIEW_SHARE) * used.sum(-1, keepdim=True))
-
-
-def without(problem: Problem, kept: Tensor) -> Problem:
-    return problem.but(views=problem.views.weighted(problem.views.weight * kept), loss_scale=None)
-
-
-def reject(problem: Problem, state: State, kept: Tensor) -> Fit:
-    """Fit, reject and readmit until the set of points is stable. ``kept`` is the first screening."""
-    used = problem.views.weight > 0
-    # Points that the screening doubted get another hearing, if the camera can see them.
-    heard = used & kept.any(-1, keepdim=True) & problem.errors(state).isfinite()
-    state = soft_fit(without(problem, heard), state).state
-    fit = None
-    for _ in range(MAX_ROUNDS):
-        now = inliers(problem.errors(state), used, REJECT_ABOVE)
-        if fit is not None and torch.equal(now, kept):
-            break
-        kept = now
-        fit = solve(without(problem, kept), state, ROUGH / 100, 40)
+        scale = min(next_scale, 1e9)
+        fit = solve(problem.replace(loss_scale=scale), state, 10 * COARSE, 12)
         state = fit.state
-    assert fit is not None
+    return fit
+
+
+def find_inliers(problem: Problem, state: State, sigmas: float, threshold: float | None = None) -> Tensor:
+    """Return the points within ``sigmas``, or within ``threshold`` pixels, without any point of a wrong view.
+
+    The noise is the RMS of the inliers, iterated from the median. That resists gross errors as well as the median
+    does, and does not mistake the heavy tails of real data for outliers.
+    """
+    errors = problem.errors(state)
+    used = problem.views.weight > 0
+    if threshold is not None:
+        kept = used & (errors <= threshold * problem.views.weight)
+    else:
+        noise = _median_noise(errors, used)
+        for _ in range(10):
+            kept = used & (errors <= max(sigmas * noise, OUTLIERS.min_error))
+            previous = noise
+            noise = float(errors[kept].square().mean().div(2).sqrt())
+            if not noise > 1.01 * previous:
+                break
+    count = kept.sum(-1, keepdim=True)
+    needed = (OUTLIERS.min_inlier_share * used.sum(-1, keepdim=True)).clamp(min=SCREENING.min_planar_points)
+    return kept & (count >= needed)
+
+
+def _with_points(problem: Problem, kept: Tensor) -> Problem:
+    return problem.replace(views=problem.views.weighted(problem.views.weight * kept), loss_scale=None)
+
+
+def reject_outliers(problem: Problem, state: State, kept: Tensor, threshold: float | None) -> Fit:
+    """Fit, reject and readmit points until the inliers are stable. ``kept`` is the result of an earlier screening."""
+    # The robust fit also takes the points that the screening rejected, if the camera can project them.
+    candidates = kept.any(-1, keepdim=True) & problem.errors(state).isfinite()
+    fit = fit_robustly(_with_points(problem, candidates), state)
+    for round_number in range(OUTLIERS.max_rounds):
+        inliers = find_inliers(problem, fit.state, OUTLIERS.sigmas, threshold)
+        if round_number > 0 and torch.equal(inliers, kept):
+            break
+        if threshold is not None and 2 * inliers.any(-1).sum() < (problem.views.weight > 0).any(-1).sum():
+            raise CalibrationError(
+                f"outlier_threshold={threshold:g} rejects most of the views, because their reprojection errors are "
+                "larger. Raise it, or leave it out so that it follows the noise."
+            )
+        kept = inliers
+        fit = solve(_with_points(problem, kept), fit.state, COARSE / 100, 40)
     return fit

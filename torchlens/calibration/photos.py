@@ -1,130 +1,163 @@
-"""``calibrate_photos``: find, calibrate, look again at the photographs through the camera, calibrate."""
+"""Step 1 of the pipeline: detecting the target in photographs, with guided sub-pixel refinement."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 
-from torchlens.calibration import pipeline
-from torchlens.calibration.guide import Guide
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.setup import ModelLike, check_choices
+from torchlens.calibration.bootstrap import GUIDED_REFINEMENT, BootstrapCalibration
+from torchlens.calibration.frames import FrameNames, Match, match_frames, require_links
+from torchlens.calibration.job import camera_errors
+from torchlens.calibration.options import CalibrationOptions
+from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
-from torchlens.detection import UNREFINED, Album, Findings, Images, first_look
+from torchlens.detection import (
+    UNREFINED,
+    Detections,
+    ImageSource,
+    detect_in_images,
+    select_common_frames,
+    synchronise_videos,
+)
 from torchlens.errors import CalibrationError, counted, listed
 
-# Points that are new improve the camera where it was worst, so with more than this share of them it looks once more.
-MANY_NEW = 0.02
-MOST_LOOKS = 3
+
+@dataclass(frozen=True)
+class DetectionOptions:
+    """The arguments of ``calibrate_photos`` that concern detection. With no target, any chessboard is looked for."""
+
+    target: Target | None = None
+    second_look: bool = True
+    progress: bool | None = None
+    workers: int | None = None
+    chessboard_spacing: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.target is not None and not isinstance(self.target, Target):
+            raise CalibrationError(f"target is one of tl.targets, or None for any chessboard, not {self.target!r}.")
+        if self.second_look not in (True, False):
+            raise CalibrationError(f"second_look must be true or false, not {self.second_look!r}.")
 
 
-def calibrate_photos(
-    photos: Images,
-    target: Target | None = None,
-    model: ModelLike = "auto",
-    *,
-    second_look: bool = True,
-    progress: bool | None = None,
-    workers: int | None = None,
-    **options: Any,
-) -> Calibration:
-    """Calibrate a camera from its photographs of a target. ``options`` are ``calibrate``'s.
+class Dataset(NamedTuple):
+    """The observations of every camera, a rig's frames, and the detections of the cameras that had photographs."""
 
-    Args:
-        photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
-        target: By default a chessboard whose size is worked out, with a spacing of 1.
-        second_look: Predict every point through a first camera, add those that the pixels confirm, and measure
-            them all again. False keeps the points as they were first found.
-        progress: Show bars. By default, only on a terminal.
-        workers: Threads that read and search the photographs.
-    """
-    check_photo_options(target, second_look)
-    check_choices(model, options)
-    findings = observe_photos(Album.of(photos, progress, workers), target or 1.0, second_look, model, **options)
-    return pipeline.announce(with_photographs(pipeline.run(findings.observations(), model, **options), findings))
+    views: dict[str, Observations]
+    frames: FrameNames
+    detections: dict[str, Detections]
 
-
-def check_photo_options(target: Any, second_look: Any) -> None:
-    if target is not None and not isinstance(target, Target):
-        raise CalibrationError(f"target is one of tl.targets, or None for any chessboard, not {target!r}.")
-    if second_look not in (True, False):
-        raise CalibrationError(f"second_look must be true or false, not {second_look!r}.")
-
-
-def with_photographs(result: Calibration, findings: Findings) -> Calibration:
-    result.photographs, result.notes = findings.photographs(), [*result.notes, *findings.notes]
-    return result
+    def attach_photographs(self, result: Any) -> Any:
+        """Give the result the thumbnails and the notes of the detection, and return it."""
+        for name, detections in self.detections.items():
+            camera = result.cameras[name] if self.frames else result
+            camera.photographs = detections.photographs()
+            camera.notes += detections.notes
+        return result
 
 
 @torch.no_grad()
-def observe_photos(
-    album: Album, target: Target | float, second_look: bool, model: ModelLike, **options: Any
-) -> Findings:
-    """All the steps before the last calibration. In place of the target, a number is any chessboard's spacing."""
-    return looked_again(first_look(album, target, partial=True, thumbnails=True), second_look, model, options)
+def detect_targets(
+    sources: Mapping[str, Any],
+    options: Mapping[str, CalibrationOptions],
+    detection: DetectionOptions,
+    match: Match = None,
+) -> Dataset:
+    """Detect the target for each camera whose source is not ``Observations`` already."""
+    images = {}
+    for name, source in sources.items():
+        if not isinstance(source, Observations):
+            with camera_errors(name):
+                images[name] = ImageSource.open(source, detection.progress, detection.workers)
+    frames: FrameNames = {}
+    if len(sources) > 1:
+        images = synchronise_videos(images)
+        # All photographs count, so that matching by order also holds where no board is found.
+        names = {name: list(images[name].sources) if name in images else sources[name].names for name in sources}
+        frames = match_frames(names, match)
+        require_links(frames)
+
+    target = detection.target or detection.chessboard_spacing
+    detections = {}
+    for name, source in images.items():
+        with camera_errors(name):
+            detections[name] = detect_in_images(source, target, partial=True, thumbnails=True)
+        if isinstance(target, float):  # The first camera's chessboard is every camera's.
+            target = detections[name].target
+    detections = select_common_frames(detections, frames)
+    for name in detections:
+        with camera_errors(name):
+            detections[name] = _refine(detections[name], detection.second_look, options[name])
+    return Dataset({**sources, **{name: each.observations() for name, each in detections.items()}}, frames, detections)
 
 
-@torch.no_grad()
-def looked_again(findings: Findings, second_look: bool, model: ModelLike, options: Mapping[str, Any]) -> Findings:
-    if not second_look and not findings.sideways:
-        return findings
-    guide = Guide.of(findings.observations(), model, options)
-    if guide is None:  # The last calibration will fail too, and say why.
-        return findings
-    findings = _with_sideways(findings, guide)
+def _refine(detections: Detections, second_look: bool, options: CalibrationOptions) -> Detections:
+    if not second_look and not detections.sideways:
+        return detections
+    bootstrap = BootstrapCalibration.create(detections.observations(), options)
+    if bootstrap is None:  # The final calibration will fail too, and say why.
+        return detections
+    detections = _rotate_sideways_images(detections, bootstrap)
     if not second_look:
-        return findings
+        return detections
 
-    seeds = findings.observations().point_count
-    for _ in range(MOST_LOOKS):
-        before = findings.observations()
-        versions = findings.look_again(guide.camera, guide.poses(before))
+    first_count = detections.observations().point_count
+    for _ in range(GUIDED_REFINEMENT.max_rounds):
+        before = detections.observations()
+        versions = detections.refine(bootstrap.camera, bootstrap.poses(before))
         preferred = next(iter(versions))
         after = versions[preferred].observations()
-        # With no new point there is no new part of the lens to choose a model for.
-        is_the_same = after.point_count == before.point_count and guide.plan.automatic
-        guide = Guide.of(after, model, options, guide.plan.setup.model if is_the_same else "auto") or guide
-        if UNREFINED not in versions or after.point_count <= (1 + MANY_NEW) * before.point_count:
+        # Without a new point there is no new part of the lens to select a model for.
+        keeps_model = after.point_count == before.point_count and bootstrap.job.setup.automatic
+        bootstrap = (
+            BootstrapCalibration.create(after, options, bootstrap.job.setup.model if keeps_model else "auto")
+            or bootstrap
+        )
+        if (
+            UNREFINED not in versions
+            or after.point_count <= (1 + GUIDED_REFINEMENT.new_point_share) * before.point_count
+        ):
             break
-        findings = versions[UNREFINED]
+        detections = versions[UNREFINED]
     measured = {window: each.observations() for window, each in versions.items()}
-    window = guide.best_of(measured, preferred)
-    findings = _without_strangers(versions[window], guide)
-    return findings.updated({}, _second_look_note(window, seeds, measured[window].point_count))
+    window = bootstrap.best_window(measured, preferred)
+    detections = versions[window]
+
+    # Only the camera can confirm that a chequered patch, which is not the whole target, is a part of it.
+    reason = "the pattern found there does not fit a planar board"
+    patches = [
+        name for name, found in detections.used.items() if not found.seen.all() and name in bootstrap.rejected_views
+    ]
+    skipped = {name: detections.images[name]._replace(skipped=reason) for name in patches}
+    return detections.updated(skipped, _refinement_note(window, measured[window].point_count - first_count))
 
 
-def _with_sideways(findings: Findings, guide: Guide) -> Findings:
-    """Take in the files that were saved already turned, where the lens shows which way that was."""
-    entries, turned = {}, []
-    for name, entry in findings.sideways.items():
-        ways = {str(clockwise): entry.turned(clockwise) for clockwise in (True, False)}
-        sightings = {way: each.sighting for way, each in ways.items() if each.sighting is not None}
-        fitting = guide.that_fit(findings.observations(sightings))
+def _rotate_sideways_images(detections: Detections, bootstrap: BootstrapCalibration) -> Detections:
+    """Use the files that were saved rotated by 90 degrees, if the lens shows in which direction."""
+    changed, rotated = {}, []
+    for name, image in detections.sideways.items():
+        directions = {str(clockwise): image.rotated(clockwise) for clockwise in (True, False)}
+        found = {key: each.detection for key, each in directions.items() if each.detection is not None}
+        fitting = bootstrap.plausible_views(detections.observations(found))
         if len(fitting) == 1:
-            entries[name] = ways[fitting[0]]
-            turned.append(name)
+            changed[name] = directions[fitting[0]]
+            rotated.append(name)
         elif fitting:
-            entries[name] = entry._replace(
-                skipped="saved already turned, and the lens is too symmetric to show which way (turn such files back, "
-                "or save them with the rotation as an EXIF tag only)"
+            changed[name] = image._replace(
+                skipped="saved rotated, and the lens is too symmetric to show which way (rotate such files back, or "
+                "save them with the rotation as an EXIF tag only)"
             )
         else:
-            entries[name] = entry._replace(
-                skipped="in the other orientation, and fitting this camera turned neither way"
+            changed[name] = image._replace(
+                skipped="in the other orientation, and it fits this camera rotated neither way"
             )
-    notes = [f"Turned back to the sensor's orientation, which the lens showed: {listed(turned)}."] if turned else []
-    return findings.updated(entries, *notes)
+    return detections.updated(
+        changed, *([f"Rotated back to the sensor's orientation: {listed(rotated)}."] if rotated else [])
+    )
 
 
-def _without_strangers(findings: Findings, guide: Guide) -> Findings:
-    """A chequered patch that is not the whole target has only the camera to vouch for it."""
-    patches = [name for name, sighting in findings.used.items() if not sighting.seen.all() and name in guide.misfits]
-    reason = "the pattern found there is no flat board before this camera"
-    return findings.updated({name: findings.entries[name]._replace(skipped=reason) for name in patches})
-
-
-def _second_look_note(window: str, before: int, after: int) -> str:
-    change = f"added {counted(after - before, 'point')} and " if after > before else ""
-    if after < before:
-        change = f"dropped {counted(before - after, 'point')} that the pixels did not confirm, and "
-    return f"A second look through the camera {change}{window}."
+def _refinement_note(window: str, added: int) -> str:
+    change = f"added {counted(added, 'point')} and " if added > 0 else ""
+    if added < 0:
+        change = f"dropped {counted(-added, 'point')} that the image did not confirm, and "
+    return f"Guided sub-pixel refinement {change}{window}."

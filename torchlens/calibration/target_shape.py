@@ -1,13 +1,13 @@
-"""How a real target differs from its drawing: it bows, and printers stretch it."""
+"""Board deformation: how a real target differs from its nominal geometry, because it bends and printers stretch it."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchlens.solver import FLAT, Layout, Offsets, Shape, Stage, Views, lookup
+from torchlens.solver import PLANAR_THICKNESS, Deformation, Layout, PointOffsets, Stage, Views, find_points
 
-# The total degree of the polynomial that bends a flat target out of its plane.
+# The total degree of the polynomial that bends a planar target out of its plane.
 DEGREE = 4
 _BENDS = [(i, n - i) for n in range(2, DEGREE + 1) for i in range(n + 1)]
 _STRAINS = {
@@ -20,7 +20,7 @@ _STRAINS = {
 
 
 def _legendre(x: Tensor) -> list[Tensor]:
-    """The polynomials up to DEGREE, by their recurrence: torch's own have no gradient."""
+    """Return the Legendre polynomials up to DEGREE. torch's own have no gradient."""
     terms = [torch.ones_like(x), x]
     for n in range(1, DEGREE):
         terms.append(((2 * n + 1) * x * terms[n] - n * terms[n - 1]) / (n + 1))
@@ -29,13 +29,13 @@ def _legendre(x: Tensor) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class TargetShape:
-    """A smooth displacement of the target's points, with nothing in it that a pose could absorb.
+    """The board deformation: a smooth displacement of the target's points, with no part that a pose could absorb.
 
-    A flat target gets a stretch, a shear, and bends by products of Legendre polynomials, in the
-    target's unit. A solid one gets the five strains that keep its volume.
+    A planar target gets a stretch, a shear, and bends that are products of Legendre polynomials, in the target's unit.
+    A 3-D target gets the five strains that preserve its volume.
 
-    With ``target_warp="points"``, each of the drawing's points ``nodes`` ``(K, 3)`` has further ``offsets`` of its
-    own, whose standard deviations are ``offsets_std``.
+    With ``target_warp="points"``, each nominal point in ``nodes`` ``(K, 3)`` also has its own entry in ``offsets``,
+    with the standard deviations ``offsets_std``.
     """
 
     origin: Tensor
@@ -48,27 +48,23 @@ class TargetShape:
     offsets_std: Tensor | None = None
 
     @classmethod
-    def of(cls, views: Views) -> "TargetShape":
+    def from_views(cls, views: Views) -> "TargetShape":
+        """Return the deformation model that suits the points of these views, with all coefficients zero."""
         points = (views.points[0] + views.centroid[0, ..., None]).mT[views.weight[0] > 0]
         variances, axes = torch.linalg.eigh(points.T.cov())
-        flat = bool(variances[0] < FLAT**2 * variances[2])
-        aligned = not flat or axes[2, 0].abs() > 1 - 1e-9
+        planar = bool(variances[0] < PLANAR_THICKNESS**2 * variances[2])
+        aligned = not planar or axes[2, 0].abs() > 1 - 1e-9
         axes = torch.eye(3).to(points) if aligned else axes.flip(-1)
         low, high = (points @ axes).aminmax(dim=0)
-        names = ["stretch", "shear", *(f"bend{i}{j}" for i, j in _BENDS)] if flat else list(_STRAINS)
+        names = ["stretch", "shear", *(f"bend{i}{j}" for i, j in _BENDS)] if planar else list(_STRAINS)
         # A grid of n points a side cannot show a bend of degree n.
-        distinct = [len(((points @ axes)[:, a] / (high - low).max()).round(decimals=3).unique()) for a in range(2)]
-        names = [n for n in names if not n.startswith("bend") or all(int(n[4 + a]) < distinct[a] for a in range(2))]
-        return cls(
-            axes @ (low + high) / 2,
-            axes,
-            (high - low) / 2,
-            tuple(f"target_{n}" for n in names),
-            points.new_zeros(len(names)),
-        )
+        grid_size = [len(((points @ axes)[:, a] / (high - low).max()).round(decimals=3).unique()) for a in range(2)]
+        names = [n for n in names if not n.startswith("bend") or all(int(n[4 + a]) < grid_size[a] for a in range(2))]
+        names = [f"target_{name}" for name in names]
+        return cls(axes @ (low + high) / 2, axes, (high - low) / 2, tuple(names), points.new_zeros(len(names)))
 
     def basis(self, points: Tensor) -> Tensor:
-        """Each term's displacement of points ``(..., 3)``: ``(..., W, 3)``."""
+        """Return the displacement ``(..., W, 3)`` that each of the W terms gives to points ``(..., 3)``."""
         origin, axes, half_size = (part.to(points.device) for part in (self.origin, self.axes, self.half_size))
         local = (points - origin) @ axes
         along_x, along_y = (_legendre(local[..., n] / half_size[n]) for n in range(2))
@@ -82,25 +78,25 @@ class TargetShape:
         return torch.stack(fields, -2) @ axes.T
 
     def stages(self) -> list[Stage]:
-        smooth = Shape(self.names, self.basis)
-        return [smooth] if self.nodes is None else [Offsets(self.nodes), smooth]
+        smooth = Deformation(self.names, self.basis)
+        return [smooth] if self.nodes is None else [PointOffsets(self.nodes), smooth]
 
     def values(self) -> dict[str, float]:
-        """By the names of :meth:`stages`."""
+        """Return the coefficients and offsets by the parameter names of :meth:`stages`."""
         values = dict(zip(self.names, self.coefficients.tolist()))
         if self.offsets is not None:
             values |= zip(self.stages()[0].names, self.offsets.flatten().tolist())
         return values
 
     def at(self, layout: Layout, shared: Tensor) -> "TargetShape":
-        """With the values ``(P,)`` of a fit, and their graph."""
+        """Return the deformation with the shared parameters ``(P,)`` of a fit, and their graph."""
         offsets = None if self.nodes is None else layout.local(shared).view(-1, 3)
         return replace(self, coefficients=layout.take(shared, *self.names), offsets=offsets)
 
     def __call__(self, points: Tensor) -> Tensor:
-        """Where the drawing's points ``(..., 3)`` really are."""
+        """Return the true positions of nominal points ``(..., 3)``."""
         moved = points + self.coefficients @ self.basis(points)
         if self.nodes is None or self.offsets is None:
             return moved
-        index, known = lookup(self.nodes, points)
+        index, known = find_points(self.nodes, points)
         return moved + self.offsets[index] * known[..., None]

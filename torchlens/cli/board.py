@@ -1,6 +1,7 @@
 """``torchlens board``."""
 
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -15,5 +16,6 @@ def run(paths: list[Path], config: DictConfig) -> None:
     target = settings.target(config, (9, 6, 25 / MILLIMETRES[config.unit]))
     assert target is not None
     path = paths[0] if paths else Path("board.pdf")
-    print(f"Wrote {path}: {write_board(target, path, unit=config.unit, paper=str(config.paper).lower())}.")
+    paper: Any = str(config.paper).lower()
+    print(f"Wrote {path}: {write_board(target, path, unit=config.unit, paper=paper)}.")
     print("Print it at 100%, not 'fit to page', check its ruler, and mount it on something flat.")

@@ -5,9 +5,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from torchlens import report
-from torchlens.calibration import as_model, compare
-from torchlens.cli import settings
-from torchlens.cli.inputs import gather
+from torchlens.calibration import SINGLE, CalibrationOptions, as_model, compare
+from torchlens.cli import inputs, settings
 from torchlens.errors import CalibrationError
 from torchlens.files import protect_inputs
 
@@ -16,10 +15,11 @@ def run(paths: list[Path], config: DictConfig) -> float:
     models, out = [as_model(each) for each in settings.models(config)], Path(str(config.out))
     if config.data.holdout:
         raise CalibrationError("compare holds out every view in turn by itself. Drop data.holdout.")
-    inputs = gather(paths, config)
+    sources = inputs.camera_sources(paths, config)
     outputs = (out / name for name in ("comparison.csv", "curves.png", "config.yaml"))
-    protect_inputs(outputs, [*inputs.files, *settings.initial_file(config)])
-    comparison = compare(inputs.observations, models, **settings.options(config))
+    protect_inputs(outputs, [*sources.files, *settings.initial_file(config)])
+    dataset = inputs.detect(sources, {SINGLE: CalibrationOptions()}, config)
+    comparison = compare(dataset.views[SINGLE], models, **settings.options(config))
     print(comparison.table(), flush=True)
     settings.record(config, out)
     comparison.write_csv(out / "comparison.csv")

@@ -1,16 +1,17 @@
-"""The observations that a command was given: photographs, a file of detections, or the demo's."""
+"""What a command was given to calibrate from: photographs, a file of detections, or a virtual camera."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from torchlens.calibration import ModelLike, observe_photos
+from torchlens.calibration import SINGLE, CalibrationOptions, Dataset, DetectionOptions, detect_targets
 from torchlens.cli import settings
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Chessboard, Target
 from torchlens.data.virtual import VirtualCamera
-from torchlens.detection import Album, Findings, find_files, is_image, is_video
+from torchlens.detection import find_files, is_image, is_video
 from torchlens.errors import CalibrationError
 from torchlens.formats.detections import load_observations
 from torchlens.geometry.camera import Camera, checked_size
@@ -18,78 +19,87 @@ from torchlens.geometry.camera import Camera, checked_size
 DEMO_TARGET = (9, 6, 0.025)
 
 
-class Inputs(NamedTuple):
-    observations: Observations
+class Sources(NamedTuple):
+    views: dict[str, Any]  # for each camera, its observations or its images
     files: list[Path]
-    findings: Findings | None = None  # if the points were detected just now
-    truth: Camera | None = None
+    target: Target | None
+    truth: Any = None  # the virtual camera or rig
+
+    @property
+    def has_images(self) -> bool:
+        return not all(isinstance(each, Observations) for each in self.views.values())
 
 
-def gather(paths: list[Path], config: DictConfig, model: ModelLike = "auto", **options: Any) -> Inputs:
-    """``model`` and ``options`` serve for the second look at photographs, if ``auto`` cannot."""
+def given_paths(paths: list[Path], config: DictConfig) -> list[Path]:
+    paths = paths or [Path(str(each)) for each in settings.several(config.data.get("path")) if each]
+    if paths and "camera" in config.data:
+        raise CalibrationError("data=virtual makes its own views. Drop it, or drop the paths.")
+    return paths
 
-    def observed(images: Any, target: Target | float, workers: int | None = None) -> Findings:
-        second_look = "second_look" not in config or settings.number(config, "second_look", bool)
-        return observe_photos(Album.of(images, workers=workers), target, second_look, model, **options)
 
-    paths = paths or ([Path(str(config.data.path))] if config.data.get("path") else [])
+def camera_sources(paths: list[Path], config: DictConfig) -> Sources:
+    paths = given_paths(paths, config)
     if "camera" in config.data:
-        if paths:
-            raise CalibrationError("data=virtual makes its own views. Drop it, or drop the paths.")
         camera, board, sampling = virtual_options(config)
         virtual = VirtualCamera(camera, board, **sampling)
-        if not settings.number(config.data, "render", bool):
-            return Inputs(virtual.observe(settings.number(config.data, "noise")), [], truth=virtual.camera)
-        findings = observed(virtual.render(**rendering(config.data)), virtual.target)
-        return Inputs(findings.observations(), [], findings, virtual.camera)
+        return Sources({SINGLE: virtual_views(virtual, config.data)}, [], board, virtual.camera)
     if not paths:
         raise CalibrationError("Give a folder of photographs or a file of detections, or use data=virtual.")
-
-    target, size = settings.target(config), settings.plain(config.image_size)
-    tables = [path for path in paths if is_table(path)]
-    if tables and len(paths) == 1:
-        return Inputs(load_observations(paths[0], size, target), paths)
-    if tables == paths:
+    target = settings.target(config)
+    if not all(map(is_table, paths)):
+        files = find_files(paths)
+        return Sources({SINGLE: files}, files, target)
+    if len(paths) > 1:
         raise CalibrationError(
             f"Give photographs, or one file of detections, not {len(paths)}: {', '.join(map(str, paths[:3]))}."
         )
-    files, workers = find_files(paths), config.data.workers and settings.number(config.data, "workers", int)
-    findings = observed(files, target or any_chessboard(config), workers)
-    if size is not None and checked_size(size) != findings.size:
-        raise CalibrationError(f"The photographs are {findings.size}, not {tuple(size)}. Drop image_size.")
-    return Inputs(findings.observations(), files, findings)
+    return Sources({SINGLE: load_observations(paths[0], settings.plain(config.image_size), target)}, paths, target)
 
 
 def is_table(path: Path) -> bool:
     return not (path.is_dir() or is_image(path) or is_video(path))
 
 
-def any_chessboard(config: DictConfig) -> float:
-    """The spacing of a chessboard whose size is to be worked out."""
-    example = settings.target(config, (3, 3, 1.0))
-    if not isinstance(example, Chessboard):
-        raise CalibrationError("Give target.cols and target.rows. Only a chessboard's can be worked out.")
-    return float(example.spacing)
+def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: DictConfig) -> Dataset:
+    """Run the pipeline's first step as the settings describe it."""
+    spacing = 1.0
+    if sources.has_images and sources.target is None:
+        if not isinstance(example := settings.target(config, (3, 3, 1.0)), Chessboard):
+            raise CalibrationError("Give target.cols and target.rows. Only a chessboard's corners can be counted.")
+        spacing = float(example.spacing)
+    second_look = "second_look" not in config or settings.number(config, "second_look", bool)
+    workers = config.data.get("workers") and settings.number(config.data, "workers", int)
+    detection = DetectionOptions(sources.target, second_look, None, workers, spacing)
+    dataset = detect_targets(sources.views, options, detection, settings.plain(config.get("match")))
+    size = settings.plain(config.image_size)
+    if SINGLE in dataset.detections and size is not None and checked_size(size) != dataset.detections[SINGLE].size:
+        raise CalibrationError(
+            f"The photographs are {dataset.detections[SINGLE].size}, not {tuple(size)}. Drop image_size."
+        )
+    return dataset
 
 
-def rendering(data: DictConfig) -> dict[str, Any]:
-    """A data config of the user's own need not have these keys."""
+def virtual_views(virtual: Any, data: DictConfig) -> Any:
+    """Return the images or the observations of a virtual camera or rig. A user's own config may lack some keys."""
+    if not settings.number(data, "render", bool):
+        return virtual.observe(settings.number(data, "noise"))
     keys = [key for key in ("blur", "gamma", "vignetting", "jpeg") if data.get(key) is not None]
-    return {key: settings.number(data, key) for key in keys}
+    return virtual.render(**{key: settings.number(data, key) for key in keys})
 
 
 def virtual_options(config: DictConfig) -> tuple[Camera, Target, dict[str, Any]]:
-    """The true camera, the target, and how its poses are sampled."""
-    data, truth = config.data, settings.build(config.data.camera)
+    """Return the true camera, the target, and the options for sampling its poses."""
+    data = config.data
+    truth = settings.build(data.camera)
     if config.image_size is not None:
         truth = truth.resize(settings.plain(config.image_size))
-    views, seed = (settings.number(data, key, int) for key in ("views", "seed"))
-    tilt, partial = settings.number(data, "tilt"), "partial" in data and settings.number(data, "partial", bool)
-    pupil, target = (
-        None if data.get("pupil") is None else settings.number(data, "pupil"),
-        settings.target(config, DEMO_TARGET),
-    )
+    target = settings.target(config, DEMO_TARGET)
     assert target is not None
+    options = {
+        "seed": settings.number(data, "seed", int),
+        "pupil": data.get("pupil") and settings.number(data, "pupil"),
+    }
     if data.get("poses") is not None:
-        return truth, target, {"poses": settings.build(data.poses), "pupil": pupil, "seed": seed}
-    return truth, target, {"views": views, "tilt": tilt, "partial": partial, "pupil": pupil, "seed": seed}
+        return truth, target, options | {"poses": settings.build(data.poses)}
+    options |= {"views": settings.number(data, "views", int), "tilt": settings.number(data, "tilt")}
+    return truth, target, options | {"partial": "partial" in data and settings.number(data, "partial", bool)}

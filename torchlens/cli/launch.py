@@ -1,4 +1,4 @@
-"""Handing a command to Hydra, and turning its complaints into one message."""
+"""Running a command under Hydra, and converting Hydra's errors to one clear message."""
 
 import math
 import os
@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchlens.cli import process
 from torchlens.cli.overrides import completed, composed
-from torchlens.cli.pipes import forgiving_pipes
+from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 
 
@@ -99,7 +99,7 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
                 mistakes.append(error)  # Hydra would add a line of its own.
                 return None
         is_search = "optuna" in runtime.sweeper._target_.lower()
-        with forgiving_pipes():  # A launcher may have started another process.
+        with ignoring_broken_pipes():  # A launcher may have started another process.
             print(f"\nJob {runtime.job.num}: {runtime.job.override_dirname}", flush=True)
             if "out" in config:
                 config.out = runtime.runtime.output_dir

@@ -1,5 +1,6 @@
 """A Trainer with its loggers, callbacks and scheduler, from the settings. Importing this takes seconds."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +11,21 @@ from pytorch_lightning.loggers import Logger
 
 from torchlens.cli import settings
 from torchlens.errors import CalibrationError
-from torchlens.training.loop import make_trainer, trained
+from torchlens.training.data import CalibrationData
+from torchlens.training.loop import make_trainer, train
 from torchlens.training.module import CalibrationModule
 
 
-def _made(node: Any, kind: type, group: str) -> list[Any]:
-    """From one ``_target_``, a list of them, or a mapping of them by name."""
+def _instantiate(node: Any, kind: type, group: str) -> list[Any]:
+    """Return the objects of one ``_target_``, of a list of them, or of a mapping of them by name."""
     if node is None:
         return []
     if isinstance(node, ListConfig):
-        return [made for each in node for made in _made(each, kind, group)]
+        return [made for each in node for made in _instantiate(each, kind, group)]
     if not isinstance(node, DictConfig):
         raise CalibrationError(f"Each of {group} needs a _target_, but it holds {node!r}.")
     if "_target_" not in node:
-        return [made for each in node.values() for made in _made(each, kind, group)]
+        return [made for each in node.values() for made in _instantiate(each, kind, group)]
     try:
         made = settings.build(node)
     except CalibrationError as error:
@@ -42,28 +44,31 @@ def _trainer(config: DictConfig, out: Path) -> pl.Trainer:
         if not isinstance(rest.get("logger"), bool):
             own_logger = rest.pop("logger", None)
         rest.pop("_target_", None)
-    loggers = [*_made(config.get("logger"), Logger, "logger"), *_made(own_logger, Logger, "trainer.logger")]
-    callbacks = _made(config.get("callbacks"), pl.Callback, "callbacks")
-    callbacks += _made(own_callbacks, pl.Callback, "trainer.callbacks")
+    loggers = [
+        *_instantiate(config.get("logger"), Logger, "logger"),
+        *_instantiate(own_logger, Logger, "trainer.logger"),
+    ]
+    callbacks = _instantiate(config.get("callbacks"), pl.Callback, "callbacks")
+    callbacks += _instantiate(own_callbacks, pl.Callback, "trainer.callbacks")
     try:
         return make_trainer(out, loggers=loggers, callbacks=callbacks, **settings.build(rest))
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise CalibrationError(f"The trainer settings cannot be used: {error}") from error
 
 
-def trained_as_set(
-    views: Any, model: Any, config: DictConfig, out: Path, holdout: float, resume: str | None, **options: Any
+def train_as_configured(
+    data: CalibrationData, arguments: Mapping[str, Any], config: DictConfig, out: Path, resume: str | None
 ) -> CalibrationModule | None:
-    """None in every process but the first."""
+    """Return the trained module in the first process, and None in every other."""
     kinds = {"lr": float, "steps": int}
-    options |= {key: settings.number(config.optimizer, key, kinds[key]) for key in kinds if key in config.optimizer}
+    options = {key: settings.number(config.optimizer, key, kinds[key]) for key in kinds if key in config.optimizer}
     if config.get("scheduler") is not None:
         if not isinstance(config.scheduler, DictConfig) or "_target_" not in config.scheduler:
             raise CalibrationError("scheduler needs a _target_, such as torch.optim.lr_scheduler.StepLR.")
         options["scheduler"] = settings.build(config.scheduler, _partial_=True)
     trainer = _trainer(config, out)
     try:
-        module = trained(views, model, config.optimizer.name, trainer, holdout, resume, **options)
+        module = train(data, {**arguments, **options, "optimizer": config.optimizer.name}, trainer, resume)
     except MisconfigurationException as error:
         raise CalibrationError(f"The trainer settings cannot be used: {error}") from error
     except RuntimeError as error:

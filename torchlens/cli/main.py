@@ -1,17 +1,16 @@
 """Arguments, help and exit status. Nothing slow is imported until a command is known."""
 
 import gc
-import os
 import re
 import sys
 import textwrap
 from collections.abc import Sequence
 from importlib import resources
-from pathlib import Path
 from typing import NamedTuple
 
 from torchlens.cli import presets, process
-from torchlens.cli.pipes import forgiving_pipes
+from torchlens.cli.arguments import only_shows, split_arguments
+from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import natural_order
 from torchlens.version import __version__
@@ -48,12 +47,6 @@ Examples:
 
 Settings are Hydra overrides, and -m sweeps them. 'torchlens COMMAND --help' lists a command's."""
 
-_SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
-# Hydra's flags, and how many values each takes.
-_FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "-c": 1, "--cfg": 1, "-cd": 1, "--config-dir": 1}
-# These hold paths or labels, in which Hydra's grammar would trip over spaces, commas and brackets.
-_VERBATIM = ("out", "resume")
-
 
 def _usage() -> str:
     lines = [f"  {name:<10} {command.summary}" for name, command in COMMANDS.items()]
@@ -84,36 +77,6 @@ def _command_help(name: str) -> str:
     return "\n".join([*lines, "", "Add '--cfg job' to see every key of the chosen groups."])
 
 
-def only_shows(flags: Sequence[str]) -> bool:
-    """Whether Hydra is to print the config, and run nothing."""
-    return any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)
-
-
-def quoted(text: str) -> str:
-    """As one string in Hydra's grammar."""
-    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text)
-    return f"'{escaped}'"
-
-
-def _split(arguments: Sequence[str]) -> tuple[list[Path], list[str], list[str]]:
-    """Paths, Hydra overrides and Hydra flags."""
-    paths, settings, flags = [], [], []
-    remaining = iter(arguments)
-    for argument in remaining:
-        if (flag := argument.partition("=")[0]) in _FLAGS:
-            flags += [argument, *([next(remaining, "")] if _FLAGS[flag] and flag == argument else [])]
-        elif os.path.exists(argument) or not (_SETTING.match(argument) or argument.startswith("-")):
-            paths.append(Path(argument).expanduser())
-        elif argument.startswith("-"):
-            raise CalibrationError(f"Unknown flag {argument}. Settings are written key=value, with no dashes.")
-        else:
-            key, _, value = argument.partition("=")
-            if key in _VERBATIM and value != "null" and not value.startswith(("'", '"')):
-                argument = f"{key}={quoted(os.path.expanduser(value))}"
-            settings.append(argument)
-    return paths, settings, flags
-
-
 def _run(arguments: Sequence[str]) -> None:
     if not arguments or arguments[0] in ("-h", "--help", "help"):
         return print(_usage())
@@ -124,7 +87,7 @@ def _run(arguments: Sequence[str]) -> None:
         raise unknown("command", name, COMMANDS)
     if "-h" in rest or "--help" in rest:
         return print(_command_help(name))
-    paths, settings, flags = _split(rest)
+    paths, settings, flags = split_arguments(rest)
     if not only_shows(flags) and not COMMANDS[name].least <= len(paths) <= COMMANDS[name].most:
         raise CalibrationError(f"Usage: torchlens {name} {COMMANDS[name].paths} [key=value ...]")
     with process.importing():
@@ -138,7 +101,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A label need not fit the console's encoding.
             stream.reconfigure(errors="backslashreplace")
-    with forgiving_pipes():
+    with ignoring_broken_pipes():
         try:
             _run(sys.argv[1:] if arguments is None else arguments)
         except (CalibrationError, OSError) as error:
@@ -152,7 +115,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def console() -> int:
     """``main``, in a process that ends with it."""
-    process.is_ours = True
+    process.owns_process = True
     status = main()
     gc.freeze()  # Python would look through every object for garbage on its way out.
     return status

@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchlens.cli import presets
-from torchlens.cli.main import only_shows, quoted
+from torchlens.cli.arguments import only_shows, quoted
 from torchlens.errors import CalibrationError
 
 WITH_DEMO = ("calibrate", "compare", "rig")
@@ -37,7 +37,7 @@ def composed(command: str, settings: Sequence[str], flags: Sequence[str]) -> Dic
 
 
 def _experiments(command: str, settings: Sequence[str], flags: Sequence[str]) -> Iterator[DictConfig]:
-    """What each experiment that is named makes of the defaults."""
+    """Return the config that each named experiment gives."""
     has_own_configs = any(flag.startswith(("-cd", "--config-dir")) for flag in flags)
     for names in (setting.partition("=")[2] for setting in settings if setting.startswith("+experiment=")):
         if "(" in names:  # A sweep such as glob(*), which only Hydra can unfold.
@@ -50,7 +50,7 @@ def _experiments(command: str, settings: Sequence[str], flags: Sequence[str]) ->
 
 
 def _with_the_right_plus(command: str, settings: Sequence[str]) -> list[str]:
-    """Hydra wants a plus on exactly the groups that a command does not list. Here either way will do."""
+    """Add or remove the leading plus of a group override, so that users may write it either way."""
     listed = re.findall(
         r"^  - (\w+): ", resources.files("torchlens.configs").joinpath(f"{command}.yaml").read_text(), re.M
     )

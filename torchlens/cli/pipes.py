@@ -1,4 +1,4 @@
-"""Output that nobody reads any more, as after ``| head``, must not stop a command before its files are written."""
+"""Ignoring a closed output pipe, as after ``| head``, so that a command still writes its files."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
 
-class _Forgiving:
+class _TolerantStream:
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream
 
@@ -33,9 +33,9 @@ class _Forgiving:
 
 
 @contextmanager
-def forgiving_pipes() -> Iterator[None]:
-    out: Any = sys.stdout and _Forgiving(sys.stdout)
-    errors: Any = sys.stderr and _Forgiving(sys.stderr)
+def ignoring_broken_pipes() -> Iterator[None]:
+    out: Any = sys.stdout and _TolerantStream(sys.stdout)
+    errors: Any = sys.stderr and _TolerantStream(sys.stderr)
     with redirect_stdout(out), redirect_stderr(errors):
         try:
             yield

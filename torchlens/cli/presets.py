@@ -11,7 +11,7 @@ class Preset(NamedTuple):
 
 
 def built_in() -> dict[str, Preset]:
-    """By name. Each file says what it is in a comment: ``# torchlens COMMAND: summary``."""
+    """Return the presets by name. Each file describes itself in a comment: ``# torchlens COMMAND: summary``."""
     files = sorted(resources.files("torchlens.configs").joinpath("experiment").iterdir(), key=lambda file: file.name)
     headings = {
         file.name.removesuffix(".yaml"): re.search(r"^# torchlens (\w+): (.*)", file.read_text(), re.MULTILINE)

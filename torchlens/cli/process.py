@@ -1,16 +1,16 @@
-"""Liberties that a command may take only if the process is its own."""
+"""Process-wide settings that a command may change only if it owns the process."""
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-is_ours = False
+owns_process = False
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make a million objects and no garbage, so looking for any among them, then or later, only costs time."""
-    if not is_ours or not gc.isenabled():
+    """Suspend garbage collection during imports, which create a million objects and no garbage."""
+    if not owns_process or not gc.isenabled():
         yield
         return
     gc.disable()

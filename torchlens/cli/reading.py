@@ -1,4 +1,4 @@
-"""Camera files, with the readers' doubts printed."""
+"""Loading camera files, and printing the readers' warnings."""
 
 import sys
 import warnings
@@ -10,12 +10,12 @@ from torchlens.formats import cameras
 
 
 @contextmanager
-def _printing_doubts() -> Iterator[None]:
+def _printing_warnings() -> Iterator[None]:
     with warnings.catch_warnings(record=True, action="always", category=CalibrationWarning) as caught:
         yield
     for each in caught or ():
         print(f"Warning: {each.message}", file=sys.stderr)
 
 
-load_camera = _printing_doubts()(cameras.load_camera)
-load_rig = _printing_doubts()(cameras.load_rig)
+load_camera = _printing_warnings()(cameras.load_camera)
+load_rig = _printing_warnings()(cameras.load_rig)

@@ -20,7 +20,7 @@ class Reporter:
     """Enter it before any other work, while this process has one thread and can safely be forked."""
 
     def __init__(self, ahead: bool) -> None:
-        self.ahead = ahead and process.is_ours and sys.platform == "linux" and threading.active_count() == 1
+        self.ahead = ahead and process.owns_process and sys.platform == "linux" and threading.active_count() == 1
         self.helper: multiprocessing.process.BaseProcess | None = None
 
     def __enter__(self) -> Self:

@@ -1,89 +1,38 @@
 """``torchlens rig``."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from omegaconf import DictConfig
 
-from torchlens.calibration import rigs
+from torchlens.calibration import OPTION_NAMES
 from torchlens.cli import running, settings
-from torchlens.cli.inputs import any_chessboard, is_table, rendering, virtual_options
+from torchlens.cli.inputs import Sources, given_paths, is_table, virtual_options, virtual_views
 from torchlens.cli.reading import load_camera, load_rig
-from torchlens.cli.reporter import Reporter
 from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
-from torchlens.detection import Findings, find_files, in_step, is_video
+from torchlens.detection import find_files, is_video
 from torchlens.errors import CalibrationError, counted, unknown
-from torchlens.files import make_folder, natural_order, protect_inputs
-from torchlens.formats.cameras import NoRig, save_calibration
-from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
+from torchlens.files import natural_order
+from torchlens.formats.cameras import NoRig
+from torchlens.formats.detections import load_observations, load_rig_observations
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 
-# The demo's second camera: a little turned, and this many target squares to the right of the first.
-DEMO_TURN, DEMO_BASELINE = (0.01, 0.04, -0.02), 3.0
-
-
-class Sources(NamedTuple):
-    """For each camera, its detections or its photographs."""
-
-    views: dict[str, Any]
-    files: list[Path]
-    target: Any
-    truth: Rig | None = None
+# The demo's second camera has this rotation vector, and is this many target squares to the right of the first.
+DEMO_ROTATION = (0.01, 0.04, -0.02)
+DEMO_BASELINE = 3.0
 
 
 def run(paths: list[Path], config: DictConfig) -> float | None:
     with running.reporter_for(config) as reporter:
-        return _calibrate(paths, config, reporter)
-
-
-def _calibrate(paths: list[Path], config: DictConfig, reporter: Reporter) -> float | None:
-    out, sources = Path(str(config.out)), _sources(paths, config)
-    model, options, read = _choices(config, list(sources.views))
-    rigs.choices_by_camera(list(sources.views), model, options)
-    outputs = [out / name for name in ("rig.json", "report.html", "config.yaml")]
-    has_photos = not all(isinstance(own, Observations) for own in sources.views.values())
-    protect_inputs([*outputs, *([out / "detections.csv"] if has_photos else [])], [*sources.files, *read])
-
-    workers = config.data.get("workers") and settings.number(config.data, "workers", int)
-    albums = in_step({n: own for n, own in sources.views.items() if not isinstance(own, Observations)}, None, workers)
-    instants, findings = rigs.matched(sources.views, albums, config.match), dict[str, Findings]()
-    if albums:
-        target, second_look = sources.target or any_chessboard(config), settings.number(config, "second_look", bool)
-        findings = rigs.observe_rig(albums, instants, target, second_look, model, **options)
-    views = sources.views | {name: own.observations() for name, own in findings.items()}
-    make_folder(out)
-    if findings and running.is_first_process():
-        save_observations(
-            {name: _by_instant(own, instants[name]) for name, own in views.items()}, out / "detections.csv"
-        )
-        for name, own in findings.items():
-            print(f"{name}: {running.found(own, rendered=sources.truth is not None)}")
-
-    fitted = running.fit(views, model, config, out, match=instants, **options)
-    if fitted is None:
-        return None
-    result = fitted.result
-    rigs.with_rig_photographs(result, findings)
-    save_calibration(result, out / "rig.json")
-    settings.record(config, out)
-    print(result.summary(sources.truth))
-    running.finish(result, config, out / "rig.json", reporter)
-    return fitted.held_out
-
-
-def _by_instant(observations: Observations, instants: Any) -> Observations:
-    renamed = observations[:]
-    renamed.names = [instants[name] for name in observations.names]
-    return renamed
+        sources = _sources(paths, config)
+        return running.calibrate(sources, *_arguments(config, list(sources.views)), config, reporter)
 
 
 def _sources(paths: list[Path], config: DictConfig) -> Sources:
-    paths = paths or [Path(str(each)) for each in settings.several(config.data.get("path")) if each]
+    paths = given_paths(paths, config)
     if "camera" in config.data:
-        if paths:
-            raise CalibrationError("data=virtual makes its own views. Drop it, or drop the paths.")
         return _demo(config)
     for path in paths:
         if not path.exists():
@@ -110,7 +59,7 @@ def _sources(paths: list[Path], config: DictConfig) -> Sources:
 
 
 def _names(paths: list[Path], config: DictConfig) -> list[str]:
-    """As given, or else the last part of each path that tells them apart."""
+    """Return the cameras' names: as given, or else the last part of each path that tells them apart."""
     if config.cameras is not None:
         names = [str(name) for name in settings.several(config.cameras)]
         if len(set(names)) != len(paths) or len(names) != len(paths):
@@ -130,9 +79,11 @@ def _picked(views: dict[str, Observations], config: DictConfig) -> dict[str, Obs
     return {name: views[name] for name in names}
 
 
-def _choices(config: DictConfig, cameras: list[str]) -> tuple[Any, dict[str, Any], list[Path]]:
-    """The model, ``calibrate_rig``'s options, and the files that were read for them."""
-    model, initial, read = settings.model(config), settings.plain(config.initial), []
+def _arguments(config: DictConfig, cameras: list[str]) -> tuple[dict[str, Any], list[Path]]:
+    """Return the arguments of ``calibrate_rig``, and the files that were read for them."""
+    model = settings.model(config)
+    initial = settings.plain(config.initial)
+    read = []
     if config.models is not None:
         if not isinstance(own := settings.plain(config.models), dict):
             raise CalibrationError("models is by camera, as in models={left:fisheye}. For all of them, use model=.")
@@ -142,12 +93,17 @@ def _choices(config: DictConfig, cameras: list[str]) -> tuple[Any, dict[str, Any
     elif isinstance(initial, dict):
         read = [Path(each) for each in initial.values() if isinstance(each, str)]
         initial = {name: load_camera(each) if isinstance(each, str) else each for name, each in initial.items()}
-    options = {key: settings.plain(config[key]) for key in settings.SWITCHES if config[key] is not None}
-    return model, options | {"initial": initial}, read
+    options = {
+        key: settings.plain(config[key]) for key in OPTION_NAMES if key != "model" and config.get(key) is not None
+    }
+    return options | {"model": model, "initial": initial}, read
 
 
 def _initial_from(path: Path, cameras: list[str]) -> Any:
-    """A rig's cameras go by name, or else in order. One camera serves for all."""
+    """Read the initial cameras.
+
+    Those of a rig are matched by name, or else in order. A single camera serves for all.
+    """
     try:
         rig = load_rig(path)
     except NoRig:
@@ -159,9 +115,7 @@ def _initial_from(path: Path, cameras: list[str]) -> Any:
 
 def _demo(config: DictConfig) -> Sources:
     camera, target, options = virtual_options(config)
-    poses = Poses([DEMO_TURN], [[-DEMO_BASELINE * target.spacing, 0, 0]])
+    poses = Poses([DEMO_ROTATION], [[-DEMO_BASELINE * target.spacing, 0, 0]])
     other = camera.with_values({"fx": 1.01 * camera.values()["fx"], "fy": 1.01 * camera.values()["fy"]})
     virtual = VirtualRig(Rig({"left": camera, "right": other}, poses), target, **options)
-    if settings.number(config.data, "render", bool):
-        return Sources(dict(virtual.render(**rendering(config.data))), [], target, virtual.rig)
-    return Sources(dict(virtual.observe(settings.number(config.data, "noise"))), [], target, virtual.rig)
+    return Sources(dict(virtual_views(virtual, config.data)), [], target, virtual.rig)

@@ -1,20 +1,26 @@
-"""What ``calibrate`` and ``rig`` share: running the fit as the settings describe, and drawing its report."""
+"""What ``calibrate`` and ``rig`` share: running the pipeline as the settings describe, and writing its results."""
 
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchlens.cli import process, settings
+from torchlens.analysis.difference import diff
+from torchlens.calibration import SINGLE, Dataset, by_camera, options_by_camera
+from torchlens.cli import inputs, process, settings
 from torchlens.cli.reporter import Reporter
-from torchlens.detection import Findings
 from torchlens.errors import counted
+from torchlens.files import make_folder, protect_inputs
+from torchlens.formats.cameras import save_calibration
+from torchlens.formats.detections import save_observations
 from torchlens.progress import working
 from torchlens.training.plain import fit_plainly
+from torchlens.training.split import Split
 
 # What configs/trainer/cpu.yaml says. Any other trainer needs Lightning.
 PLAIN_TRAINER = {
@@ -27,22 +33,51 @@ PLAIN_TRAINER = {
 LIGHTNING_GROUPS = ("logger", "callbacks", "scheduler")
 
 
-class Fitted(NamedTuple):
-    result: Any
-    held_out: float | None  # as an RMS in pixels
+def calibrate(
+    sources: inputs.Sources, arguments: Mapping[str, Any], read: list[Path], config: DictConfig, reporter: Reporter
+) -> float | None:
+    """Calibrate one camera or a rig, and return its held-out error if a sweep or a holdout asks for one."""
+    is_rig = SINGLE not in sources.views
+    options = options_by_camera(list(by_camera(sources.views)) if is_rig else [SINGLE], arguments)
+    out = Path(str(config.out))
+    path = out / ("rig.json" if is_rig else "calibration.json")
+    others = ["report.html", "config.yaml", *(["detections.csv"] if sources.has_images else [])]
+    protect_inputs([path, *(out / name for name in others)], [*sources.files, *read])
+    dataset = inputs.detect(sources, options, config)
+    make_folder(out)
+    # Under DDP's own launcher every process runs the whole command, and only the first one writes.
+    if dataset.detections and int(os.environ.get("LOCAL_RANK", 0)) == 0:
+        _write_detections(dataset, out / "detections.csv", "rendered image" if sources.truth else "image")
+    result, held_out = _fit(dataset, arguments, config, out)
+    if result is None:
+        return None
+    save_calibration(dataset.attach_photographs(result), path)
+    settings.record(config, out)
+    print(result.summary(sources.truth))
+    if sources.truth is not None and not is_rig:
+        error = diff(sources.truth, result.camera)
+        print(f"Against the true camera, over the image: mean {error.mean:.3f} px, worst {error.worst:.3f} px.")
+    if has_report := settings.number(config, "report", bool):
+        sys.stdout.flush()
+        with working("Drawing the report"):
+            detections = dataset.detections.get(SINGLE)
+            picture = None if detections is None else detections.picture(result.observations.names[0])
+            reporter.write(result, out / "report.html", picture)
+    print(f"Wrote {path.name}{' and report.html' if has_report else ''} to {out}", flush=True)
+    return held_out
 
 
-def is_first_process() -> bool:
-    """Under DDP's own launcher, every process runs the whole command, and the first one speaks."""
-    return int(os.environ.get("LOCAL_RANK", 0)) == 0
-
-
-def found(findings: Findings, rendered: bool) -> str:
-    album, used = findings.album, len(findings.used)
-    if album.details:
-        return f"Using {counted(used, 'view')} of the target."
-    noun = "rendered photograph" if rendered else "photograph"
-    return f"Found the target in {used} of {counted(len(album.sources), noun)}."
+def _write_detections(dataset: Dataset, path: Path, noun: str) -> None:
+    by_frame = {name: each[:] for name, each in dataset.views.items()}
+    for name, frames in dataset.frames.items():
+        by_frame[name].names = [frames[view] for view in by_frame[name].names]
+    save_observations(by_frame.get(SINGLE, by_frame), path)
+    for name, each in dataset.detections.items():
+        target = f"{each.target.cols} x {each.target.rows} {type(each.target).__name__}"
+        found = f"Found the {target} in {len(each.used)} of {counted(len(each.source.sources), noun)}."
+        if frame_count := sum(map(len, each.source.sharpness_by_video.values())):
+            found = f"Chose {counted(len(each.used), 'view')} of the {target} from {counted(frame_count, 'frame')}."
+        print(f"{name}: {found}" if name else found, flush=True)
 
 
 def _needs_lightning(config: DictConfig) -> bool:
@@ -55,39 +90,28 @@ def _needs_lightning(config: DictConfig) -> bool:
     )
 
 
-def fit(views: Any, model: Any, config: DictConfig, out: Path, **options: Any) -> Fitted | None:
-    """None in every process but the first."""
-    holdout, resume = config.data.holdout, config.resume and str(config.resume)
+def _fit(dataset: Dataset, arguments: Mapping[str, Any], config: DictConfig, out: Path) -> tuple[Any, float | None]:
+    """Return the result and its held-out error. The result is None in every process but the first."""
+    given = dataset.views.get(SINGLE, dataset.views), config.data.holdout
+    match = dataset.frames or None
+    resume = config.resume and str(config.resume)
     if _needs_lightning(config):
         with process.importing():
             from torchlens.cli import lightning
-
-        run: Any = lightning.trained_as_set(views, model, config, out, holdout, resume, **options)
+        run: Any = lightning.train_as_configured(
+            lightning.CalibrationData(*given, match=match), arguments, config, out, resume
+        )
         if run is None:
-            return None
+            return None, None
         result = run.result()
     else:
         with working("Calibrating"):
-            result, run = fit_plainly(views, model, out, holdout=holdout, resume=resume, **options)
-    # Without a holdout the error costs four more fits, and only a sweep has a use for it.
-    is_wanted = holdout or HydraConfig.get().mode == RunMode.MULTIRUN
-    held_out = run.held_out_error() if is_wanted else None
-    if held_out is not None and not holdout:
-        result.notes.append(f"On views held out in four folds: RMS {held_out:.4f} px.")
-    return Fitted(result, held_out)
+            result, run = fit_plainly(Split(*given, match=match), arguments, out, resume)
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        result.held_out_rms = run.held_out_error()
+    return result, result.held_out_rms
 
 
 def reporter_for(config: DictConfig) -> Reporter:
     is_alone = HydraConfig.get().mode != RunMode.MULTIRUN and not _needs_lightning(config)
     return Reporter(ahead=settings.number(config, "report", bool) and is_alone)
-
-
-def finish(result: Any, config: DictConfig, written: Path, reporter: Reporter, picture: Any = None) -> None:
-    """Draw the report, if it is wanted, once the answer has been printed."""
-    names = written.name
-    if settings.number(config, "report", bool):
-        sys.stdout.flush()
-        with working("Drawing the report"):
-            reporter.write(result, written.with_name("report.html"), picture and picture())
-        names += " and report.html"
-    print(f"Wrote {names} to {written.parent}", flush=True)

@@ -7,6 +7,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchlens.calibration import OPTION_NAMES
 from torchlens.cli.reading import load_camera, load_rig
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
@@ -15,8 +16,6 @@ from torchlens.formats.cameras import NoRig
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import Model
-
-SWITCHES = ("skew", "square_pixels", "robust", "target_warp", "pupil", "monotonic", "fixed", "initial")
 
 
 def plain(value: Any) -> Any:
@@ -46,7 +45,7 @@ def build(node: DictConfig, **changes: Any) -> Any:
 
 
 def model(config: DictConfig) -> Any:
-    """What ``model=`` chose, or None. Making it imports a user's class, by which their camera files can be read."""
+    """Return the model that ``model=`` chose, or None. This imports a user's class, which their camera files need."""
     node = config.get("model")
     if node is None:
         return None
@@ -98,7 +97,7 @@ def target(config: DictConfig, default: tuple[int, int, float] | None = None) ->
 
 def options(config: DictConfig) -> dict[str, Any]:
     """The settings that are ``calibrate``'s keyword arguments. ``initial`` may be a camera file."""
-    chosen = {key: plain(config[key]) for key in SWITCHES if key in config}
+    chosen = {key: plain(config[key]) for key in OPTION_NAMES if key != "model" and key in config}
     if isinstance(chosen.get("initial"), str):
         chosen["initial"] = load_camera(chosen["initial"])
     return chosen | {"fixed": [name for name in several(chosen.get("fixed")) if name is not None]}
@@ -119,7 +118,7 @@ def camera(path: Path, config: DictConfig, position: int = 0) -> Camera:
 
 
 def rig(path: Path, config: DictConfig) -> Rig | None:
-    """The rig in a file, unless the file is of something else, or ``camera`` picks just one of it."""
+    """Return the rig in a file, or None if the file holds no rig or ``camera`` selects a single camera."""
     if config.camera is not None and len(several(config.camera)) == 1:
         return None
     model(config)

@@ -60,7 +60,7 @@ def run(paths: list[Path], config: DictConfig) -> float:
         )
         print(f"{setting} {focal.bias:9.3f} {focal.spread:9.3f} {focal.predicted_spread:9.3f} {pixels.rms_error:9.3f}")
     if any(row.failed for row in rows):
-        print("The figures leave out the trials that failed, and so flatter a model that has any.")
+        print("The figures leave out the trials that failed, so they are optimistic for a model that has any.")
     for factor in varied_factors(result) or ["noise"]:
         report.save_figure(report.plot_study(result, factor), out / f"by_{factor}.png")
     print(f"Wrote study.csv, summary.csv and the plots to {out}")

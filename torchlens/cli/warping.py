@@ -1,4 +1,4 @@
-"""Files of photographs through a warp."""
+"""Warping image files."""
 
 import sys
 from collections.abc import Callable
@@ -26,12 +26,14 @@ def for_size(camera: Camera, size: tuple[int, int], path: Path, scale: bool) -> 
     if not scale:
         raise CalibrationError(f"{mismatch} If it was only resized, add scale=true.")
     if abs(size[0] * camera.image_size[1] / (size[1] * camera.image_size[0]) - 1) > SAME_ASPECT:
-        raise CalibrationError(f"{mismatch} Its shape differs, so it was cropped or turned, which scaling cannot undo.")
+        raise CalibrationError(
+            f"{mismatch} Its shape differs, so it was cropped or rotated, which scaling cannot undo."
+        )
     return camera.resize(size)
 
 
 def _warped(layer: Any, image: np.ndarray) -> np.ndarray:
-    """A channel at a time, which keeps a large photograph's memory low."""
+    """Warp one channel at a time, which lowers the peak memory for a large photograph."""
     planes = np.atleast_3d(image)
     out = np.empty((*layer.target.image_size[::-1], planes.shape[2]), planes.dtype)
     for channel in range(planes.shape[2]):
@@ -44,7 +46,7 @@ def _warped(layer: Any, image: np.ndarray) -> np.ndarray:
 def warp_files(
     files: list[Path], out: Path, layer_for: Callable[[tuple[int, int], Path], Any]
 ) -> list[CalibrationError]:
-    """Write each into ``out``, through the layer for its size. One that fails does not stop the others."""
+    """Warp each file into ``out``, with the layer for its size. A file that fails does not stop the others."""
     if len({writable_name(file).casefold() for file in files}) < len(files):
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."

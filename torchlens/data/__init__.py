@@ -1,1 +1,1 @@
-"""Targets, observations, detection in photographs and the virtual camera."""
+"""Targets, observations, and the virtual camera and rig."""

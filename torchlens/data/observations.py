@@ -1,4 +1,4 @@
-"""Where a target's points were seen."""
+"""Correspondences between target points and image points."""
 
 import copy
 from collections.abc import Sequence
@@ -189,7 +189,7 @@ def of_padded(
     image_size: tuple[int, int],
     names: list[str],
 ) -> Observations:
-    """From arrays ``(V, N, ...)`` that have been checked, which it takes over. The constructor would copy each."""
+    """Build observations from checked arrays ``(V, N, ...)`` without copying them, as the constructor would."""
     observations = Observations(points[:1, :1], pixels[:1, :1], image_size, seen=np.zeros((1, 1)))
     for array, unknown in ((points, np.isnan(points)), (points, ~present[..., None]), (pixels, ~seen[..., None])):
         np.copyto(array, 0.0, where=unknown)
@@ -201,8 +201,8 @@ def of_padded(
     return observations
 
 
-def widened(observations: Observations, points: int) -> Observations:
-    """Padded to that many points a view."""
+def pad_points(observations: Observations, points: int) -> Observations:
+    """Return the observations padded with unseen points to that many in each view."""
     more = points - observations.seen.shape[1]
 
     def padded(tensor: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...], margin: int)
 
 
 def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | None, shape: Shape | None) -> Tensor:
-    """Where rays meet the target, as (x, y, 1) on its drawing; negated if that is behind the camera."""
+    """Intersect rays with the target, as (x, y, 1) in its nominal geometry. A point behind the camera is negated."""
     rays, rotation = rays.double(), pose[:3, :3]
     origins, directions = -pose[:3, 3] @ rotation, rays @ rotation
     if pupil is not None:
@@ -81,7 +81,7 @@ def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | N
 
 
 def _texels(texture: Tensor, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
-    """At homogeneous places, which it overwrites. What is behind the camera gets the first texel, of the border."""
+    """Sample the texture at homogeneous positions, which are overwritten. Points behind the camera get the border."""
     height, width = texture.shape
     col, row = (part.div_(w).nan_to_num_().clamp_(0, side - 1).int() for part, side in ((x, width), (y, height)))
     index = col.add_(row, alpha=width).mul_(w > 0)
@@ -92,7 +92,7 @@ def _texels(texture: Tensor, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
 def photograph(
     camera: Camera, poses: Poses, target: Target, samples: int, pupil: Pupil | None, shape: Shape | None
 ) -> list[Tensor]:
-    """One sharp ``(H, W)`` image of the light per pose, from 0 to 255."""
+    """Render one sharp ``(H, W)`` image of the irradiance for each pose, from 0 to 255."""
     texture, to_texels = _texture(target)
     planes = poses.matrices[:, :3][..., [0, 1, 3]]
     homographies = (to_texels @ torch.linalg.inv(planes)).float()

@@ -1,4 +1,4 @@
-"""What a real camera does to the light before it is a file."""
+"""A sensor model: vignetting, blur, gamma, noise and JPEG compression."""
 
 import io
 import math
@@ -14,7 +14,7 @@ from torchlens.models.coefficients import whole_number
 
 @dataclass(frozen=True)
 class Sensor:
-    """The fields are ``VirtualCamera.render``'s."""
+    """The effects that are applied to a rendered image. ``VirtualCamera.render`` describes the fields."""
 
     vignetting: float
     gamma: float

@@ -21,7 +21,7 @@ class Artwork(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """A flat grid of ``cols`` x ``rows`` points, ``spacing`` apart, numbered row by row."""
+    """A planar grid of ``cols`` x ``rows`` points, ``spacing`` apart, numbered row by row."""
 
     cols: int
     rows: int

@@ -1,4 +1,4 @@
-"""A camera whose truth is known, looking at a target."""
+"""A simulated camera with known parameters, which observes a target."""
 
 import copy
 import math
@@ -30,16 +30,16 @@ class VirtualCamera:
     """Known poses of a target before a known camera. Everything repeats exactly from ``seed``.
 
     Args:
-        camera: The truth.
+        camera: The true camera.
         target: A target, or any points ``(N, 3)``. By default a 9 x 6 chessboard.
         poses: Given poses. By default ``views`` of them are sampled, spread over the image.
         tilt: The largest tilt of a sampled pose, in degrees. With 0, all face the camera squarely.
         fill: The target's diagonal as a share of the field of view's, roughly.
         partial: Let sampled views leave up to half of their points outside the image.
         pupil: (e1, e2), or just e1: for a ray at the angle t, the centre of projection is e1 t^2 + e2 t^4 ahead, in
-            the target's unit. A calibration's ``pupil`` does too.
-        target_shape: Where the target's points really are: a function of the drawing's ``(..., 3)``, such as a
-            calibration's ``target_shape``, or an offset for each, ``(N, 3)``. Observations list the drawing's.
+            the target's unit. A calibration's ``pupil`` is accepted too.
+        target_shape: The board's deformation: a function of the nominal points ``(..., 3)``, such as a calibration's
+            ``target_shape``, or an offset for each point, ``(N, 3)``. Observations list the nominal points.
     """
 
     # Pickles of format version 1 have neither.
@@ -65,8 +65,8 @@ class VirtualCamera:
             raise CalibrationError(f"tilt must be from 0 to under 90 degrees and fill positive, not {tilt} and {fill}.")
         self.camera = copy.deepcopy(camera.with_values({})).double().cpu().requires_grad_(False)
         self.target = Chessboard(9, 6, 0.025) if target is None else target
-        flat = isinstance(self.target, Target)
-        self.points = self.target.points if flat else as_tensor(self.target, torch.float64).double().cpu()
+        is_printed = isinstance(self.target, Target)
+        self.points = self.target.points if is_printed else as_tensor(self.target, torch.float64).double().cpu()
         if self.points.ndim != 2 or self.points.shape[1] != 3:
             raise CalibrationError(f"Target points must be (N, 3), got {tuple(self.points.shape)}.")
         if pupil is not None:
@@ -74,13 +74,13 @@ class VirtualCamera:
                 False
             )
         self.pupil, self.target_shape = pupil, target_shape
-        self._shaped(target_shape)
+        self._deformed_points(target_shape)
         self.generator = torch.Generator().manual_seed(seed)
         if poses is None:
             poses = self._sample(whole_number("views", views, 1, 10**7), math.radians(tilt), fill, partial)
         self.poses = Poses(poses.rotation.detach(), poses.translation.detach()).double().cpu().requires_grad_(False)
 
-    def _shaped(self, shape: Any) -> Tensor:
+    def _deformed_points(self, shape: Any) -> Tensor:
         if shape is None:
             return self.points
         moved = as_tensor(shape(self.points) if callable(shape) else shape, torch.float64).detach().double().cpu()
@@ -108,7 +108,7 @@ class VirtualCamera:
         middle = self.points.mean(0)
         radius = (self.points - middle).norm(dim=-1).max()
         field = math.radians(min(max(map(float, camera.field_of_view())), 200))
-        # Before a wide lens the target must turn towards the camera, or it is seen edge-on.
+        # In front of a wide-angle lens the target must face the camera, or it is seen edge-on.
         facing = min(max(field / math.radians(60) - 1.75, 0), 1)
         size = torch.tensor(camera.image_size, dtype=torch.float64) - 1
         rotation, translation = torch.zeros(count, 3, 3).double(), torch.zeros(count, 3).double()
@@ -120,15 +120,15 @@ class VirtualCamera:
         spots = 2 * ((self._uniform(1, 2) + left[:, None] * steps) % 1) - 1
         spots = spots.sign() * spots.abs().sqrt()
         for attempt in range(_ROUNDS):
-            lean, turn, spin, zoom = self._uniform(len(left), 4).unbind(-1)
+            lean, azimuth, roll, zoom = self._uniform(len(left), 4).unbind(-1)
             ray, has_ray = camera.unproject(size * (0.5 + 0.45 * spots[left] * _INWARD**attempt))
-            axis = torch.stack([(math.tau * turn).cos(), (math.tau * turn).sin(), turn * 0], -1)
-            sideways = torch.stack([-ray[:, 1], ray[:, 0], turn * 0], -1)
+            axis = torch.stack([(math.tau * azimuth).cos(), (math.tau * azimuth).sin(), azimuth * 0], -1)
+            sideways = torch.stack([-ray[:, 1], ray[:, 0], azimuth * 0], -1)
             towards = sideways * facing / torch.sinc(ray[:, 2:].clamp(-1, 1).acos() / math.pi)
             vectors = (
                 towards,
                 axis * (tilt * (0.3 + 0.7 * lean))[:, None],
-                torch.eye(3)[2] * (spin[:, None] - 0.5),
+                torch.eye(3)[2] * (roll[:, None] - 0.5),
             )
             first, second, third = (rotations.to_matrix(vector) for vector in vectors)
             half_angle = (fill * field / 2 * (0.8 + 0.4 * zoom) * _SMALLER**attempt).clamp(max=1.0)
@@ -149,7 +149,7 @@ class VirtualCamera:
         """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
         if not 0 <= noise < math.inf:
             raise CalibrationError(f"noise is a standard deviation in pixels, not {noise}.")
-        pixels, valid = self._project(self.poses(self._shaped(self.target_shape)))
+        pixels, valid = self._project(self.poses(self._deformed_points(self.target_shape)))
         seen = valid & self.camera.contains(pixels)
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)

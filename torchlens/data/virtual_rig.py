@@ -1,8 +1,8 @@
-"""A rig whose truth is known, looking at a target."""
+"""A simulated rig with known parameters, which observes a target."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.models.coefficients import whole_number
 
-# A target that is turned further than this from a camera's line of sight is not detected.
+# A target that is tilted further than this from a camera's line of sight is not detected.
 GRAZING = 70.0  # degrees
 # To be seen by two cameras at once, the target may have to be held this many times smaller.
 SIZES = (1.0, 0.75, 0.55, 0.4, 0.28)
@@ -29,15 +29,15 @@ class VirtualRig:
     """Known poses of a target before a known rig. Everything repeats exactly from ``seed``.
 
     Args:
-        rig: The truth.
+        rig: The true rig.
         target: A target, or any points ``(N, 3)``. By default a 9 x 6 chessboard.
-        poses: From the target to the rig's coordinates. By default ``views`` instants are sampled: the cameras take
+        poses: From the target to the rig's coordinates. By default ``views`` frames are sampled: the cameras take
             turns, and two times in three the target is held where another camera sees it too.
         partial: A camera sees the target if half of its points are in view. Otherwise it takes all of them.
         flips: The share of the views that are numbered from the target's other end, as by a chessboard detector.
         pupil: ``VirtualCamera``'s, for every camera or by name. ``tilt``, ``fill`` and ``target_shape`` are its too.
 
-    ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which instants each one sees.
+    ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
     """
 
     def __init__(
@@ -58,15 +58,15 @@ class VirtualRig:
         if not isinstance(rig, Rig) or not 0 <= flips <= 1:
             raise CalibrationError("A virtual rig takes a tl.Rig, and flips is a share from 0 to 1.")
         self.generator, self._partial = torch.Generator().manual_seed(seed), partial
-        mounts = rig.poses.copy().double().cpu().requires_grad_(False)
+        extrinsics = rig.poses.copy().double().cpu().requires_grad_(False)
 
         def virtual(index: int, **options: Any) -> VirtualCamera:
             own = pupil.get(rig.names[index]) if isinstance(pupil, Mapping) else pupil
             drawn = int(torch.randint(2**31, (), generator=self.generator))
             return VirtualCamera(rig[index], target, seed=drawn, pupil=own, target_shape=target_shape, **options)
 
-        self.cameras = {name: virtual(index, poses=mounts[index]) for index, name in enumerate(rig.names)}
-        self.rig = Rig({name: each.camera for name, each in self.cameras.items()}, mounts)
+        self.cameras = {name: virtual(index, poses=extrinsics[index]) for index, name in enumerate(rig.names)}
+        self.rig = Rig({name: each.camera for name, each in self.cameras.items()}, extrinsics)
         if poses is None:
             count = whole_number("views", views, 1, 10**7)
             options = {"views": _CANDIDATES + 2 * count // len(rig), "tilt": tilt, "partial": partial}
@@ -74,10 +74,10 @@ class VirtualRig:
                 torch.cat([virtual(index, fill=fill * size, **options).poses.matrices for size in SIZES])
                 for index in range(len(rig))
             ]
-            poses = self._chosen([mounts[n].inverse() @ Poses.from_matrices(p) for n, p in enumerate(pools)], count)
+            poses = self._chosen([extrinsics[n].inverse() @ Poses.from_matrices(p) for n, p in enumerate(pools)], count)
         self.poses = poses.copy().double().cpu().requires_grad_(False)
         for index, each in enumerate(self.cameras.values()):
-            each.poses = (mounts[index] @ self.poses).copy().requires_grad_(False)
+            each.poses = (extrinsics[index] @ self.poses).copy().requires_grad_(False)
         self.visible = self._visible(self.poses)
         self.flipped = torch.rand(self.visible.shape, generator=self.generator) < flips
 
@@ -96,52 +96,64 @@ class VirtualRig:
         return (share >= (0.5 if self._partial else 1)) & (facing > math.cos(math.radians(GRAZING)))
 
     def _chosen(self, pools: list[Poses], count: int) -> Poses:
-        turns = [self._turns(index, self._visible(pool)) for index, pool in enumerate(pools)]
+        choosers = [self._choices(index, self._visible(pool)) for index, pool in enumerate(pools)]
         matrices = [pool.matrices for pool in pools]
         return Poses.from_matrices(
-            torch.stack([matrices[n % len(pools)][next(turns[n % len(pools)])] for n in range(count)])
+            torch.stack([matrices[n % len(pools)][next(choosers[n % len(pools)])] for n in range(count)])
         )
 
-    def _turns(self, index: int, visible: Tensor) -> Iterator[int]:
-        """One camera's picks from its candidates, of which the nearest come first."""
+    def _choices(self, index: int, visible: Tensor) -> Iterator[int]:
+        """Yield the candidate poses that one camera contributes, nearest first."""
         shared = [iter(own.nonzero()[:, 0].tolist()) for own in visible & visible[index]]
         partners = itertools.cycle([n % len(shared) for n in range(index + 1, index + len(shared))])
         taken: set[int] = set()
-        for turn in itertools.count():
-            asked = itertools.islice(partners, 0 if turn % 3 == 2 else len(shared) - 1)
+        for number in itertools.count():
+            asked = itertools.islice(partners, 0 if number % 3 == 2 else len(shared) - 1)
             sources = itertools.chain((shared[partner] for partner in asked), [range(visible.shape[1])])
             pick = next(each for source in sources for each in source if each not in taken)
             taken.add(pick)
             yield pick
 
     def observe(self, noise: float | Mapping[str, float] = 0.0) -> dict[str, Observations]:
-        """Each camera's views, named by their instant, with fresh Gaussian noise in pixels: for all, or by name."""
+        """Each camera's views, named by their frame, with fresh Gaussian noise in pixels: for all, or by name."""
         views = {}
         for (name, virtual), visible, flipped in zip(self.cameras.items(), self.visible, self.flipped):
             seen = virtual.observe(noise[name] if isinstance(noise, Mapping) else noise)
             if flipped.any():
-                order = _other_end(virtual.points)
+                order = _half_turn_order(virtual.points)
                 for values in (seen.image_points, seen.seen, seen.weights):
                     values[flipped] = values[flipped][:, order]
             views[name] = seen[visible]
         return views
 
-    def render(self, **options: Any) -> dict[str, list[np.ndarray]]:
-        """Each camera's photograph of every instant, with ``VirtualCamera.render``'s options."""
-        images = {name: virtual.render(**options) for name, virtual in self.cameras.items()}
+    def render(
+        self,
+        *,
+        noise: float = 1.0,
+        blur: float | Sequence[float] = 0.7,
+        samples: int = 13,
+        gamma: float = 1.0,
+        vignetting: float = 0.0,
+        jpeg: int | None = None,
+    ) -> dict[str, list[np.ndarray]]:
+        """Each camera's photograph of every frame, with ``VirtualCamera.render``'s options."""
+        images = {
+            name: virtual.render(noise=noise, blur=blur, samples=samples, gamma=gamma, vignetting=vignetting, jpeg=jpeg)
+            for name, virtual in self.cameras.items()
+        }
         for name, virtual in self.cameras.items():
             facing = (virtual.poses.matrices[:, :3, 2] * virtual.poses.translation).sum(-1)
-            for instant in ((facing < 0) != virtual.target.y_up).nonzero()[:, 0].tolist():
-                images[name][instant].fill(rendering.BACKGROUND)  # Nothing is printed on the back.
+            for frame in ((facing < 0) != virtual.target.y_up).nonzero()[:, 0].tolist():
+                images[name][frame].fill(rendering.BACKGROUND)  # Nothing is printed on the back.
         return images
 
 
-def _other_end(points: Tensor) -> Tensor:
-    """Which point each one becomes, after a half turn about z."""
-    turned = (points.amin(0) + points.amax(0)) / 2 * points.new_tensor([2, 2, 0]) + points * points.new_tensor(
+def _half_turn_order(points: Tensor) -> Tensor:
+    """Return the index that each point has after the target is rotated by 180 degrees about z."""
+    rotated = (points.amin(0) + points.amax(0)) / 2 * points.new_tensor([2, 2, 0]) + points * points.new_tensor(
         [-1, -1, 1]
     )
-    gaps, order = torch.cdist(turned, points).min(1)
+    gaps, order = torch.cdist(rotated, points).min(1)
     if gaps.max() > 1e-6 * points.abs().max():
-        raise CalibrationError("flips needs a target that is the same after a half turn.")
+        raise CalibrationError("flips needs a target that is the same after a rotation by 180 degrees.")
     return order

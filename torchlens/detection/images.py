@@ -28,7 +28,7 @@ def is_image(path: PurePath) -> bool:
 
 
 def find_images(sources: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The files given, and the photographs in the folders given, with img2 before img10."""
+    """Return the files given, and the photographs in the folders given, with img2 before img10."""
     paths = [Path(sources)] if isinstance(sources, str | os.PathLike) else [Path(source) for source in sources]
     found: list[Path] = []
     for path in paths:
@@ -83,7 +83,7 @@ def _check_size(path: PathLike, size: tuple[int, int]) -> None:
 
 
 def _heic(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
-    """The image, which its decoder always turns upright, and the EXIF orientation that did so."""
+    """Return the image, which its decoder always rotates upright, and the EXIF orientation that it applied."""
     try:
         import pillow_heif
     except ImportError as error:
@@ -119,7 +119,7 @@ def _decoded(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
 
 
 def read_image(path: PathLike) -> np.ndarray:
-    """``(H, W)`` or ``(H, W, C)`` in OpenCV's channel order, ignoring any EXIF rotation."""
+    """Return ``(H, W)`` or ``(H, W, C)`` in OpenCV's channel order, ignoring any EXIF rotation."""
     image, orientation = _decoded(path, read_bytes(path, limits.IMAGE_FILE_BYTES))
     image = image[:, ::-1] if orientation in (2, 3, 6, 7) else image
     image = image[::-1] if orientation in (3, 4, 7, 8) else image
@@ -142,7 +142,7 @@ def write_image(path: Path, image: np.ndarray) -> None:
 
 
 def to_grey(image: np.ndarray) -> np.ndarray:
-    """``(H, W)``, in the image's own depth."""
+    """Return ``(H, W)``, in the image's own bit depth."""
     if image.ndim not in (2, 3) or (image.ndim == 3 and image.shape[2] > 4):
         raise CalibrationError(f"An image is (H, W) or (H, W, C), got {image.shape}.")
     if image.ndim == 2:
@@ -152,7 +152,7 @@ def to_grey(image: np.ndarray) -> np.ndarray:
 
 
 def to_bytes(image: np.ndarray) -> np.ndarray:
-    """A grey image in 8 bits. Deeper ones are stretched, since 10 or 12 bits often sit in 16."""
+    """Return a grey image in 8 bits. Deeper ones are stretched, since 10 or 12 bits are often stored in 16."""
     if image.dtype == np.uint8:
         return np.ascontiguousarray(image)
     low, high = np.percentile(image[::4, ::4], [0.01, 99.99])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlens.detection.finders.common import scaled
+from torchlens.detection.finders.common import rescale
 from torchlens.detection.opencv import cv2
 
 THUMBNAIL_SIDE = 360
@@ -29,6 +29,6 @@ class Photograph(NamedTuple):
 
 
 def thumbnail(grey: np.ndarray) -> bytes:
-    """Of an 8-bit image."""
-    small = scaled(grey, THUMBNAIL_SIDE / max(grey.shape))[0]
+    """Return a small JPEG file of an 8-bit image."""
+    small = rescale(grey, THUMBNAIL_SIDE / max(grey.shape))[0]
     return bytes(cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, 80])[1])

@@ -39,7 +39,7 @@ def check_size(text: str, limit: int, kind: str) -> None:
 
 
 def _check_marks(text: str, marks: str, limit: int) -> None:
-    """Each value needs one of the marks, so they bound the memory before anything is built."""
+    """Count the separators, of which each value needs one, to bound the memory before anything is parsed."""
     if sum(map(text.count, marks)) > limit:
         raise CalibrationError(f"It has more than the limit of {limit:,} values, which no camera file needs.")
 

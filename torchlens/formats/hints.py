@@ -8,11 +8,11 @@ from torchlens.geometry.camera import checked_size
 
 
 class Hints(NamedTuple):
-    """What the user has said that a file may not."""
+    """Facts from the user that a file may lack."""
 
     image_size: Sequence[int] | None = None
     fisheye: bool | None = None
-    warn: Callable[[str], None] = lambda _: None  # takes the reader's doubts about a file that it reads all the same
+    warn: Callable[[str], None] = lambda _: None  # takes the reader's warnings about a file that it can still read
 
     def size(self, own: Sequence[float] | None) -> tuple[int, int]:
         if own is None and self.image_size is None:

@@ -1,4 +1,4 @@
-"""Numbers, as files spell them."""
+"""Parsing and writing numbers in camera files."""
 
 import base64
 import binascii
@@ -35,12 +35,12 @@ def number(value: Any, name: str) -> float:
 
 
 def shown(value: Any) -> str:
-    """Short, however large the value is."""
+    """Return a short text of a value for an error message, however large the value is."""
     return _SHORT.repr(value)
 
 
 def as_name(value: Any) -> str:
-    """Short text, whatever a file holds where a name belongs."""
+    """Return a short text of whatever a file has where a name is expected."""
     return shown(value).strip("'")
 
 

@@ -9,16 +9,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchlens.errors import CalibrationError, unknown
-from torchlens.geometry import changes, field, naming, opencv, two_settings
-from torchlens.geometry.depth import checked_maps, points_along
+from torchlens.geometry import changes, field, focus_interpolation, naming, opencv
+from torchlens.geometry.depth import DepthKind, checked_maps, points_along
 from torchlens.geometry.intrinsics import INTRINSICS, check_matrix, checked_size, matrix_of, parts_of
 from torchlens.models import brown, layouts
 from torchlens.models.catalog import Model
 from torchlens.models.distortion import Distortion
-from torchlens.models.holding import Holder, Link, derived, freeze_like, given, hold, now
+from torchlens.models.holding import (
+    Holder,
+    Link,
+    as_tensor_or_link,
+    current_value,
+    derived,
+    freeze_like,
+    register_value,
+)
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
 from torchlens.numerics.points import as_tensor, finite, pointwise
@@ -49,10 +56,10 @@ class Camera(Holder):
         projection: Projection | None = None,
     ) -> None:
         super().__init__()
-        source = given(matrix, torch.float64)
+        source = as_tensor_or_link(matrix, torch.float64)
         if not isinstance(source, Link):
             source = derived(_itself, source)
-        matrix = now(source)
+        matrix = current_value(source)
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (3, 3):
             raise CalibrationError(f"The camera matrix must be (3, 3) or (B, 3, 3), got {tuple(matrix.shape)}.")
         skewed = modes.readable(matrix) and check_matrix(matrix)
@@ -61,7 +68,7 @@ class Camera(Holder):
             self.matrix_link, self._linked = source, ("focal", "centre", "skew")
         else:
             for name, part in parts_of(matrix).items():
-                hold(self, name, part, learnable=skewed or name != "skew")
+                register_value(self, name, part, learnable=skewed or name != "skew")
         if distortion is None:
             distortion = brown.BrownConrady(matrix.new_zeros(0), terms={})
         self.distortion = distortion
@@ -84,7 +91,7 @@ class Camera(Holder):
         ``"equirectangular"`` needs no values: it is then a whole panorama.
         """
         lens, projection, values = naming.model_parts(model, image_size, values)
-        tensors = naming.live_tensors(values)
+        tensors = naming.tensor_values(values)
         matrix = torch.eye(3, dtype=torch.float64)
         if tensors:
             matrix = matrix.to(tensors[0].device, modes.working_dtype(*tensors))
@@ -101,8 +108,8 @@ class Camera(Holder):
 
     @classmethod
     def from_focus_settings(cls, cameras: Sequence[Camera], focus_distances: Sequence[float]) -> Camera:
-        """A ``focus`` camera through two calibrations of one lens, taken at two focus distances."""
-        return cls(*two_settings.combine(cameras, focus_distances))
+        """Build a ``focus`` camera from two calibrations of one lens, made at two focus distances."""
+        return cls(*focus_interpolation.combine(cameras, focus_distances))
 
     def to_opencv(self) -> tuple[np.ndarray, np.ndarray]:
         """K and the coefficients as arrays: for ``cv2.fisheye`` if the projection is equidistant."""
@@ -127,7 +134,7 @@ class Camera(Holder):
         return self.focal, self.centre, self.skew, self.projection.coefficients, self.distortion.coefficients
 
     def _frozen_like(self, *originals: Camera) -> Camera:
-        """Each part that is frozen in all the originals is frozen here too."""
+        """Freeze each part of this camera that is frozen in all the originals, and return this camera."""
         for own, *theirs in zip(self._tensors(), *(original._tensors() for original in originals)):
             if own is self.skew:  # A skew of zero is no parameter, so it says nothing of what was frozen.
                 theirs = [each._parameters.get("skew", each.focal) for each in originals]
@@ -183,35 +190,35 @@ class Camera(Holder):
         return self.project(points)
 
     def _prepare(self, points: Any) -> tuple[Tensor, bool, Sequence[Tensor], Tensor, Tensor]:
-        focal, centre, skew, flattening, k = tensors = self._tensors()
+        focal, centre, skew, projection_k, k = tensors = self._tensors()
         points = as_tensor(points, focal.dtype, focal.device)
         dtype = modes.working_dtype(points, focal, k)
         derivatives = modes.differentiating(points, *tensors, self.distortion)
         parts = [focal, centre, skew[..., None]]
         if derivatives and not modes.exporting():
             # DistributedDataParallel waits for every parameter's gradient, even an empty one's.
-            empty = (each for each in (flattening, k) if each.shape[-1] == 0 and each.requires_grad)
+            empty = (each for each in (projection_k, k) if each.shape[-1] == 0 and each.requires_grad)
             parts += [each.to(focal).view(*skew.shape, 0) for each in empty]
         intrinsics = torch.cat(parts, -1).to(dtype).view(-1, 5, 1).unbind(1)
-        flattening, k = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
-        return points.to(dtype), derivatives, intrinsics, flattening, k
+        projection_k, k = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
+        return points.to(dtype), derivatives, intrinsics, projection_k, k
 
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Pixels ``(..., 2)`` of points ``(..., 3)`` in camera coordinates, and which are valid.
+        """Return the pixels ``(..., 2)`` of points ``(..., 3)`` in camera coordinates, and which are valid.
 
-        A point is invalid behind a perspective camera, past a fold or a pole, or if not finite; its
-        pixel is then (0, 0). A valid pixel may lie outside the image: see :meth:`contains`.
+        A point is invalid if it is behind a perspective camera, beyond the region where the distortion is one-to-one,
+        or not finite. Its pixel is then (0, 0). A valid pixel may lie outside the image: see :meth:`contains`.
         """
-        points, derivatives, (fx, fy, cx, cy, skew), flattening, k = self._prepare(points)
+        points, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(points)
         with modes.full_precision(points):
             distort = self.distortion.forward_kernel(k, derivatives)
 
             def kernel(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-                x, y, seen = self.projection.flatten(x, y, z, flattening)
+                x, y, seen = self.projection.flatten(x, y, z, projection_k)
                 x, y, on_branch = distort(x, y)
                 valid = seen & on_branch
                 u, v = torch.addcmul(torch.addcmul(cx, x, fx), y, skew), torch.addcmul(cy, y, fy)
-                if modes.at_hand(valid) and valid.all():
+                if modes.readable_on_cpu(valid) and valid.all():
                     return u, v, valid
                 return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
 
@@ -219,23 +226,23 @@ class Camera(Holder):
 
     def unproject(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         """Unit rays ``(..., 3)`` of pixels ``(..., 2)``, and which have one. Invalid rays are (0, 0, 1)."""
-        pixels, derivatives, (fx, fy, cx, cy, skew), flattening, k = self._prepare(pixels)
+        pixels, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(pixels)
         with modes.full_precision(pixels):
             undistort = self.distortion.inverse_kernel(k, derivatives)
 
             def kernel(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
                 if derivatives:  # Otherwise NaN just fails to converge, which is cheaper.
-                    sound = finite((u, v))
-                    u, v = torch.where(sound, u, 0.0), torch.where(sound, v, 0.0)
+                    is_finite = finite((u, v))
+                    u, v = torch.where(is_finite, u, 0.0), torch.where(is_finite, v, 0.0)
                 y = (v - cy) / fy
                 x = torch.addcmul(u - cx, y, skew, value=-1) / fx
                 if derivatives:
-                    x = torch.where(sound, x, torch.nan)
-                return self.projection.unflatten(*undistort(x, y), flattening)
+                    x = torch.where(is_finite, x, torch.nan)
+                return self.projection.unflatten(*undistort(x, y), projection_k)
 
             return pointwise(kernel, pixels, 2, self.batch_shape)
 
-    def backproject(self, depth: Tensor, kind: str = "z") -> tuple[Tensor, Tensor]:
+    def backproject(self, depth: Tensor, kind: DepthKind = "z") -> tuple[Tensor, Tensor]:
         """Points ``(..., H, W, 3)`` of depth maps ``(..., H, W)`` or ``(B, 1, H, W)``, and which are valid.
 
         ``kind`` is ``"z"``, the distance along the axis, or ``"range"``, along the ray. A point is invalid, and zero,
@@ -264,7 +271,7 @@ class Camera(Holder):
 
     @torch.no_grad()
     def valid_fraction(self) -> Tensor:
-        """The share of the image that has rays, on a 101 x 101 grid."""
+        """Return the fraction of the image that can be unprojected, measured on a 101 x 101 grid."""
         valid = self.unproject(self.pixel_grid(101, 101)[None])[1]
         return valid.flatten(1).to(self.focal.dtype).mean(1).reshape(self.batch_shape)
 
@@ -296,7 +303,7 @@ class Camera(Holder):
         """The camera of ``image[..., top:top + height, left:left + width]``. For ``tied``, see :meth:`resize`."""
         return self._changed(changes.Crop(left, top, checked_size((width, height))), tied)
 
-    def flip(self, direction: str = "horizontal", *, tied: bool | None = None) -> Camera:
+    def flip(self, direction: changes.Direction = "horizontal", *, tied: bool | None = None) -> Camera:
         """The camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
 
         It sees the mirror image of the scene: negate the points' x, or their y. For ``tied``, see :meth:`resize`.
@@ -346,14 +353,3 @@ def _itself(matrix: Tensor) -> Tensor:
 
 def _columns(start: int, stop: int | None, vector: Tensor) -> Tensor:
     return vector[..., start:stop]
-
-
-def collate(items: list[Any], **_: Any) -> Any:
-    """What a DataLoader's default collate makes of cameras, or of poses. A graph cannot leave a worker process."""
-    from torchlens.geometry.stacking import stack
-
-    with torch.set_grad_enabled(torch.is_grad_enabled() and torch.utils.data.get_worker_info() is None):
-        return stack(items)
-
-
-default_collate_fn_map[Camera] = collate

@@ -1,4 +1,4 @@
-"""Cameras made from a camera: resized, cropped, flipped or picked from a batch, and either tied to it or copied."""
+"""Deriving a camera by a resize, crop, flip or selection from a batch. The result is tied to the original or copied."""
 
 from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
 
@@ -6,7 +6,7 @@ import warnings
 import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,8 @@ from torchlens.models.holding import Link
 from torchlens.models.variants import Mirrored
 from torchlens.numerics import modes
 
-DIRECTIONS = ("horizontal", "vertical")
+Direction = Literal["horizontal", "vertical"]
+DIRECTIONS = get_args(Direction)
 # For each camera, the changes that have been warned of. Its copies share the set.
 _WARNED: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
@@ -41,7 +42,7 @@ class Change:
         return False
 
     def form(self, part: Any) -> Any:
-        """The module that takes the new coefficients."""
+        """Return the module that takes the new coefficients."""
         return part
 
     def coefficients(self, part: Any) -> Tensor:
@@ -130,7 +131,7 @@ class Select(Change):
 
 
 def arguments(camera: Any, change: Change, tied: bool | None) -> tuple[Any, ...]:
-    """What the changed camera is built from."""
+    """Return the constructor arguments of the derived camera."""
 
     def carried(function: Any, source: nn.Module, *originals: Tensor) -> Tensor | Link:
         if tied and not modes.transformed():
@@ -150,7 +151,7 @@ def arguments(camera: Any, change: Change, tied: bool | None) -> tuple[Any, ...]
 
 
 def warn_on_backward(camera: nn.Module, copy: nn.Module, tensors: Iterable[Tensor], method: str) -> None:
-    """Training a copy by mistake leaves the camera as it was, and nothing else would show it."""
+    """Warn if a gradient reaches the copy. Training a copy by mistake would silently leave the camera as is."""
     warned = _WARNED[copy] = _WARNED.setdefault(camera, set())
 
     @torch.utils.hooks.unserializable_hook

@@ -1,24 +1,26 @@
 """Depth maps, which hold either each point's z or its range."""
 
 import math
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError, unknown
 
-DEPTH_KINDS = ("z", "range")
+DepthKind = Literal["z", "range"]
+DEPTH_KINDS = get_args(DepthKind)
 # A ray with less z than this runs along the planes of constant z, and meets none.
 _GRAZING = 1e-6
 
 
 def measured(depth: Tensor) -> Tensor:
-    """Zero, negative, infinite and NaN depths are holes."""
+    """Return which depths are measurements. Zero, negative, infinite and NaN depths are missing."""
     return (depth > 0) & (depth < math.inf)
 
 
 def checked_maps(depth: Tensor, image_size: tuple[int, int], batch: tuple[int, ...]) -> Tensor:
-    """Maps ``(..., H, W)``, without the channel that ``(B, 1, H, W)`` has."""
+    """Check the shape of depth maps, and return them as ``(..., H, W)``, without a channel dimension."""
     maps, (width, height) = depth[:, 0] if depth.ndim == 4 and depth.shape[1] == 1 else depth, image_size
     if maps.shape[-2:] != (height, width):
         raise CalibrationError(
@@ -33,7 +35,7 @@ def checked_maps(depth: Tensor, image_size: tuple[int, int], batch: tuple[int, .
 
 
 def per_range(rays: Tensor, kind: str) -> tuple[Tensor, Tensor]:
-    """The depth at a range of 1 along unit rays, and which rays can have such a depth. The others get 1."""
+    """Return the depth of the point at distance 1 along each unit ray, and which rays have one. The others get 1."""
     if kind not in DEPTH_KINDS:
         raise unknown("kind of depth", kind, DEPTH_KINDS)
     share = rays[..., 2] if kind == "z" else torch.ones_like(rays[..., 2])

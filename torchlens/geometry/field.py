@@ -1,4 +1,4 @@
-"""How far out a camera's pixels have rays."""
+"""The field of view of a camera."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +12,7 @@ _SPLITS, _LEVELS = 32, 3
 
 
 class Angles(NamedTuple):
-    """In degrees, through the principal point, as far out as pixels have rays."""
+    """Fields of view in degrees, measured through the principal point over the pixels that can be unprojected."""
 
     horizontal: Tensor
     vertical: Tensor
@@ -20,7 +20,7 @@ class Angles(NamedTuple):
 
 
 def farthest_valid(unproject: Unproject, centre: Tensor, pixels: Tensor) -> Tensor:
-    """Pixels ``(B, N, 2)``, each drawn towards the principal point just far enough to have a ray."""
+    """Move each of the pixels ``(B, N, 2)`` towards the principal point until it can be unprojected."""
     centre = centre.reshape(-1, 1, 2)
     reached = unproject(pixels)[1][..., None].to(pixels.dtype)
     steps = torch.arange(1, _SPLITS + 1, dtype=pixels.dtype, device=pixels.device)

@@ -1,7 +1,8 @@
-"""Choosing the pinhole camera that an undistorted image is drawn with."""
+"""Choosing the pinhole camera of an undistorted image, as OpenCV's ``getOptimalNewCameraMatrix`` does."""
 
 import math
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -11,14 +12,15 @@ from torchlens.geometry.camera import Camera, checked_size
 from torchlens.geometry.field import farthest_valid
 from torchlens.models.holding import freeze_like
 
-FRAMINGS = ("same", "keep_all", "no_border", "centred")
+Framing = Literal["same", "keep_all", "no_border", "centred"]
+FRAMINGS = get_args(Framing)
 # Degrees off the axis. A pinhole image that goes further is mostly its own stretched edge.
 WIDEST = 70.0
 _PER_SIDE = 257
 
 
 def same_matrix(camera: Camera) -> Tensor:
-    """K with the true focal length on the axis, which for some projections is not fx."""
+    """Return K with the focal length at the optical axis, which for some projections differs from fx."""
     scale = camera._axis_scale()
     return camera.matrix * torch.stack([scale, scale, torch.ones_like(scale)], -1)[..., None, :]
 
@@ -29,8 +31,8 @@ def _outline(size: Sequence[int], like: Tensor) -> Tensor:
     return torch.cat([torch.stack(side, -1) for side in sides]) * (like.new_tensor(size) - 1)
 
 
-def pinhole_for(camera: Camera, framing: str = "same", image_size: Sequence[int] | None = None) -> Camera:
-    """A camera without distortion that looks the same way.
+def pinhole_for(camera: Camera, framing: Framing = "same", image_size: Sequence[int] | None = None) -> Camera:
+    """Return a camera without distortion that has the same optical axis.
 
     ``"same"`` keeps the focal length and principal point, as ``cv2.undistort`` does. ``"keep_all"``
     holds every pixel that has a ray, up to 70 degrees off the axis. ``"no_border"`` is the widest
@@ -49,7 +51,7 @@ def pinhole_for(camera: Camera, framing: str = "same", image_size: Sequence[int]
 
 
 @torch.no_grad()
-def _fitted(camera: Camera, framing: str, same: Camera) -> Camera:
+def _fitted(camera: Camera, framing: Framing, same: Camera) -> Camera:
     size = same.image_size
     if camera.batch_shape:
         each = [pinhole_for(camera.select(n), framing, size).matrix for n in range(camera.batch_shape[0])]

@@ -33,7 +33,7 @@ def matrix_of(vector: Tensor) -> Tensor:
 
 
 def parts_of(matrix: Tensor) -> dict[str, Tensor]:
-    """Views of K, by the names that a camera has for them."""
+    """Return views into K, named as the attributes of a camera are."""
     return {
         "focal": matrix.diagonal(dim1=-2, dim2=-1)[..., :2],
         "centre": matrix[..., :2, 2],
@@ -42,7 +42,7 @@ def parts_of(matrix: Tensor) -> dict[str, Tensor]:
 
 
 def check_matrix(matrix: Tensor) -> bool:
-    """Refuse what is no camera matrix, and say whether it has a skew."""
+    """Raise an error if this is not a camera matrix. Otherwise return whether it has a skew."""
     entries = matrix.detach().cpu().double().numpy().reshape(-1, 9).T.copy()
     fx, skew, _, below, fy, _, left, middle, last = entries
     good = np.isfinite(entries).all(0) & (fx > 0) & (fy > 0) & (below == 0) & (left == 0) & (middle == 0) & (last == 1)

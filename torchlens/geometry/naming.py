@@ -1,4 +1,4 @@
-"""A camera's values by name, each a number or a tensor."""
+"""Setting a camera's parameters by name, each to a number or a tensor."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,10 +20,12 @@ from torchlens.numerics import modes
 from torchlens.numerics.points import as_tensor
 
 
-def live_tensors(values: Mapping[str, Any]) -> list[Tensor]:
-    """The values that are more than a number: a batch, or with a graph, or on another device."""
+def tensor_values(values: Mapping[str, Any]) -> list[Tensor]:
+    """Return the values that must stay tensors: batches, those with a graph, and those on another device."""
     tensors = (value for value in values.values() if isinstance(value, Tensor))
-    return [t for t in tensors if t.ndim or t.requires_grad or isinstance(t, nn.Parameter) or not modes.at_hand(t)]
+    return [
+        t for t in tensors if t.ndim or t.requires_grad or isinstance(t, nn.Parameter) or not modes.readable_on_cpu(t)
+    ]
 
 
 def _typical(value: Any) -> Any:
@@ -37,7 +39,7 @@ def _number(value: Any) -> Any:
 def model_parts(
     model: str | Model, image_size: Sequence[int], values: Mapping[str, Any]
 ) -> tuple[Distortion, Projection, dict[str, Any]]:
-    """A model's lens, laid out for the image; its projection; and the values with their defaults."""
+    """Return a model's distortion, scaled for the image, its projection, and the values with defaults filled in."""
     width, height = checked_size(image_size)
     defaults: dict[str, Any] = {"cx": (width - 1) / 2, "cy": (height - 1) / 2}
     if model == Equirectangular.kind:
@@ -73,13 +75,13 @@ def replaced(vector: Tensor, names: Sequence[str], values: Mapping[str, Any]) ->
     for name in values:
         if name not in names:
             raise unknown("parameter", name, names)
-    if not live_tensors(values):
+    if not tensor_values(values):
         vector = vector.clone()
         for name, value in values.items():
             vector[..., names.index(name)] = value
         return vector
     shapes = [
-        tuple(each.shape) for each in (vector[..., 0], *live_tensors(values)) if each.numel() != 1 or each.ndim > 1
+        tuple(each.shape) for each in (vector[..., 0], *tensor_values(values)) if each.numel() != 1 or each.ndim > 1
     ]
     if any(len(shape) > 1 or shape != shapes[0] for shape in shapes):
         raise CalibrationError(f"Each value is a number or a batch (B,) of one size, but the shapes are {shapes}.")

@@ -1,4 +1,4 @@
-"""OpenCV's matrix and list of coefficients, to and from a camera's parts."""
+"""Converting between OpenCV's camera matrix and coefficients and the parts of a camera."""
 
 import warnings
 from typing import Any
@@ -11,7 +11,7 @@ from torchlens.errors import CalibrationError, CalibrationWarning
 from torchlens.models.angular import Equidistant
 from torchlens.models.brown import BrownConrady, opencv_terms, radial_terms
 from torchlens.models.distortion import Distortion
-from torchlens.models.holding import Link, derived, given, now
+from torchlens.models.holding import Link, as_tensor_or_link, current_value, derived
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
 
@@ -26,29 +26,35 @@ def _flat(values: Tensor) -> Tensor:
 
 def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor | Link, Distortion, Projection]:
     like = coefficients if isinstance(coefficients, Tensor) and coefficients.is_floating_point() else None
-    held_matrix = given(K, torch.float64) if like is None else given(K, modes.working_dtype(like), like.device)
-    matrix = now(held_matrix)
-    held = given([0.0] * 4 * fisheye if coefficients is None else coefficients, matrix.dtype, matrix.device)
-    k = now(held)
+    matrix_source = (
+        as_tensor_or_link(K, torch.float64)
+        if like is None
+        else as_tensor_or_link(K, modes.working_dtype(like), like.device)
+    )
+    matrix = current_value(matrix_source)
+    k_source = as_tensor_or_link(
+        [0.0] * 4 * fisheye if coefficients is None else coefficients, matrix.dtype, matrix.device
+    )
+    k = current_value(k_source)
     if k.ndim == 2 and (k.shape[1] == 1 or (matrix.ndim == 2 and k.shape[0] == 1)):
-        held, k = derived(_flat, held), k.flatten()
+        k_source, k = derived(_flat, k_source), k.flatten()
     if k.ndim not in (1, 2) or k.shape[-1] not in ((4,) if fisheye else (0, *LENGTHS)):
         wanted = "a fisheye has 4" if fisheye else "a camera has 4, 5, 8, 12 or 14"
         raise CalibrationError(f"In OpenCV {wanted} coefficients, but their shape is {tuple(k.shape)}.")
     if modes.readable(k) and not k.isfinite().all():
         raise CalibrationError(f"The distortion coefficients must be finite, got {k.tolist()}.")
-    lens = BrownConrady(held, terms=radial_terms(4) if fisheye else opencv_terms(k.shape[-1]))
-    return held_matrix, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))
+    lens = BrownConrady(k_source, terms=radial_terms(4) if fisheye else opencv_terms(k.shape[-1]))
+    return matrix_source, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))
 
 
 def _layout(distortion: Distortion, projection: Projection) -> dict[str, str] | None:
-    """The shortest with all the model's terms, or else with all that are not zero."""
+    """Return OpenCV's shortest coefficient list that has all the model's terms, or else all its non-zero terms."""
     terms, layouts = distortion.brown_terms(), LAYOUTS.get(projection.kind, [])
     needs = [] if terms is None else [set(terms), {role for role in terms if terms[role]}]
     return next((each for needed in needs for each in layouts if needed <= set(each.values())), None)
 
 
-def holds(distortion: Distortion, projection: Projection) -> bool:
+def is_opencv_model(distortion: Distortion, projection: Projection) -> bool:
     return _layout(distortion, projection) is not None
 
 

@@ -1,34 +1,33 @@
-"""Where the target was in each view."""
+"""The pose of the target in each view, as a learnable module."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
+from torchlens import compat
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
-from torchlens.geometry.camera import collate
-from torchlens.models.holding import Holder, derived, freeze_like, given, hold, now
+from torchlens.models.holding import Holder, as_tensor_or_link, current_value, derived, freeze_like, register_value
 from torchlens.numerics import modes
 from torchlens.numerics.points import as_tensor
 
 
 def _vectors(values: Tensor) -> Tensor:
-    """``(V, 3)`` from columns or from rotation matrices."""
+    """Convert column vectors ``(V, 3, 1)`` or rotation matrices ``(V, 3, 3)`` to vectors ``(V, 3)``."""
     return values[..., 0] if values.shape[-1] == 1 else rotations.to_vector(values.to(modes.working_dtype(values)))
 
 
-def _turns(matrices: Tensor) -> Tensor:
+def _rotations(matrices: Tensor) -> Tensor:
     return matrices.reshape(-1, *matrices.shape[-2:])[:, :3, :3]
 
 
-def _shifts(matrices: Tensor) -> Tensor:
+def _translations(matrices: Tensor) -> Tensor:
     return matrices.reshape(-1, *matrices.shape[-2:])[:, :3, 3]
 
 
 class Poses(Holder):
-    """Learnable rigid motions from target to camera coordinates: OpenCV's rvecs and tvecs.
+    """Learnable rigid transforms from target to camera coordinates: OpenCV's rvecs and tvecs.
 
     Args:
         rotation: Rotation vectors ``(V, 3)``, or matrices ``(V, 3, 3)``.
@@ -40,30 +39,34 @@ class Poses(Holder):
 
     def __init__(self, rotation: Any, translation: Any) -> None:
         super().__init__()
-        rotation, translation = given(rotation, torch.float64), given(translation, torch.float64)
-        turn, shift = now(rotation), now(translation)
+        rotation, translation = (
+            as_tensor_or_link(rotation, torch.float64),
+            as_tensor_or_link(translation, torch.float64),
+        )
+        rotation_values, translation_values = current_value(rotation), current_value(translation)
         columns = (3,), (3, 1)
         if (
-            turn.shape[1:] not in (*columns, (3, 3))
-            or shift.shape[1:] not in columns
-            or turn.shape[0] != shift.shape[0]
+            rotation_values.shape[1:] not in (*columns, (3, 3))
+            or translation_values.shape[1:] not in columns
+            or rotation_values.shape[0] != translation_values.shape[0]
         ):
             raise CalibrationError(
                 "Poses take rotations (V, 3) or (V, 3, 3) and translations (V, 3), "
-                f"got {tuple(turn.shape)} and {tuple(shift.shape)}. For 4 x 4 matrices, use Poses.from_matrices."
+                f"got {tuple(rotation_values.shape)} and {tuple(translation_values.shape)}. For 4 x 4 matrices, use "
+                "Poses.from_matrices."
             )
-        if turn.shape[1:] == (3, 3):
-            rotations.require_rotations(turn, "A pose has no scale, so scale the points instead.")
-        rotation = derived(_vectors, rotation) if turn.ndim == 3 else rotation
-        translation = derived(_vectors, translation) if shift.ndim == 3 else translation
-        hold(self, "rotation", rotation)
-        hold(self, "translation", translation)
+        if rotation_values.shape[1:] == (3, 3):
+            rotations.require_rotations(rotation_values, "A pose has no scale, so scale the points instead.")
+        rotation = derived(_vectors, rotation) if rotation_values.ndim == 3 else rotation
+        translation = derived(_vectors, translation) if translation_values.ndim == 3 else translation
+        register_value(self, "rotation", rotation)
+        register_value(self, "translation", translation)
 
     @classmethod
     def from_matrices(cls, matrices: Any) -> "Poses":
         """From ``(V, 4, 4)`` or ``(V, 3, 4)`` matrices, or from one."""
-        source = given(matrices, torch.float64)
-        matrices = now(source)
+        source = as_tensor_or_link(matrices, torch.float64)
+        matrices = current_value(source)
         if matrices.ndim not in (2, 3) or matrices.shape[-2:] not in ((4, 4), (3, 4)):
             raise CalibrationError(f"Pose matrices are (V, 4, 4) or (V, 3, 4), got {tuple(matrices.shape)}.")
         matrices = matrices if matrices.ndim == 3 else matrices[None]
@@ -71,7 +74,7 @@ class Poses(Holder):
             last = matrices.detach()[:, 3]
             if not ((last - last.new_tensor([0, 0, 0, 1])).abs() < 1e-4).all():
                 raise CalibrationError("The last row of a pose matrix is (0, 0, 0, 1). Is it transposed?")
-        return cls(derived(_turns, source), derived(_shifts, source))
+        return cls(derived(_rotations, source), derived(_translations, source))
 
     def __len__(self) -> int:
         return len(self.rotation)
@@ -91,12 +94,12 @@ class Poses(Holder):
         return torch.cat([upper, upper.new_tensor([0, 0, 0, 1]).expand(upper.shape[0], 1, 4)], -2)
 
     def inverse(self) -> "Poses":
-        """The motions back, with their graph."""
-        turn = rotations.to_matrix(self.rotation)
-        return Poses(-self.rotation, -(turn * self.translation[..., None]).sum(-2))._frozen_like(self)
+        """Return the inverse transforms. Gradients reach these poses."""
+        matrices = rotations.to_matrix(self.rotation)
+        return Poses(-self.rotation, -(matrices * self.translation[..., None]).sum(-2))._frozen_like(self)
 
     def __matmul__(self, other: "Poses") -> "Poses":
-        """``other`` first, then these, with their graph. Either may be a single pose."""
+        """Compose poses: apply ``other`` first, then these. Either may be a single pose."""
         if not isinstance(other, Poses):
             return NotImplemented
         if len(self) != len(other) and 1 not in (len(self), len(other)):
@@ -121,14 +124,14 @@ class Poses(Holder):
             raise CalibrationError(f"{count} poses take points (N, 3), ({count}, ..., 3) or (1, ..., 3), got {shape}.")
         points = points if points.ndim > 2 else points.reshape(1, -1, 3)
         dtype, flat = modes.working_dtype(points, rotation, translation), points.flatten(1, -2)
-        sound = flat.isfinite().all(-1, keepdim=True)
+        is_finite = flat.isfinite().all(-1, keepdim=True)
         with modes.full_precision(points):
-            moved = torch.where(sound, flat, 0.0).to(dtype) @ rotations.to_matrix(rotation.to(dtype)).mT
-        moved = torch.where(sound, moved + translation[:, None], torch.nan)
+            moved = torch.where(is_finite, flat, 0.0).to(dtype) @ rotations.to_matrix(rotation.to(dtype)).mT
+        moved = torch.where(is_finite, moved + translation[:, None], torch.nan)
         return moved.reshape(moved.shape[0], *points.shape[1:])
 
     def extra_repr(self) -> str:
         return f"{len(self)} views"
 
 
-default_collate_fn_map[Poses] = collate
+compat.register_old_names(__name__)

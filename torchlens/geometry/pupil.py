@@ -1,4 +1,4 @@
-"""A centre of projection that moves along the axis, as a real wide lens's does."""
+"""The entrance pupil: a centre of projection that moves along the optical axis, as in real wide-angle lenses."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ NEWTON_STEPS = 3
 
 
 class Shift(NamedTuple):
-    """Where the pupil is for some points, and what its derivatives are made of."""
+    """The position of the entrance pupil for some points, with the intermediate values that its derivatives need."""
 
     amount: Tensor
     angle2: Tensor
@@ -34,11 +34,11 @@ def shift(x: Tensor, y: Tensor, z: Tensor, e1: Tensor, e2: Tensor) -> Shift:
         rate = angle * (2 * e1 + 4 * e2 * angle2) / (radius * radius + depth * depth)
         return Shift(amount, angle2, radius, rate)
 
-    now = at(torch.zeros_like(z))
+    current = at(torch.zeros_like(z))
     for _ in range(NEWTON_STEPS):
-        gap = now.angle2 * (e1 + e2 * now.angle2) - now.amount
-        now = at(now.amount + gap / (1 - now.rate * radius))
-    return now
+        gap = current.angle2 * (e1 + e2 * current.angle2) - current.amount
+        current = at(current.amount + gap / (1 - current.rate * radius))
+    return current
 
 
 class Pupil(Coefficients):
@@ -56,15 +56,15 @@ class Pupil(Coefficients):
         super().__init__(torch.nn.functional.pad(values, (0, 2 - len(values))))
 
     def forward(self, points: Tensor) -> Tensor:
-        """Points ``(..., 3)`` in camera coordinates, as seen from where the pupil is for each."""
+        """Return points ``(..., 3)`` in camera coordinates, each relative to the entrance pupil for its ray."""
         points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
-        dtype, sound = modes.working_dtype(points, self.coefficients), points.isfinite().all(-1, keepdim=True)
-        x, y, z = torch.where(sound, points, 1.0).to(dtype).unbind(-1)
+        dtype, is_finite = modes.working_dtype(points, self.coefficients), points.isfinite().all(-1, keepdim=True)
+        x, y, z = torch.where(is_finite, points, 1.0).to(dtype).unbind(-1)
         moved = torch.stack([x, y, z - shift(x, y, z, *self.coefficients.to(dtype)).amount], -1)
-        return torch.where(sound, moved, torch.nan)
+        return torch.where(is_finite, moved, torch.nan)
 
     def along(self, rays: Tensor) -> Tensor:
-        """How far ahead the pupil is for rays ``(..., 3)``."""
+        """Return the entrance pupil's position along the optical axis for rays ``(..., 3)``."""
         angle2 = torch.atan2(rays[..., :2].norm(dim=-1), rays[..., 2]).square()
         e1, e2 = self.coefficients.to(rays.dtype)
         return angle2 * (e1 + e2 * angle2)

@@ -16,7 +16,7 @@ from torchlens.numerics.points import as_tensor, chunk_size
 
 
 class Rig(nn.Module):
-    """Projects points into every camera, and finds them again from their pixels.
+    """Cameras with fixed extrinsics. It projects points into every camera, and triangulates them from their pixels.
 
     Args:
         cameras: By name; or in a list, and then named cam0, cam1 and so on. Each has its own model and size.
@@ -43,7 +43,7 @@ class Rig(nn.Module):
         return len(self.names)
 
     def index(self, camera: str | int) -> int:
-        """The place of a camera that is given by its name or its place."""
+        """Return the index of a camera that is given by its name or its index."""
         if str(camera) in self.names and not isinstance(camera, int):
             return self.names.index(str(camera))
         if isinstance(camera, int) and not isinstance(camera, bool) and -len(self) <= camera < len(self):
@@ -57,7 +57,7 @@ class Rig(nn.Module):
         return iter(self.cameras)
 
     def select(self, cameras: Iterable[str | int]) -> "Rig":
-        """A rig of these very cameras, in the coordinates of the first of them. Its poses are a copy."""
+        """Return a rig that shares these cameras, in the coordinates of the first of them. Its poses are a copy."""
         chosen = [self.index(camera) for camera in cameras]
         if len(set(chosen)) < max(len(chosen), 1):
             raise CalibrationError("Select one or more cameras, each once.")
@@ -119,6 +119,6 @@ class Rig(nn.Module):
 
 
 def _after_identity(poses: Poses) -> Poses:
-    """With a first pose that does not move. Parameters become new ones, and a graph from outside is kept."""
+    """Prepend the identity pose. Parameters become new parameters, and any other tensor keeps its graph."""
     parts = (t.detach() if isinstance(t, nn.Parameter) else t for t in (poses.rotation, poses.translation))
     return Poses(*(torch.nn.functional.pad(part, (0, 0, 1, 0)) for part in parts))._frozen_like(poses)

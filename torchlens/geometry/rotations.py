@@ -1,4 +1,4 @@
-"""Rotation vectors and matrices, with finite derivatives at no turn and at a half turn."""
+"""Rotation vectors and matrices, with finite derivatives at 0 and at 180 degrees."""
 
 import torch
 from torch import Tensor
@@ -30,8 +30,8 @@ def to_matrix(vectors: Tensor) -> Tensor:
         return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
 
 
-def turn_rates(vectors: Tensor) -> Tensor:
-    """``(..., 3, 3)`` matrices that take a small change in a rotation vector to the further turn that it makes."""
+def left_jacobian(vectors: Tensor) -> Tensor:
+    """Return the left Jacobians of SO(3), ``(..., 3, 3)``: the extra rotation for a small change in each vector."""
     angle2 = vectors.square().sum(-1)[..., None, None]
     near = angle2 < _SERIES_BELOW
     angle = torch.where(near, 1.0, angle2).sqrt()
@@ -41,8 +41,8 @@ def turn_rates(vectors: Tensor) -> Tensor:
     return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
 
 
-def turned(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Rotations turned further by small vectors, through Cayley's map: a solver's cheap update."""
+def cayley_update(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Rotate ``matrices`` by small rotation ``vectors`` with Cayley's map, which is cheaper than Rodrigues' formula."""
     vectors = vectors[..., None]
     once = torch.linalg.cross(vectors, matrices, dim=-2)
     twice = torch.linalg.cross(vectors, once, dim=-2)

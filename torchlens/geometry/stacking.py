@@ -5,12 +5,13 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchlens.errors import CalibrationError, listed
 from torchlens.geometry import changes, field
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.models import scans
+from torchlens.models import branch_cache
 from torchlens.models.holding import Holder, freeze_like
 from torchlens.numerics.points import as_tensor
 
@@ -18,7 +19,7 @@ Stackable = TypeVar("Stackable", Camera, Poses)
 
 
 def stack(items: Sequence[Stackable]) -> Stackable:
-    """Single cameras as one batch, or single poses. Gradients reach them, and frozen ones give a frozen batch.
+    """Stack single cameras, or single poses, into one batch. Gradients reach them, and frozen ones give a frozen batch.
 
     This is what a DataLoader's default collate gives. The cameras may differ in model and in size.
     """
@@ -44,7 +45,7 @@ def _stack_cameras(cameras: Sequence[Any]) -> Camera:
     alike: dict[Any, list[int]] = {}
     for row, camera in enumerate(cameras):
         camera.require_single("Each place in a stack")
-        lens = scans.identity(camera.distortion) or id(camera.distortion)
+        lens = branch_cache.identity(camera.distortion) or id(camera.distortion)
         alike.setdefault((camera.image_size, type(camera.projection), lens), []).append(row)
     groups = []
     for rows in alike.values():
@@ -56,9 +57,9 @@ def _stack_cameras(cameras: Sequence[Any]) -> Camera:
 
 
 class MixedCameras(Camera):
-    """A batch of several models or sizes, which works a group of like cameras at a time.
+    """A batch of cameras of several models or image sizes. Cameras of the same kind are processed together.
 
-    It has no one ``distortion``, ``projection`` or ``vector``. Images need one size, which ``resize`` gives it.
+    It has no single ``distortion``, ``projection`` or ``vector``. To warp images, ``resize`` it to one image size.
     """
 
     def __init__(self, groups: Sequence[Camera], rows: Sequence[Sequence[int]]) -> None:
@@ -165,3 +166,12 @@ class MixedCameras(Camera):
 
     def extra_repr(self) -> str:
         return f"batch_shape={self.batch_shape}"
+
+
+def _collate(items: list[Any], **_: Any) -> Any:
+    """Stack cameras or poses for a DataLoader. An autograd graph cannot leave a worker process, so none is built."""
+    with torch.set_grad_enabled(torch.is_grad_enabled() and torch.utils.data.get_worker_info() is None):
+        return stack(items)
+
+
+default_collate_fn_map.update({Camera: _collate, Poses: _collate})

@@ -216,7 +216,7 @@ class BrownConrady(Family):
         if self.tilted:
             u, v = self._untilted(x, y, c)
             tilt = _tilt(u, v, c)
-            by = {role: tilt.push(*pair) for role, pair in by.items()} | _tilt_sensitivities(u, v, tilt, c)
+            by = {role: tilt.multiply(*pair) for role, pair in by.items()} | _tilt_sensitivities(u, v, tilt, c)
         return [part for role in self.roles for part in by[role]]
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:

@@ -52,7 +52,7 @@ class _Ray:
         self.result = (x + self.mu * dx) / self.depth, (y + self.mu * dy) / self.depth
 
     def _seen(self, dx: Tensor, dy: Tensor, dz: Tensor) -> Pair:
-        """How the result moves when the bent ray does."""
+        """Return the change in the result for a change in the distorted ray."""
         return (dx - self.result[0] * dz) / self.depth, (dy - self.result[1] * dz) / self.depth
 
     def _rates(self) -> tuple[list[Tensor], list[Tensor]]:

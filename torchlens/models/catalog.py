@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -15,7 +15,7 @@ from torchlens.models.cahvor import Cahvor
 from torchlens.models.coefficients import whole_number
 from torchlens.models.distortion import Distortion
 from torchlens.models.focus import Focus
-from torchlens.models.holding import given, now
+from torchlens.models.holding import as_tensor_or_link, current_value
 from torchlens.models.orthogonal import Orthogonal
 from torchlens.models.projections import Perspective, Projection, Stereographic
 from torchlens.models.series import SeriesRadial
@@ -23,6 +23,7 @@ from torchlens.models.spherical import DoubleSphere, ExtendedUnified, Unified
 from torchlens.models.spline import Spline
 from torchlens.models.variants import Chain, Correcting, PerAxis
 
+ProjectionName = Literal["perspective", "equidistant", "stereographic", "fov", "unified", "eucm", "double_sphere"]
 PROJECTIONS: dict[str, type[Projection]] = {
     cls.kind: cls
     for cls in (Perspective, Equidistant, Stereographic, Unified, ExtendedUnified, DoubleSphere, FieldOfView)
@@ -44,7 +45,7 @@ def _polynomial(terms: int, tangential: bool = False) -> Distortion:
 def _radial(
     terms: int = 3,
     tangential: bool = False,
-    inverse: str = "exact",
+    inverse: Literal["exact", "series"] = "exact",
     order: int = 9,
     radius: float = 1.0,
 ) -> Distortion:
@@ -115,7 +116,7 @@ class Model:
     def __init__(
         self,
         distortion: str | Distortion,
-        projection: str | Projection | None = None,
+        projection: ProjectionName | Projection | None = None,
         *,
         correcting: bool = False,
         per_axis: bool = False,
@@ -162,11 +163,11 @@ def create(name: str, coefficients: Any = None, *, dtype: torch.dtype | None = N
     if isinstance(coefficients, Mapping):
         if name.startswith("orthogonal"):
             options.setdefault("terms", list(coefficients))
-        coefficients = {key: given(value, dtype) for key, value in coefficients.items()}
+        coefficients = {key: as_tensor_or_link(value, dtype) for key, value in coefficients.items()}
     elif coefficients is not None:
-        coefficients = given(coefficients, dtype)
-        if name in ("radial", "division") and now(coefficients).ndim:
-            count = now(coefficients).shape[-1] // (2 if options.get("per_axis") else 1)
+        coefficients = as_tensor_or_link(coefficients, dtype)
+        if name in ("radial", "division") and current_value(coefficients).ndim:
+            count = current_value(coefficients).shape[-1] // (2 if options.get("per_axis") else 1)
             if options.get("tangential"):
                 count -= len(TANGENTIAL)
             options.setdefault("terms", max(count, 0))

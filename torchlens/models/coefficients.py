@@ -12,13 +12,13 @@ from torchlens.models.holding import (
     LINK,
     Holder,
     Link,
+    as_tensor_or_link,
     checked_precision,
+    current_value,
     derived,
-    given,
-    hold,
-    listed_together,
-    now,
+    register_value,
     shallow_copy,
+    stack_coefficients,
 )
 from torchlens.numerics import modes
 
@@ -49,7 +49,7 @@ class Coefficients(Holder):
         if names is not None:
             self.names = tuple(names)
             whole_number("The number of coefficients", len(names), 0, limits.COEFFICIENTS)
-        hold(self, "coefficients", self._vector(coefficients))
+        register_value(self, "coefficients", self._vector(coefficients))
 
     def __getattr__(self, name: str) -> Any:
         if name == "names":
@@ -64,9 +64,9 @@ class Coefficients(Holder):
             for name in values:
                 if name not in self.names:
                     raise unknown("coefficient", name, self.names)
-            return derived(listed_together, *(values.get(name, 0.0) for name in self.names))
-        vector = given(values)
-        names, shape = self.__dict__.get("names"), now(vector).shape
+            return derived(stack_coefficients, *(values.get(name, 0.0) for name in self.names))
+        vector = as_tensor_or_link(values)
+        names, shape = self.__dict__.get("names"), current_value(vector).shape
         if len(shape) not in (1, 2) or (names is not None and shape[-1] != len(names)):
             wanted = "P" if names is None else len(names)
             raise CalibrationError(
@@ -77,15 +77,15 @@ class Coefficients(Holder):
 
     def with_coefficients(self, coefficients: Any) -> Self:
         """The same model with other coefficients. A tensor with a graph keeps it."""
-        twin = shallow_copy(self)
-        for held in (twin.__dict__, twin._parameters, twin._buffers):
+        duplicate = shallow_copy(self)
+        for held in (duplicate.__dict__, duplicate._parameters, duplicate._buffers):
             held.pop("coefficients", None)
         if self._linked:
-            del twin._modules["coefficients" + LINK]
-            twin._linked = ()
-        twin.names = self.names
-        hold(twin, "coefficients", twin._vector(coefficients))
-        return twin
+            del duplicate._modules["coefficients" + LINK]
+            duplicate._linked = ()
+        duplicate.names = self.names
+        register_value(duplicate, "coefficients", duplicate._vector(coefficients))
+        return duplicate
 
     @property
     def has_other_state(self) -> bool:

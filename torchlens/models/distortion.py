@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models import scans
+from torchlens.models import branch_cache
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
@@ -26,7 +26,7 @@ FEW_POINTS = 2048
 
 
 class Frame(NamedTuple):
-    """An image as the distortion's plane sees it."""
+    """The extent of an image in normalised image coordinates."""
 
     half_size: tuple[float, float]
     reach: tuple[float, float]  # from the principal point to the farther side
@@ -71,7 +71,7 @@ class Distortion(Coefficients):
         raise NotImplementedError(f"{type(self).__name__} must define forward(xy).")
 
     def distort(self, xy: Tensor) -> tuple[Tensor, Tensor]:
-        """``forward`` with a mask: points past a fold or a pole are invalid, and zero."""
+        """Apply ``forward`` with a mask. Points beyond the one-to-one region are invalid, and zero."""
         return self._run(self.forward_kernel, xy)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,7 +102,7 @@ class Distortion(Coefficients):
     # Kernels. Coordinates are (B, N), and coefficients k are (P, B, 1) or (P, 1, 1).
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
-        """The bare formula."""
+        """Return the formula's value, without a mask."""
 
         def one(coefficients: Tensor, xy: Tensor) -> Tensor:
             if self._linked or torch.jit.is_tracing():  # Neither can have its tensors swapped.
@@ -122,7 +122,7 @@ class Distortion(Coefficients):
         return Linear(u, v, *(torch.where(centre & p.isnan(), i, p) for p, i in zip(parts, (1, 0, 0, 1))))
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
-        """Derivatives by the coefficients: of x then y by the first, of x then y by the second, ..."""
+        """Return the Jacobian by the coefficients, as (dx/dk1, dy/dk1, dx/dk2, dy/dk2, ...)."""
         if len(k) == 0:
             return []
 
@@ -136,8 +136,11 @@ class Distortion(Coefficients):
         return self.linearize(x, y, k), self.sensitivities(x, y, k)
 
     def sparse_sensitivities(self, x: Tensor, y: Tensor) -> Pair | None:
-        """For a sum of local bumps with coefficients (x0, y0, x1, y1, ...): the index and the height
-        of the few bumps under each point, both ``(B, N, K)``."""
+        """Return the sparse Jacobian by the coefficients, or None if it is dense.
+
+        This is for a sum of local basis functions with coefficients (x0, y0, x1, y1, ...). It gives the index and the
+        value of the few functions that are non-zero at each point, both ``(B, N, K)``.
+        """
         return None
 
     def closed_inverse(self, k: Tensor) -> Start | None:
@@ -150,19 +153,19 @@ class Distortion(Coefficients):
 
     @property
     def provable(self) -> bool:
-        """Whether :meth:`unfolded` has an answer."""
+        """Whether :meth:`unfolded` is implemented."""
         return False
 
     def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
-        """Whether it is certain, without a scan, that no fold or pole lies as near the centre as any of the points."""
+        """Return whether the map is provably one-to-one out to the farthest point, so that no scan is needed."""
         raise NotImplementedError
 
     def _surely_on_branch(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
-        return self.provable and modes.at_hand(x) and x.numel() > 0 and self.unfolded(x, y, k)
+        return self.provable and modes.readable_on_cpu(x) and x.numel() > 0 and self.unfolded(x, y, k)
 
     def branch(self, k: Tensor) -> Branch:
         with torch.no_grad():
-            return scans.branch_of(self, k.detach())
+            return branch_cache.branch_of(self, k.detach())
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """The masked forward map for fixed coefficients."""
@@ -176,7 +179,7 @@ class Distortion(Coefficients):
             with torch.no_grad():
                 fixed_x, fixed_y, fixed_k = x.detach(), y.detach(), k.detach()
                 linear = self.linearize(fixed_x, fixed_y, fixed_k)
-                valid = scanned[0].holds(self.linearize, fixed_k, fixed_x, fixed_y, linear, linear.determinant())
+                valid = scanned[0].contains(self.linearize, fixed_k, fixed_x, fixed_y, linear, linear.determinant())
                 valid = valid & finite((linear.x, linear.y))
             u, v = linear.x, linear.y
             if derivatives:
@@ -191,7 +194,7 @@ class Distortion(Coefficients):
         inverters: list[Inverter] = []  # one, when the first points need it
 
         def solve(u: Tensor, v: Tensor) -> Solution:
-            if self.provable and modes.at_hand(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
+            if self.provable and modes.readable_on_cpu(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
                 found = unguarded_inverse(self.linearize, fixed_k, u, v)
                 if found is not None and self._surely_on_branch(*found, fixed_k):
                     return *found, everywhere(u)
@@ -221,11 +224,11 @@ class Distortion(Coefficients):
 
     @property
     def has_bumps(self) -> bool:
-        """Whether :meth:`sparse_sensitivities` has an answer."""
+        """Whether the lens has a sparse Jacobian: see :meth:`sparse_sensitivities`."""
         return type(self).sparse_sensitivities is not Distortion.sparse_sensitivities
 
     def framed(self, frame: Frame) -> Self:
-        """The model laid out for an image, if its basis depends on the image; otherwise itself."""
+        """Return the model with its basis scaled to an image, or itself if it does not depend on the image."""
         return self
 
     def flipped_terms(self, axis: int) -> Mirror | None:
@@ -245,5 +248,5 @@ class Distortion(Coefficients):
         raise CalibrationError("This camera does not follow focus. Calibrate with model='focus'.")
 
     def remarks(self) -> list[str]:
-        """What a user should be told about these coefficients."""
+        """Return notes on these coefficients, for the summary and the report."""
         return []

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationWarning
 from torchlens.models import layouts
 from torchlens.models.distortion import Distortion, Kernel, Pair
-from torchlens.models.holding import MODULES_OWN
+from torchlens.models.holding import MODULE_ATTRIBUTES
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Solution
 from torchlens.numerics.points import finite
@@ -27,19 +27,19 @@ class Family(Distortion):
 
         def prepare(k: Tensor, _: bool) -> Kernel:
             def kernel(x: Tensor, y: Tensor) -> Solution:
-                sound = finite((x, y))
-                return *self.evaluate(torch.where(sound, x, 0.0), torch.where(sound, y, 0.0), k), sound
+                is_finite = finite((x, y))
+                return *self.evaluate(torch.where(is_finite, x, 0.0), torch.where(is_finite, y, 0.0), k), is_finite
 
             return kernel
 
-        values, sound = self._run(prepare, xy)
-        return torch.where(sound[..., None], values, torch.nan)
+        values, is_finite = self._run(prepare, xy)
+        return torch.where(is_finite[..., None], values, torch.nan)
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         raise NotImplementedError
 
     def formula(self) -> object:
-        """What must be the same for another lens's coefficients to mean the same, apart from the layout.
+        """Return what defines the meaning of the coefficients, apart from the extent of the basis.
 
         Stored state_dicts hold a signature of its ``repr``, which therefore never changes.
         """
@@ -50,7 +50,7 @@ class Family(Distortion):
         return [options[name] for name in self.layout_options]
 
     def laid_out(self, layout: Sequence[float]) -> Self:
-        """The same family with another layout, and with coefficients of zero."""
+        """Return the same family with another extent of its basis, and with zero coefficients."""
         return self._rebuilt(**dict(zip(self.layout_options, layout)))
 
     def _rebuilt(self, **changes: Any) -> Self:
@@ -77,7 +77,7 @@ class Family(Distortion):
                 errors.append(f"{prefix}coefficients were saved from a lens of another model, or with other options.")
             elif numbers[1:] != self.layout():
                 settings = vars(self.laid_out(numbers[1:]))
-                vars(self).update({name: settings[name] for name in settings.keys() - MODULES_OWN})
+                vars(self).update({name: settings[name] for name in settings.keys() - MODULE_ATTRIBUTES})
         super()._load_from_state_dict(state, prefix, *rest)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -39,7 +39,7 @@ def refocus(
     principal_distances: Sequence[Any] | None = None,
     focus_distances: Sequence[Any] | None = None,
     focal_length: Any = None,
-    formula: str = "abdel-aziz",
+    formula: Literal["abdel-aziz", "brown"] = "abdel-aziz",
 ) -> Tensor:
     """The coefficients of dr = k1 r^3 + k2 r^5 + ... at a third setting, from those ``(..., n)`` at two.
 

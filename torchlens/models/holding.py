@@ -1,4 +1,4 @@
-"""How cameras, lenses and poses hold their tensors, so that they survive what training does to a module."""
+"""How cameras, lenses and poses store their tensors, so that dtype casts, copies and checkpoints keep them right."""
 
 import copy
 import warnings
@@ -15,11 +15,11 @@ from torchlens.numerics.points import as_tensor
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
 LINK = "_link"
 # The attributes that every module has.
-MODULES_OWN = frozenset(vars(nn.Module()))
+MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 
 class Holder(nn.Module):
-    """A module whose tensors stay in float32 or wider, can be deep-copied with a graph, and may be links."""
+    """A module whose tensors stay in float32 or wider, can be deep-copied with a graph, and may be a ``Link``."""
 
     # The names that are worked out by a link, and not stored.
     _linked: tuple[str, ...] = ()
@@ -43,9 +43,9 @@ class Holder(nn.Module):
         for buffer in self._buffers.values():
             if buffer is not None and not buffer.is_leaf:  # A graph cannot be copied, so its values are.
                 memo.setdefault(id(buffer), buffer.detach().clone())
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return duplicate
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -68,12 +68,12 @@ class Holder(nn.Module):
 
     @torch.no_grad()
     def _write_through(self, values: dict[str, Tensor]) -> None:
-        """Values reach a link's source only if they are a view of it."""
+        """Load values into linked tensors. This works only where a link's value is a view of its source."""
         sources = list(tensors_of(self))
         before = [source.clone() for source in sources]
         for name, value in values.items():
             getattr(self, name).copy_(value)
-        if all(torch.allclose(now, values[name].to(now)) for name, now in self._followed().items()):
+        if all(torch.allclose(value, values[name].to(value)) for name, value in self._followed().items()):
             return
         for source, was in zip(sources, before):
             source.copy_(was)
@@ -86,9 +86,9 @@ class Holder(nn.Module):
 
 
 class Link(Holder):
-    """A tensor that is worked out from its sources at every use, so that it is never stale.
+    """A tensor that is recomputed from its sources at every use, so that it is never out of date.
 
-    The function must be picklable. Sources that are parameters or modules become the link's own.
+    The function must be picklable. Sources that are parameters or modules are registered on the link.
     """
 
     def __init__(self, function: Callable[..., Tensor], *sources: Any) -> None:
@@ -102,11 +102,11 @@ class Link(Holder):
 
     def forward(self) -> Tensor:
         sources = [getattr(self, f"source{number}") for number in range(self.count)]
-        return self.function(*(now(checked_precision(source)) for source in sources))
+        return self.function(*(current_value(checked_precision(source)) for source in sources))
 
 
 class _View(Link):
-    """A part of a parameter that belongs to someone else. It is followed, but never converted or frozen."""
+    """A link to a slice of another module's parameter. It follows the parameter, but never casts or freezes it."""
 
     def __init__(self, view: Tensor, base: Tensor) -> None:
         super().__init__(torch.as_strided)
@@ -124,7 +124,7 @@ def _is_narrow(tensor: Tensor) -> bool:
 
 
 def checked_precision(source: Any) -> Any:
-    """A parameter that another module owns too is rounded when that module is."""
+    """Warn of a half-precision parameter. One that is shared with another module is cast along with it."""
     if isinstance(source, nn.Parameter) and _is_narrow(source) and not modes.transformed():
         warnings.warn(
             f"A camera or pose is made from a parameter in {source.dtype}, which moves it by pixels. Keep that "
@@ -135,13 +135,13 @@ def checked_precision(source: Any) -> Any:
     return source
 
 
-def now(value: Any) -> Any:
-    """A link's present value. Anything else is itself."""
+def current_value(value: Any) -> Any:
+    """Return a link's current value. Any other value is returned unchanged."""
     return value() if isinstance(value, Link) else value
 
 
-def _live(value: Any) -> Any:
-    """A view of a parameter as a link: as a tensor, it would go stale when the parameter is converted."""
+def _linked_if_view(value: Any) -> Any:
+    """Wrap a view of a parameter in a link, since a plain view goes out of date when the parameter is cast."""
     if not isinstance(value, Tensor) or modes.transformed() or value.grad_fn is None:
         return value
     base = value._base
@@ -151,14 +151,14 @@ def _live(value: Any) -> Any:
 
 
 def derived(function: Callable[..., Tensor], *sources: Any) -> Tensor | Link:
-    """``function(*sources)``: as a link if any of them is a parameter, and so will change."""
-    sources = tuple(map(_live, sources))
+    """Return ``function(*sources)``, as a link if any source is a parameter and can therefore change."""
+    sources = tuple(map(_linked_if_view, sources))
     if not modes.transformed() and any(isinstance(source, (nn.Parameter, Link)) for source in sources):
         return Link(function, *sources)
-    return function(*map(now, sources))
+    return function(*map(current_value, sources))
 
 
-def listed_together(*values: Any) -> Tensor:
+def stack_coefficients(*values: Any) -> Tensor:
     """Numbers and tensors ``(B,)`` as one tensor ``(P,)`` or ``(B, P)``."""
     return as_tensor(values).movedim(0, -1)
 
@@ -167,19 +167,23 @@ def _stacked(*values: Any) -> Tensor:
     return as_tensor(values)
 
 
-def given(values: Any, dtype: torch.dtype | None = None, device: torch.device | None = None) -> Tensor | Link:
-    """``as_tensor`` for values that are to be held."""
+def as_tensor_or_link(
+    values: Any, dtype: torch.dtype | None = None, device: torch.device | None = None
+) -> Tensor | Link:
+    """Convert values to a tensor, or to a link if they include a parameter."""
     if isinstance(values, Link):
         return values
-    if isinstance(values, (list, tuple)) and any(isinstance(_live(each), (nn.Parameter, Link)) for each in values):
+    if isinstance(values, (list, tuple)) and any(
+        isinstance(_linked_if_view(each), (nn.Parameter, Link)) for each in values
+    ):
         return derived(_stacked, *values)
     return as_tensor(values, dtype, device)
 
 
-def hold(module: Holder, name: str, value: Tensor | Link, learnable: bool = True) -> None:
-    """Store plain numbers as a parameter, and a tensor that has a graph as it is, so it keeps it."""
+def register_value(module: Holder, name: str, value: Tensor | Link, learnable: bool = True) -> None:
+    """Register plain numbers as a parameter, and a tensor that has a graph as a buffer, which keeps the graph."""
     modes.before_building()
-    value = _live(value)
+    value = _linked_if_view(value)
     if isinstance(value, Link):
         module.add_module(name + LINK, value)
         module._linked = (*module._linked, name)
@@ -196,7 +200,7 @@ def hold(module: Holder, name: str, value: Tensor | Link, learnable: bool = True
 
 
 def freeze_like(tensor: Tensor, *originals: Tensor) -> None:
-    """What is made from frozen tensors alone is frozen, though plain numbers become parameters."""
+    """Freeze a new parameter if none of the tensors that it was made from requires a gradient."""
     if isinstance(tensor, nn.Parameter) and not any(original.requires_grad for original in originals):
         tensor.requires_grad_(False)
 
@@ -210,24 +214,24 @@ def tensors_of(module: nn.Module) -> Iterator[Tensor]:
 
 
 def shallow_copy(module: AnyModule) -> AnyModule:
-    """Written out because torch.compile cannot trace ``copy.copy`` of a module."""
-    twin = object.__new__(type(module))
+    """Copy a module and share its tensors. torch.compile cannot trace ``copy.copy`` of a module."""
+    duplicate = object.__new__(type(module))
     for name, value in module.__dict__.items():
-        object.__setattr__(twin, name, dict(value) if name in ("_parameters", "_buffers", "_modules") else value)
-    return twin
+        object.__setattr__(duplicate, name, dict(value) if name in ("_parameters", "_buffers", "_modules") else value)
+    return duplicate
 
 
-def settled(module: AnyModule) -> AnyModule:
-    """The module with each link's present value, and its graph, in the link's place."""
+def without_links(module: AnyModule) -> AnyModule:
+    """Return the module with each link replaced by its current value, which keeps its graph."""
     if not any(isinstance(part, Link) for part in module.modules()):
         return module
-    twin = shallow_copy(module)
+    duplicate = shallow_copy(module)
     for name, child in module._modules.items():
         if isinstance(child, Link):
-            del twin._modules[name]
+            del duplicate._modules[name]
         elif child is not None:
-            twin._modules[name] = settled(child)
-    if isinstance(twin, Holder) and twin._linked:
-        twin._buffers.update(module._followed())  # type: ignore[operator]
-        twin._linked = ()
-    return twin
+            duplicate._modules[name] = without_links(child)
+    if isinstance(duplicate, Holder) and duplicate._linked:
+        duplicate._buffers.update(module._followed())  # type: ignore[operator]
+        duplicate._linked = ()
+    return duplicate

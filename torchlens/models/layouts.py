@@ -1,7 +1,7 @@
-"""The numbers that give a state_dict's tensors their meaning, as one more tensor in it.
+"""Metadata in a state_dict: the model's signature, the image size and the extent of a basis, stored as a tensor.
 
-It is float32, so that it passes through safetensors, ``weights_only``, any device and the averaging of weights. Each
-number is the sum of a row of three, which holds a float64 exactly.
+It is float32, so that it survives safetensors, ``weights_only``, any device and weight averaging. Each number is
+stored as the sum of three, which represents a float64 exactly.
 """
 
 import warnings
@@ -20,7 +20,7 @@ KEY = "layout"
 
 
 def signature(formula: object) -> int:
-    """A whole number that tells models apart, and is small enough to come through averaging."""
+    """Return a checksum that distinguishes models, and is small enough to survive weight averaging."""
     return zlib.crc32(repr(formula).encode()) % 65_521
 
 
@@ -34,7 +34,7 @@ def packed(numbers: Sequence[float], device: torch.device) -> Tensor:
 
 def unpacked(layout: Any) -> list[float] | None:
     """None if the layout is absent, or has no values to go by."""
-    if layout is None or modes.valueless(layout):
+    if layout is None or modes.has_no_values(layout):
         return None
     if layout.dtype not in (torch.float32, torch.float64):
         message = f"A camera's state was stored in {layout.dtype}, which moves it by pixels. Keep it in float32."

@@ -13,6 +13,7 @@ from torchlens.models import orthogonal_terms
 from torchlens.models.coefficients import positive_number, whole_number
 from torchlens.models.distortion import Frame, Mirror, Pair
 from torchlens.models.family import Family
+from torchlens.models.orthogonal_basis import Basis
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.polynomials import safe_sqrt
 
@@ -40,7 +41,7 @@ class Orthogonal(Family):
         self,
         coefficients: Any = None,
         *,
-        basis: str = "complete",
+        basis: Basis = "complete",
         terms: Sequence[str] | None = None,
         printed: bool = False,
         aspect: float = 1.5,

@@ -5,12 +5,13 @@ p_k = s P(t) and q_k = s^2 Q(t), where t is s in the complete basis and s^2 in t
 
 import functools
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from torchlens.errors import CalibrationError
 
+Basis = Literal["complete", "odd"]
 # Highest power first.
 PRINTED: dict[tuple[str, str], tuple[tuple[float, ...], ...]] = {
     ("complete", "p"): (
@@ -48,7 +49,7 @@ def rectangle_quadrature(aspect: float, count: int = 48) -> tuple[np.ndarray, np
 
 
 @functools.lru_cache(maxsize=64)
-def recurrence(basis: str, family: str, count: int, aspect: float) -> Recurrence:
+def recurrence(basis: Basis, family: str, count: int, aspect: float) -> Recurrence:
     """(a, b, c) with P_next = (a t + b) P + c P_previous, orthogonal over the image and 1 at t = 1.
 
     This is Stieltjes' procedure. Unlike powers of t, the recurrence is stable at any order.
@@ -86,14 +87,14 @@ def run_printed(rows: tuple[tuple[float, ...], ...], t: Any, slopes: bool) -> li
     return results
 
 
-def printed(basis: str, family: str, count: int) -> tuple[tuple[float, ...], ...]:
+def printed(basis: Basis, family: str, count: int) -> tuple[tuple[float, ...], ...]:
     table = PRINTED[basis, family]
     if count > len(table):
         raise CalibrationError(f"The printed basis ends at {family}{len(table)}. Use printed=False for more.")
     return table[:count]
 
 
-def derived_polynomials(basis: str, family: str, count: int, aspect: float) -> list[list[float]]:
+def derived_polynomials(basis: Basis, family: str, count: int, aspect: float) -> list[list[float]]:
     """The first ``count`` polynomials of family ``"p"`` or ``"q"``, laid out as the paper's tables are."""
     rows = run_recurrence(recurrence(basis, family, count, aspect), np.polynomial.Polynomial([0, 1]), False)
     return [[1.0]] + [value.coef[::-1].tolist() for value, _ in rows[1:]]

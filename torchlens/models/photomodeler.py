@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchlens.errors import CalibrationError
 from torchlens.models.coefficients import positive_number
-from torchlens.models.series import inverse_polynomial, round_trip_error
+from torchlens.models.series import InverseMethod, inverse_polynomial, round_trip_error
 from torchlens.numerics.points import as_tensor
 
 
@@ -44,7 +44,7 @@ def from_photomodeler(
     sensor_mm: Sequence[float],
     width_px: int,
     order: int = 3,
-    method: str = "least_squares",
+    method: InverseMethod = "least_squares",
 ) -> Bridged:
     """PhotoModeler's K1, K2, ... (mm^-2, mm^-4, ...) as ``order`` coefficients of the ``radial`` model."""
     k = as_tensor(coefficients, torch.float64)
@@ -66,7 +66,7 @@ def to_photomodeler(
     sensor_mm: Sequence[float],
     width_px: int,
     order: int = 3,
-    method: str = "least_squares",
+    method: InverseMethod = "least_squares",
 ) -> Bridged:
     """The ``radial`` model's k1, k2, ... as ``order`` PhotoModeler coefficients, in millimetres."""
     k = as_tensor(coefficients, torch.float64)

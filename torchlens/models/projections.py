@@ -1,4 +1,4 @@
-"""Projections: how rays are flattened onto the plane before distortion.
+"""Projections: how rays are mapped to the image plane before distortion.
 
 All are symmetric about the axis, so each is a scale s(X^2 + Y^2, Z) with (x, y) = s (X, Y), and all
 have closed-form inverses.
@@ -20,7 +20,7 @@ _PLAINLY_AHEAD = 1e6
 
 
 class Slopes(NamedTuple):
-    """A scale's derivatives: by X it is ``radial * X``, and likewise by Y."""
+    """The derivatives of a projection's scale. The derivative by X is ``radial * X``, and likewise by Y."""
 
     radial: Tensor | None
     axial: Tensor
@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
 
 
 class Projection(Coefficients):
-    """Flattens rays ``(..., 3)`` to the plane ``(..., 2)``."""
+    """Maps rays ``(..., 3)`` to the image plane ``(..., 2)``."""
 
     kind: str
     defaults: tuple[tuple[str, float], ...] = ()
@@ -121,7 +121,7 @@ class Perspective(Projection):
     kind = "perspective"
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
-        if modes.at_hand(z) and z.numel() > 0:
+        if modes.readable_on_cpu(z) and z.numel() > 0:
             nearest, farthest = (end.item() for end in z.detach().aminmax())
             if 0 < nearest <= farthest < math.inf:
                 u, v = x / z, y / z

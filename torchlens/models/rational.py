@@ -118,4 +118,4 @@ class Rational(Family):
 
 def _radius(x: Tensor, y: Tensor) -> Tensor:
     square = torch.addcmul(x * x, y, y)
-    return square.sqrt_() if modes.scratch() else safe_sqrt(square)
+    return square.sqrt_() if modes.may_overwrite() else safe_sqrt(square)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ from torchlens.numerics.points import as_tensor
 from torchlens.numerics.polynomials import horner
 from torchlens.numerics.series import convergence_radius, revert
 
-METHODS = ("series", "least_squares")
+InverseMethod = Literal["series", "least_squares"]
+METHODS = get_args(InverseMethod)
 _FIT_SAMPLES = 256
 _ERROR_SAMPLES = 2048
 
@@ -63,7 +64,9 @@ def _least_squares(k: Tensor, order: int, radius: float) -> Tensor:
     return torch.linalg.pinv(design) @ (true[0] - given) / radius**powers
 
 
-def inverse_polynomial(coefficients: Any, order: int, *, radius: float, method: str = "series") -> InversePolynomial:
+def inverse_polynomial(
+    coefficients: Any, order: int, *, radius: float, method: InverseMethod = "series"
+) -> InversePolynomial:
     """Invert r (1 + k1 r^2 + k2 r^4 + ...) by a polynomial of ``order`` terms, differentiably.
 
     ``radius`` is the frame's half diagonal: the largest r that the inverse will be given. The

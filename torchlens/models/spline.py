@@ -14,7 +14,7 @@ from torchlens.models.distortion import Frame, Mirror, Pair
 from torchlens.models.family import Family
 from torchlens.numerics.branch import Linear
 
-# Curvature is penalised far less than its change: enough to settle what no data touches, and too
+# Curvature is penalised far less than its change: enough to determine the nodes without data, and too
 # little to flatten a real lens.
 CURVATURE_SHARE = 0.02
 # The weight that pins the freedoms which the pose and the camera matrix already have.
@@ -135,7 +135,7 @@ class Spline(Family):
             for n in range(order + 1):
                 difference = grid.diff(n, dim=0).diff(order - n, dim=1).flatten(0, 1)
                 rows.append(difference * (weight * self.smoothing * math.sqrt(math.comb(order, n))))
-        # At the centre there is no shift, no scale along either axis, and no turn.
+        # At the centre there is no translation, no scale along either axis, and no rotation.
         origin = torch.zeros(1, 1, dtype=torch.float64)
         index, (wx, slope_x), (wy, slope_y) = self._support(origin, origin)
         value, by_x, by_y = (

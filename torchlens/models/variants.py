@@ -1,4 +1,4 @@
-"""Models made from other models: the correcting direction, a lens per axis, one after another, a mirror image."""
+"""Models derived from other models: the inverse direction, one lens per axis, a composition, and a mirror image."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -49,7 +49,7 @@ class _Wrapper(Family):
 
 
 def _formula(lens: Distortion) -> object:
-    """A user's class may have been renamed since its state was saved."""
+    """Return a lens's formula without its class name, since a user's class may be renamed after it was saved."""
     return lens.formula() if isinstance(lens, Family) else None
 
 
@@ -64,7 +64,7 @@ def _own(lens: Distortion) -> Tensor:
 
 
 class Correcting(_Wrapper):
-    """A formula read in the other direction: it takes distorted points to ideal ones.
+    """A formula used in the inverse direction: it maps distorted points to undistorted ones.
 
     ``forward`` is therefore the one that solves an equation, and gives NaN where there is no
     solution; ``distort`` returns a mask instead.
@@ -99,7 +99,7 @@ class Correcting(_Wrapper):
     def differentiate(self, x: Tensor, y: Tensor, k: Tensor) -> tuple[Linear, list[Tensor]]:
         linear = self.linearize(x, y, k)
         parts = self.lens.sensitivities(linear.x, linear.y, k)
-        return linear, [-part for dx, dy in zip(parts[::2], parts[1::2]) for part in linear.push(dx, dy)]
+        return linear, [-part for dx, dy in zip(parts[::2], parts[1::2]) for part in linear.multiply(dx, dy)]
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
         return self.differentiate(x, y, k)[1]
@@ -138,7 +138,7 @@ class PerAxis(_Wrapper):
 
 
 class Chain(_Wrapper):
-    """``lens``, then ``then`` on its result."""
+    """The composition of two distortions: ``lens`` is applied first, and ``then`` second."""
 
     def __init__(self, lens: Distortion, then: Distortion, coefficients: Any = None) -> None:
         both = torch.cat([_own(lens), _own(then)], -1) if coefficients is None else coefficients
@@ -166,7 +166,7 @@ class Chain(_Wrapper):
         early, late = k[: self._split], k[self._split :]
         u, v = self.lens.evaluate(x, y, early)
         second, parts = self._then[0].linearize(u, v, late), self.lens.sensitivities(x, y, early)
-        pushed = [part for dx, dy in zip(parts[::2], parts[1::2]) for part in second.push(dx, dy)]
+        pushed = [part for dx, dy in zip(parts[::2], parts[1::2]) for part in second.multiply(dx, dy)]
         return pushed + self._then[0].sensitivities(u, v, late)
 
 

@@ -1,7 +1,8 @@
 """Layers for networks: image warps, view synthesis, an augmentation, and calibration itself."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from torchlens.lazy import lazy_names
 from torchlens.nn.calibrate import Calibrate
 from torchlens.nn.kornia_cameras import from_kornia, to_kornia
 from torchlens.nn.rectify import Rectify
@@ -24,9 +25,5 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name == "RandomLensDistortion":  # Its base class costs an import of kornia.
-        from torchlens.nn.augmentation import RandomLensDistortion
-
-        return RandomLensDistortion
-    raise AttributeError(f"module 'torchlens.nn' has no attribute {name!r}")
+# Its base class costs an import of kornia.
+__getattr__, __dir__ = lazy_names(__name__, {"augmentation": "RandomLensDistortion"})

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import create
-from torchlens.nn.sampling import sample, sampling_dtype, sampling_grid
+from torchlens.nn.sampling import Interpolation, sample, sampling_dtype, sampling_grid
 from torchlens.numerics import modes
 
 Params = dict[str, Tensor]
@@ -36,7 +36,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         self,
         ranges: Mapping[str, tuple[float, float]] | None = None,
         model: str = "brown",
-        resample: str = "bilinear",
+        resample: Interpolation = "bilinear",
         same_on_batch: bool = False,
         p: float = 0.5,
         keepdim: bool = False,
@@ -63,7 +63,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         return transform
 
     def _cameras(self, params: Params, like: Tensor, backwards: bool) -> tuple[Camera, Camera]:
-        """The camera to come from and the one to go to."""
+        """Return the source camera and the target camera of the warp."""
         height, width = params["forward_input_shape"][-2:].tolist()
         k = params["coefficients"].to(like.device, modes.working_dtype(like))
         chosen = params["batch_prob"].to(k.device) > 0.5

@@ -1,42 +1,62 @@
 """Calibration as a layer."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import nn
 
-from torchlens.calibration import Calibration, ModelLike, Plan, announce, as_model, begin, conclude, settle
+from torchlens import calibration
+from torchlens.calibration import Calibration, CalibrationOptions, Initial, Job, ModelLike, TargetWarp
 from torchlens.data.observations import Observations
+from torchlens.errors import checks_keywords
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.numerics import modes
-from torchlens.solver import State, differentiable_state, solve
+from torchlens.solver import State, differentiable_state
 
 
 class Calibrate(nn.Module):
-    """Observations in, the optimal camera and poses out, with gradients back to the detections.
+    """Takes observations and returns the optimal camera and poses, with gradients back to the detections.
 
-    Build the ``Observations`` from tensors that have a graph: image points, weights or target points.
-    Gradients are those of the optimum, not of the solver's path; rejected points get none. The
-    arguments are ``calibrate``'s, and ``layer.result`` is the last full result.
+    Build the ``Observations`` from tensors that have a graph: image points, weights or target points. The gradients
+    are those of the optimum, by the implicit function theorem, and outliers get none. The arguments are those of
+    ``calibrate``, and ``layer.result`` is the last full result.
     """
 
-    def __init__(self, model: ModelLike = "brown", *, robust: bool = False, **options: Any) -> None:
+    @checks_keywords
+    def __init__(
+        self,
+        model: ModelLike = "brown",
+        *,
+        robust: bool = False,
+        skew: bool = False,
+        square_pixels: bool = False,
+        target_warp: TargetWarp = None,
+        pupil: bool | None = None,
+        monotonic: bool = False,
+        fixed: Iterable[str] = (),
+        initial: Initial = None,
+        outlier_threshold: float | None = None,
+        max_iterations: int | None = None,
+    ) -> None:
         super().__init__()
-        self.model = model if isinstance(model, str) else as_model(model)
-        self.options = {"robust": robust, **options}
+        self.options = dict(vars(CalibrationOptions.from_arguments(locals())))
+        del self.options["model"]
+        self.model = model if isinstance(model, str) else calibration.as_model(model)
         self.result: Calibration | None = None
 
     def forward(self, observations: Observations) -> tuple[Camera, Poses]:
         with modes.full_precision(observations.weights):
-            plan, start = begin(Plan.of(observations, self.model, **self.options))
-            fit, folds = settle(plan, solve(*start))
-            self.result, used = announce(conclude(plan, fit, folds)), plan.observations
-            self.result.observations = used.detach()
+            options = CalibrationOptions(self.model, **self.options)
+            job = calibration.prepare(Job.for_camera(observations, options))
+            result, fit = calibration.finish(job, calibration.bundle_adjust(job))
+            used = job.first.observations
+            result.observations = used.detach()
+            self.result = calibration.emit_warnings(result, stacklevel=3)
             if torch.is_inference_mode_enabled():
-                return self.result.camera, self.result.poses
+                return result.camera, result.poses
             # This also takes the optimum to its last digits, so it is done even if no gradient is wanted.
-            state = differentiable_state(fit, used)
+            state = differentiable_state(fit, used, job.first.unit_weight)
             if not modes.differentiating(used.image_points, used.weights, used.target_points):
                 state = State(*(part.detach() for part in state))
-            return fit.problem.camera_at(state.shared[0]), Poses(*fit.problem.views.pose_vectors(state))
+            return fit.problem.camera_at(state.shared[0]), Poses(*fit.problem.target_poses(state).to_vectors())

@@ -1,4 +1,4 @@
-"""Keeping a warp's maps for as long as its cameras' values stay the same, however they are changed."""
+"""A cache of a warp's sampling grids, valid for as long as its cameras' values are unchanged."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlens.errors import CalibrationWarning
-from torchlens.models.holding import settled, tensors_of
-from torchlens.nn.sampling import NOWHERE
+from torchlens.models.holding import tensors_of, without_links
+from torchlens.nn.sampling import OUTSIDE
 from torchlens.numerics import modes
 
 
@@ -67,7 +67,7 @@ class _Watch:
             self.confirmed = torch.ones((), dtype=torch.bool, pin_memory=self.values.is_cuda)
 
     def unchanged(self, tensors: Sequence[Tensor], trust_versions: bool) -> bool | Tensor:
-        """A tensor says so on the device, and is almost certainly true."""
+        """Return whether the values are unchanged. On a device this is a tensor, which is almost always true."""
         if self.places == [(t.data_ptr(), t.stride()) for t in tensors]:
             if self.views is not None:
                 return self.bytes == [view.tobytes() for view in self.views]
@@ -81,7 +81,7 @@ class _Watch:
         return True
 
     def misled(self) -> bool:
-        """Whether an earlier call found that the values had changed behind their version counters."""
+        """Whether an earlier call found that the values had changed although their version counters had not."""
         return self.views is None and not self.confirmed.numpy()
 
 
@@ -102,7 +102,7 @@ class GridCache:
         self.trusts_versions = True
 
     def _refresh(self, maker: nn.Module, tensors: list[Tensor]) -> Tensor | None:
-        """Drop the maps if they are out of date. A tensor, if one is returned, says whether the kept ones hold."""
+        """Drop the grids if they are out of date. A returned tensor says whether the cached ones are valid."""
         structure = [torch.is_inference_mode_enabled(), [(t.dtype, t.device, t.shape) for t in tensors]]
         structure += [(module, _settings(module)) for module in maker.modules()]
         if self.watch is not None and self.trusts_versions and self.watch.misled():
@@ -129,10 +129,10 @@ class GridCache:
                 self.maps[arguments] = maker(*arguments)
         grid, valid = self.maps[arguments]
         if same is not None:
-            return torch.where(same, grid, NOWHERE), valid & same
+            return torch.where(same, grid, OUTSIDE), valid & same
         if not modes.differentiating(*tensors):
             return grid, valid
-        maker = settled(maker)
+        maker = without_links(maker)
         named = dict(maker.named_parameters()) | dict(maker.named_buffers())
         # Copies, since DistributedDataParallel overwrites buffers at each forward pass.
         return _Recomputed.apply(maker, arguments, list(named), grid, *(t.clone() for t in named.values())), valid

@@ -34,7 +34,7 @@ def to_kornia(camera: Camera) -> Any:
                 return CameraModel(ImageSize(*camera.image_size[::-1]), CameraModelType[name], torch.stack(columns, -1))
     raise CalibrationError(
         "kornia's cameras have no skew, and no terms beyond opencv8's or fisheye's. "
-        "tl.analysis.approximate(camera, 'opencv8') fits one that they can hold."
+        "tl.analysis.approximate(camera, 'opencv8') fits one that they support."
     )
 
 

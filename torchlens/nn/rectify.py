@@ -6,11 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchlens import compat
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.framing import Framing
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rectification import Turning, disparity_matrix, projection_matrices, rectified_cameras
+from torchlens.geometry.rectification import (
+    Alignment,
+    PairOrientation,
+    disparity_matrix,
+    projection_matrices,
+    rectified_cameras,
+)
 from torchlens.geometry.rig import Rig
+from torchlens.nn.sampling import ImageKind, Interpolation
 from torchlens.nn.warps import _Grid, _Resampler
 from torchlens.numerics import modes
 
@@ -18,16 +27,19 @@ from torchlens.numerics import modes
 class _RectifyingGrid(_Grid):
     """One side's grid, whose rotation follows the rig's poses."""
 
-    def __init__(self, rig: Rig, turning: Turning, side: int, target: Camera) -> None:
-        super().__init__(rig[turning.pair[side]], target, None, None)
-        self.poses, self.turning, self.side = rig.poses, turning, side
+    def __init__(self, rig: Rig, orientation: PairOrientation, side: int, target: Camera) -> None:
+        super().__init__(rig[orientation.pair[side]], target, None, None)
+        self.poses, self.orientation, self.side = rig.poses, orientation, side
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(compat.renamed_state(state))
 
     @property
-    def turns(self) -> bool:
+    def has_rotation(self) -> bool:
         return True
 
-    def turn(self) -> Tensor:
-        return self.turning.apply(self.poses)[0][self.side]
+    def rotation_matrix(self) -> Tensor:
+        return self.orientation.apply(self.poses)[0][self.side]
 
 
 class Rectify(nn.Module):
@@ -38,42 +50,45 @@ class Rectify(nn.Module):
     themselves are chosen once, now.
 
     Args:
-        pair: Two names or places, if the rig has more than two cameras.
+        pair: Two names or indices, if the rig has more than two cameras.
         output: ``"same"`` keeps about the focal length, ``"keep_all"`` every pixel up to 70 degrees off the axis, and
             ``"no_border"`` only valid ones. ``"centred"`` has the principal point in the middle. Or give a
             pinhole camera.
         image_size: Of both results; by default the first camera's.
         align: With ``"auto"``, a pair whose cameras are above each other stays upright and shares columns, as in
-            OpenCV. ``"rows"`` or ``"columns"`` turn the images on their side if need be.
+            OpenCV. ``"rows"`` or ``"columns"`` rotate the images by 90 degrees if necessary.
     """
 
     def __init__(
         self,
         rig: Rig,
         pair: Sequence[str | int] | None = None,
-        output: str | Camera = "same",
+        output: Framing | Camera = "same",
         *,
         image_size: Sequence[int] | None = None,
-        align: str = "auto",
-        mode: str = "bilinear",
+        align: Alignment = "auto",
+        mode: Interpolation = "bilinear",
         fill: float = 0,
     ) -> None:
         super().__init__()
         if not isinstance(rig, Rig):
             raise CalibrationError(f"Rectify takes a Rig, such as result.rig, not {type(rig).__name__}.")
-        self.turning = Turning.of(rig, pair, align)
-        self.names = [rig.names[index] for index in self.turning.pair]
-        targets = rectified_cameras(rig, self.turning, output, image_size)
-        grids = (_RectifyingGrid(rig, self.turning, side, target) for side, target in enumerate(targets))
+        self.orientation = PairOrientation.from_rig(rig, pair, align)
+        self.names = [rig.names[index] for index in self.orientation.pair]
+        targets = rectified_cameras(rig, self.orientation, output, image_size)
+        grids = (_RectifyingGrid(rig, self.orientation, side, target) for side, target in enumerate(targets))
         self.sides: Any = nn.ModuleList(_Resampler(grid, mode, fill) for grid in grids)
 
-    def _turned(self) -> tuple[Tensor, Tensor]:
-        return self.turning.apply(self.sides[0].grid.poses)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(compat.renamed_state(state))
+
+    def _rotations_and_baseline(self) -> tuple[Tensor, Tensor]:
+        return self.orientation.apply(self.sides[0].grid.poses)
 
     @property
     def vertical(self) -> bool:
         """Whether points share a column, and disparities are in v."""
-        return self.turning.axis == 1
+        return self.orientation.axis == 1
 
     @property
     def targets(self) -> list[Camera]:
@@ -83,12 +98,12 @@ class Rectify(nn.Module):
     @property
     def rotations(self) -> Tensor:
         """From each camera's rays to its rectified ones, ``(2, 3, 3)``: OpenCV's R1 and R2."""
-        return self._turned()[0]
+        return self._rotations_and_baseline()[0]
 
     @property
     def projections(self) -> Tensor:
         """From the first rectified camera's coordinates to each image, ``(2, 3, 4)``: OpenCV's P1 and P2."""
-        return projection_matrices(self.targets, self.turning.axis, self._turned()[1])
+        return projection_matrices(self.targets, self.orientation.axis, self._rotations_and_baseline()[1])
 
     @property
     def Q(self) -> Tensor:
@@ -96,20 +111,20 @@ class Rectify(nn.Module):
 
         u and v are in the first image, and the disparity is its u less the second's, or its v if ``vertical``.
         """
-        return disparity_matrix(self.targets, self.turning.axis, self._turned()[1])
+        return disparity_matrix(self.targets, self.orientation.axis, self._rotations_and_baseline()[1])
 
     @property
     def rectified(self) -> Rig:
         """The rig that would have taken the images that come out."""
-        baseline = self._turned()[1]
-        shift = baseline * torch.eye(3).to(baseline)[self.turning.axis, None]
+        baseline = self._rotations_and_baseline()[1]
+        translation = baseline * torch.eye(3).to(baseline)[self.orientation.axis, None]
         return Rig(
             dict(zip(self.names, self.targets)),
-            Poses(torch.zeros_like(shift), shift)._frozen_like(self.sides[0].grid.poses),
+            Poses(torch.zeros_like(translation), translation)._frozen_like(self.sides[0].grid.poses),
         )
 
     def forward(
-        self, first: Any, second: Tensor | None = None, kind: str | None = None, fill: float | None = None
+        self, first: Any, second: Tensor | None = None, kind: ImageKind | None = None, fill: float | None = None
     ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``."""
         pair = list(first) if second is None else [first, second]
@@ -123,10 +138,10 @@ class Rectify(nn.Module):
         if len(pixels) != 2:
             raise CalibrationError(f"Give the pixels of {self.names[0]} and of {self.names[1]}, as (2, ..., 2).")
         moved, valid = [], []
-        for side, own, turn in zip(self.sides, pixels, self.rotations):
+        for side, own, rotation in zip(self.sides, pixels, self.rotations):
             rays, has_ray = side.source.unproject(own)
             with modes.full_precision(rays):
-                place, seen = side.target.project(rays @ turn.to(rays).T)
+                place, seen = side.target.project(rays @ rotation.to(rays).T)
             moved.append(place * has_ray[..., None])
             valid.append(has_ray & seen)
         return torch.stack(moved), torch.stack(valid)

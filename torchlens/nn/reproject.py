@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.depth import DEPTH_KINDS
+from torchlens.geometry.depth import DEPTH_KINDS, DepthKind
 from torchlens.geometry.poses import Poses
 from torchlens.nn import sampling
 
@@ -22,7 +22,7 @@ class Reproject(nn.Module):
         fill: The value where there is no answer.
     """
 
-    def __init__(self, kind: str = "z", *, mode: str = "bilinear", fill: float = 0) -> None:
+    def __init__(self, kind: DepthKind = "z", *, mode: sampling.Interpolation = "bilinear", fill: float = 0) -> None:
         super().__init__()
         if kind not in DEPTH_KINDS:
             raise unknown("kind of depth", kind, DEPTH_KINDS)

@@ -1,6 +1,7 @@
-"""Sampling grids from one camera to another, and images through them."""
+"""Building sampling grids between two cameras, and resampling images with them."""
 
 from collections.abc import Iterator
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -8,23 +9,25 @@ from torch.nn.functional import grid_sample, max_pool2d, pad
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.depth import DEPTH_KINDS, measured, per_range
+from torchlens.geometry.depth import DepthKind, measured, per_range
 from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.equirectangular import Equirectangular
 from torchlens.numerics import modes
 
-MODES = ("bilinear", "nearest", "bicubic")
-KINDS = ("image", "labels", *DEPTH_KINDS)
+Interpolation = Literal["bilinear", "nearest", "bicubic"]
+MODES = get_args(Interpolation)
+ImageKind = Literal["image", "labels", DepthKind]
+KINDS = get_args(ImageKind)
 # Grids are built in strips of about this many pixels, which bounds their temporaries.
 STRIP = 1_000_000
 # In grid_sample's coordinates, far enough outside any image that every kernel reads only zeros.
-NOWHERE = -9.0
+OUTSIDE = -9.0
 # A panorama's image gets this many columns from its other side, which is enough for every kernel.
 _OVERLAP = 2
 # In pixels: how far rounding may put a ray at a panorama's seam or pole outside the image.
 _ROUNDING = 0.02
 # Depths are blended only where the largest around a pixel is within this factor of the least.
-STEADY = 1.05
+MAX_DEPTH_RATIO = 1.05
 
 
 def overlap_of(camera: Camera | None) -> int:
@@ -47,19 +50,19 @@ def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
 
 
 def grid_of_points(source: Camera, points: Tensor, known: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Where ``grid_sample`` finds points ``(B, H, W, 3)`` in the source's ``overlapped`` images, and if it does."""
+    """Return the ``grid_sample`` coordinates of points ``(B, H, W, 3)`` in the source, and which are valid."""
     pixels, seen = source.project(points)
     size, overlap = pixels.new_tensor(source.image_size), overlap_of(source)
     # The outer half of a border pixel takes that pixel's value, and does not fade to black.
     inside = torch.minimum(pixels.clamp(min=0), size - 1)
     if not overlap:
         valid = known & seen & source.contains(pixels)
-        return torch.where(valid[..., None], (2 * inside + 1) / size - 1, NOWHERE).to(dtype), valid
+        return torch.where(valid[..., None], (2 * inside + 1) / size - 1, OUTSIDE).to(dtype), valid
     valid = known & seen & ((pixels - inside).abs() < 0.5 + _ROUNDING).all(-1)
     all_round = (source.focal[..., 0] * (2 * torch.pi) - size[0]).abs().reshape(-1, 1, 1) < 0.5
     inside = torch.stack([torch.where(all_round, pixels[..., 0], inside[..., 0]) + overlap, inside[..., 1]], -1)
     grid = (2 * inside + 1) / (size + size.new_tensor([2 * overlap, 0])) - 1
-    return torch.where(valid[..., None], grid, NOWHERE).to(dtype), valid
+    return torch.where(valid[..., None], grid, OUTSIDE).to(dtype), valid
 
 
 def _strips(source: Camera, target: Camera, rotation: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -70,15 +73,15 @@ def _strips(source: Camera, target: Camera, rotation: Tensor | None) -> Iterator
     for strip in rows.split(max(STRIP // width, 1)) if modes.readable(rows) else [rows]:
         rays, has_ray = target.unproject(torch.stack(torch.meshgrid(columns, strip, indexing="xy"), -1)[None])
         with modes.full_precision(rays):
-            turned = rays if rotation is None else rays @ rotation.to(rays).reshape(-1, 1, 3, 3)
-        yield rays, turned, has_ray
+            rotated = rays if rotation is None else rays @ rotation.to(rays).reshape(-1, 1, 3, 3)
+        yield rays, rotated, has_ray
 
 
 def sampling_grid(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """For each target pixel, where ``grid_sample`` finds it in the source ``(B, H, W, 2)``, and whether it does."""
+    """Return each target pixel's ``grid_sample`` coordinates in the source ``(B, H, W, 2)``, and a mask."""
     grids, masks = [], []
-    for _, turned, has_ray in _strips(source, target, rotation):
-        grid, valid = grid_of_points(source, turned, has_ray, dtype)
+    for _, rotated, has_ray in _strips(source, target, rotation):
+        grid, valid = grid_of_points(source, rotated, has_ray, dtype)
         grids.append(grid)
         masks.append(valid)
     return torch.cat(grids, 1), torch.cat(masks, 1)[:, None]
@@ -87,14 +90,14 @@ def sampling_grid(source: Camera, target: Camera, rotation: Tensor | None, dtype
 def z_ratios(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """For each target pixel, z in the target over z in the source ``(B, 1, H, W)``, and where both are ahead."""
     ratios, masks = [], []
-    for rays, turned, has_ray in _strips(source, target, rotation):
-        (new, ahead), (old, was_ahead) = per_range(rays, "z"), per_range(turned, "z")
+    for rays, rotated, has_ray in _strips(source, target, rotation):
+        (new, ahead), (old, was_ahead) = per_range(rays, "z"), per_range(rotated, "z")
         ratios.append((new / old).to(dtype))
         masks.append(has_ray & ahead & was_ahead)
     return torch.cat(ratios, 1)[:, None], torch.cat(masks, 1)[:, None]
 
 
-def kind_of(images: Tensor, kind: str | None) -> str:
+def kind_of(images: Tensor, kind: ImageKind | None) -> ImageKind:
     """Photographs are floats or unsigned integers. Signed integers and booleans are labels."""
     if kind is None:
         is_label = images.dtype == torch.bool or (not images.is_floating_point() and images.dtype.is_signed)
@@ -111,7 +114,7 @@ def sampling_dtype(images: Tensor, blended: bool = True) -> torch.dtype:
 
 
 def _paired(images: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
-    """Either may be a batch of one."""
+    """Broadcast the batch dimensions of the images and the grid."""
     if grid.shape[0] == 1:
         return images, grid.expand(images.shape[0], -1, -1, -1)
     if images.shape[0] not in (1, grid.shape[0]):
@@ -120,13 +123,13 @@ def _paired(images: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _signed(images: Tensor) -> Tensor:
-    """The same bits, since torch has few operations on the wider unsigned types."""
+    """Reinterpret wide unsigned integers as signed ones, since torch has few operations on the former."""
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(images.dtype)
     return images if signed is None else images.view(signed)
 
 
 def pick(images: Tensor, grid: Tensor) -> Tensor:
-    """Each nearest pixel's own value, which never passes through a float. Zero where the grid leads nowhere."""
+    """Sample the nearest pixel without converting to floating point. The result is zero where the grid is invalid."""
     height, width = images.shape[-2:]
     size = grid.new_tensor([width, height])
     place = ((grid.detach() + 1) * (size / 2)).floor()
@@ -140,12 +143,12 @@ def pick(images: Tensor, grid: Tensor) -> Tensor:
 
 
 def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
-    """Images of any dtype through a grid, in that dtype."""
+    """Resample images of any dtype with a grid, and keep their dtype."""
     if mode == "nearest" and not images.is_floating_point():
         return pick(images, grid)
     values, grid = _paired(images.to(grid.dtype), grid)
     pieces = 1
-    if modes.at_hand(grid) and len(grid) == 1 and not values.requires_grad:
+    if modes.readable_on_cpu(grid) and len(grid) == 1 and not values.requires_grad:
         pieces = next(n for n in range(min(torch.get_num_threads(), 8), 0, -1) if grid.shape[1] % n == 0)
     with modes.full_precision(grid):
         if pieces > 1:
@@ -168,15 +171,15 @@ def _like(values: Tensor, images: Tensor) -> Tensor:
 
 
 def sample_depth(depth: Tensor, grid: Tensor, mode: str, ratios: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Depths through a grid, times ``ratios``, and which are measured. None is blended across a hole or an edge."""
+    """Resample depths, times ``ratios``, with a mask. Nothing is interpolated across a hole or a depth edge."""
     values = depth.to(grid.dtype)
     values = torch.where(measured(values), values, 0.0)
     out = sample(values, grid, "nearest")
     valid = out > 0
     if mode != "nearest":
         framed = pad(values.detach(), (1, 1, 1, 1), mode="replicate")
-        steady = max_pool2d(framed, 3, 1) < -STEADY * max_pool2d(-framed, 3, 1)
-        out = torch.where(pick(steady, grid), sample(values, grid, "bilinear"), out)
+        is_smooth = max_pool2d(framed, 3, 1) < -MAX_DEPTH_RATIO * max_pool2d(-framed, 3, 1)
+        out = torch.where(pick(is_smooth, grid), sample(values, grid, "bilinear"), out)
     return _like(out if ratios is None else out * ratios, depth), valid
 
 

@@ -1,4 +1,4 @@
-"""Images from one camera to another."""
+"""Warping images from one camera to another."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,16 +10,16 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.depth import DEPTH_KINDS
-from torchlens.geometry.framing import pinhole_for
-from torchlens.models.holding import Holder, given, hold, now
+from torchlens.geometry.framing import Framing, pinhole_for
+from torchlens.models.holding import Holder, as_tensor_or_link, current_value, register_value
 from torchlens.nn import sampling
 from torchlens.nn.grid_cache import GridCache
-from torchlens.nn.sampling import sampling_grid
+from torchlens.nn.sampling import ImageKind, Interpolation, sampling_grid
 from torchlens.numerics import modes
 
 
 class _Grid(Holder):
-    """The sampling grid as a function of its cameras' tensors. A missing camera is the other's pinhole."""
+    """The sampling grid as a function of its cameras. A missing camera is the other one without its distortion."""
 
     rotation: Tensor | None
 
@@ -32,15 +32,15 @@ class _Grid(Holder):
         like = self.lens.focal
         if not isinstance(rotation, (Tensor, list, tuple)):  # An array takes the camera's dtype, as a list does.
             rotation = rotation.tolist() if hasattr(rotation, "tolist") else rotation
-        held = given(rotation, modes.working_dtype(like), like.device)
-        rotation = now(held)
+        source_value = as_tensor_or_link(rotation, modes.working_dtype(like), like.device)
+        rotation = current_value(source_value)
         if rotation.shape[-2:] != (3, 3) and (rotation.ndim not in (1, 2) or rotation.shape[-1] != 3):
             raise CalibrationError(
                 f"A rotation is a vector (3,) or a matrix (3, 3), or a batch, got {tuple(rotation.shape)}."
             )
         if rotation.shape[-2:] == (3, 3):
             rotations.require_rotations(rotation, "For a batch of three, pass matrices (3, 3, 3).")
-        hold(self, "rotation", held, learnable=False)
+        register_value(self, "rotation", source_value, learnable=False)
 
     @property
     def lens(self) -> Camera:
@@ -49,28 +49,28 @@ class _Grid(Holder):
         return lens
 
     @property
-    def turns(self) -> bool:
+    def has_rotation(self) -> bool:
         return self.rotation is not None
 
     def cameras(self) -> tuple[Camera, Camera]:
         source, target = (each or pinhole_for(self.lens, "same", self.size) for each in (self.source, self.target))
         return source, target
 
-    def turn(self) -> Tensor | None:
-        """The matrix from the source's rays to the target's."""
+    def rotation_matrix(self) -> Tensor | None:
+        """Return the rotation from the source's rays to the target's."""
         is_vector = self.rotation is not None and self.rotation.shape[-2:] != (3, 3)
         return rotations.to_matrix(self.rotation) if self.rotation is not None and is_vector else self.rotation
 
     def forward(self, dtype: torch.dtype, z_ratios: bool = False) -> tuple[Tensor, Tensor]:
-        return (sampling.z_ratios if z_ratios else sampling_grid)(*self.cameras(), self.turn(), dtype)
+        return (sampling.z_ratios if z_ratios else sampling_grid)(*self.cameras(), self.rotation_matrix(), dtype)
 
 
 class _Resampler(nn.Module):
-    """Images through a cached grid."""
+    """Resamples images with a cached grid."""
 
     fill: float = 0  # for a pickled layer that has none of its own
 
-    def __init__(self, grid: _Grid, mode: str, fill: float = 0) -> None:
+    def __init__(self, grid: _Grid, mode: Interpolation, fill: float = 0) -> None:
         super().__init__()
         if mode not in sampling.MODES:
             raise unknown("mode", mode, sampling.MODES)
@@ -97,7 +97,9 @@ class _Resampler(nn.Module):
             self._cache = GridCache()
         return self._cache(self.grid, *arguments)
 
-    def forward(self, images: Tensor, kind: str | None = None, fill: float | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, images: Tensor, kind: ImageKind | None = None, fill: float | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The warped images, and a mask ``(B, 1, H, W)``.
 
         Args:
@@ -114,7 +116,7 @@ class _Resampler(nn.Module):
         grid, valid = self._map(images, dtype)
         images = sampling.overlapped(images, sampling.overlap_of(source))
         if kind in DEPTH_KINDS:
-            ratios, ahead = self._map(images, dtype, True) if kind == "z" and self.grid.turns else (None, valid)
+            ratios, ahead = self._map(images, dtype, True) if kind == "z" and self.grid.has_rotation else (None, valid)
             warped, known = sampling.sample_depth(images, grid, mode, ratios)
             valid = valid & ahead & known.all(1, keepdim=True)
         else:
@@ -137,12 +139,12 @@ class Warp(_Resampler):
     """
 
     def __init__(
-        self, source: Camera, target: Camera, rotation: Any = None, *, mode: str = "bilinear", fill: float = 0
+        self, source: Camera, target: Camera, rotation: Any = None, *, mode: Interpolation = "bilinear", fill: float = 0
     ) -> None:
         super().__init__(_Grid(source, target, rotation, None), mode, fill)
 
 
-def _pinhole(camera: Camera, framing: str | Camera, image_size: Sequence[int] | None) -> Camera | None:
+def _pinhole(camera: Camera, framing: Framing | Camera, image_size: Sequence[int] | None) -> Camera | None:
     if isinstance(framing, Camera):
         return framing
     return None if framing == "same" else pinhole_for(camera, framing, image_size).requires_grad_(False)
@@ -161,11 +163,11 @@ class Undistort(_Resampler):
     def __init__(
         self,
         camera: Camera,
-        output: str | Camera = "same",
+        output: Framing | Camera = "same",
         *,
         image_size: Sequence[int] | None = None,
         rotation: Any = None,
-        mode: str = "bilinear",
+        mode: Interpolation = "bilinear",
         fill: float = 0,
     ) -> None:
         super().__init__(
@@ -181,10 +183,10 @@ class Distort(_Resampler):
     def __init__(
         self,
         camera: Camera,
-        source: str | Camera = "same",
+        source: Framing | Camera = "same",
         *,
         image_size: Sequence[int] | None = None,
-        mode: str = "bilinear",
+        mode: Interpolation = "bilinear",
         fill: float = 0,
     ) -> None:
         super().__init__(

@@ -1,9 +1,8 @@
-"""The branch of a plane-to-plane map that holds the origin.
+"""The principal branch of a 2-D map: the region around the origin in which the map is one-to-one.
 
-A point is on it if the map keeps its orientation all the way out from the origin. A positive
-Jacobian at the point alone does not show that: polynomials fold, and then unfold again.
-
-Coordinates are ``(B, N)`` tensors and coefficients ``(P, B, 1)``; B may be 1.
+A *fold* is a curve on which the Jacobian's determinant changes sign. A point is on the branch if no fold or pole
+lies between it and the origin. A positive determinant at the point alone does not show that, because a polynomial
+can fold twice. Coordinates are ``(B, N)`` tensors and coefficients ``(P, B, 1)``; B may be 1.
 """
 
 import math
@@ -16,8 +15,8 @@ from torch import Tensor
 from torchlens.numerics import modes, portable
 from torchlens.numerics.polynomials import accumulator
 
-# Radii are sampled at scale * tan(t), for evenly spaced t. A defect that only one sample meets is a
-# hairline, such as a pole that a zero cancels, and the branch goes on past it.
+# Radii are sampled at scale * tan(t), for evenly spaced t. A defect at a single sample, such as a pole
+# that a zero cancels, does not end the branch.
 SAMPLES = 256
 # The limit is put this many samples inside the folded zone at most, so that it also serves the
 # neighbouring directions. The sign of the Jacobian then finds the exact edge.
@@ -42,17 +41,17 @@ class Linear(NamedTuple):
     def determinant(self) -> Tensor:
         return accumulator()(self.xx * self.yy, self.xy, self.yx, value=-1)
 
-    def upright(self, determinant: Tensor) -> Tensor:
-        """Positive where the map neither mirrors the plane nor turns it half round."""
+    def orientation(self, determinant: Tensor) -> Tensor:
+        """Return a value that is positive where the map neither mirrors nor rotates by over 90 degrees."""
         return torch.minimum(determinant, self.xx + self.yy)
 
-    def push(self, dx: Tensor, dy: Tensor) -> tuple[Tensor, Tensor]:
+    def multiply(self, dx: Tensor, dy: Tensor) -> tuple[Tensor, Tensor]:
         """The Jacobian times (dx, dy)."""
         return torch.addcmul(self.xx * dx, self.xy, dy), torch.addcmul(self.yx * dx, self.yy, dy)
 
     def after(self, first: "Linear") -> "Linear":
         """The chain rule, for a map that was linearized at the value of ``first``."""
-        (xx, yx), (xy, yy) = self.push(first.xx, first.yx), self.push(first.xy, first.yy)
+        (xx, yx), (xy, yy) = self.multiply(first.xx, first.yx), self.multiply(first.xy, first.yy)
         return Linear(self.x, self.y, xx, xy, yx, yy)
 
     def solve(self, ex: Tensor, ey: Tensor, determinant: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +66,7 @@ PlaneMap = Callable[[Tensor, Tensor, Tensor], Linear]
 
 
 class Branch(NamedTuple):
-    """What a scan along rays from the origin found."""
+    """The extent of the principal branch, sampled along rays from the origin."""
 
     limit2: Tensor  # (B, directions): a squared radius just past the first fold
     reach2: Tensor  # (B, 1): no image of the branch has a larger squared radius
@@ -83,7 +82,7 @@ class Branch(NamedTuple):
         limit2, reach2 = self.limit2.index_select(0, index), self.reach2.index_select(0, index)
         return self._replace(limit2=limit2, reach2=reach2, lenses=lenses)
 
-    def holds(
+    def contains(
         self,
         plane_map: PlaneMap,
         k: Tensor,
@@ -93,29 +92,34 @@ class Branch(NamedTuple):
         determinant: Tensor,
         looping: bool = False,
     ) -> Tensor:
-        """Whether each point is on the branch, given the map's ``linear`` form there.
+        """Return whether each point is on the branch, given the map's value and Jacobian there.
 
-        Where the two nearest directions disagree, a point's own ray decides. That needs shapes that depend on values,
-        so under ``torch.compile`` or ``torch.func`` the nearer direction does. An exported loop cannot have such shapes
-        either: there such a point passes, and the caller checks the last one.
+        Where the two nearest sampled directions disagree, the point's own ray is sampled. That needs data-dependent
+        shapes, so under ``torch.compile`` or ``torch.func`` the nearer direction decides. An exported loop cannot have
+        such shapes
+        either: there such a point is accepted, and the caller checks the final iterate.
         """
-        radius2, upright, directions = torch.addcmul(x * x, y, y), linear.upright(determinant), self.limit2.shape[1]
+        radius2, orientation, directions = (
+            torch.addcmul(x * x, y, y),
+            linear.orientation(determinant),
+            self.limit2.shape[1],
+        )
         room = self.limit2.amin(1, keepdim=True) - radius2
         # Usually every point is within the nearest limit, and its direction does not matter.
         if directions == 1 or (modes.readable(x) and (x.numel() == 0 or room.amin() > 0)):
-            return torch.minimum(upright, room) > 0
-        turn = portable.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
+            return torch.minimum(orientation, room) > 0
+        sector = portable.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
         limits = self.limit2.expand(x.shape[0], -1)
-        before, after = (radius2 < limits.gather(1, (turn.long() + n) % directions) for n in range(2))
-        nearer = turn - turn.floor() < 0.5
-        inside = (upright > 0) & ((nearer & before) | (~nearer & after))
+        before, after = (radius2 < limits.gather(1, (sector.long() + n) % directions) for n in range(2))
+        nearer = sector - sector.floor() < 0.5
+        inside = (orientation > 0) & ((nearer & before) | (~nearer & after))
         if modes.readable(x):
-            doubtful = ((upright > 0) & (before != after)).nonzero()
-            parts = doubtful.split(SCAN_POINTS // SAMPLES) if len(doubtful) else ()
+            undecided = ((orientation > 0) & (before != after)).nonzero()
+            parts = undecided.split(SCAN_POINTS // SAMPLES) if len(undecided) else ()
         elif modes.exporting() and looping:
-            return (upright > 0) & (before | after)
+            return (orientation > 0) & (before | after)
         elif modes.exporting():
-            parts = (((upright > 0) & (before != after)).nonzero(),)
+            parts = (((orientation > 0) & (before != after)).nonzero(),)
         else:
             return inside
         for index in parts:
@@ -128,11 +132,11 @@ class Branch(NamedTuple):
     def _walk(self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor) -> Tensor:
         share = (self.radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
         linear = plane_map(x * share, y * share, k)
-        good = linear.upright(linear.determinant()) > 0
+        good = linear.orientation(linear.determinant()) > 0
         return (good[:, 1:] | good[:, :-1]).all(1)
 
     def shrink_table(self) -> Tensor:
-        """Source radius over image radius, ``(lenses, TABLE_SIZE + 1)``, for :meth:`look_up`."""
+        """Return undistorted over distorted radius, ``(lenses, TABLE_SIZE + 1)``, for :meth:`look_up`."""
         share = torch.arange(TABLE_SIZE + 1, dtype=self.radii.dtype, device=self.radii.device)
         share = (share + 0.5) / (TABLE_SIZE + 1)
         wanted = self.scale * (share / (1 - share)).sqrt() + torch.zeros_like(self.profile[:, :1])
@@ -143,12 +147,12 @@ class Branch(NamedTuple):
         fraction = ((wanted - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
         return torch.lerp(radii[above - 1], radii[above], fraction) / wanted
 
-    def look_up(self, radius2: Tensor, spread: Tensor) -> Tensor:
-        """Entries of the table for image points; ``spread`` is ``radius2 + scale^2``."""
+    def look_up(self, radius2: Tensor, normalizer: Tensor) -> Tensor:
+        """Return the table's entries for distorted points. ``normalizer`` is ``radius2 + scale^2``."""
         if not self.tables:
             self.tables.append(self.shrink_table())
         table = self.tables[0]
-        index = (radius2 / spread).nan_to_num_(0.0).mul_(TABLE_SIZE + 0.999)
+        index = (radius2 / normalizer).nan_to_num_(0.0).mul_(TABLE_SIZE + 0.999)
         if modes.readable(index) and len(table) == 1:
             return table[0].index_select(0, index.int().flatten()).view(index.shape)
         if self.lenses is not None:
@@ -157,7 +161,7 @@ class Branch(NamedTuple):
 
 
 def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branch:
-    """Walk outwards in evenly spread directions. ``scale`` is a typical radius of interest."""
+    """Find the branch by sampling outwards in evenly spaced directions. ``scale`` is a typical radius of interest."""
     batch, most = k.shape[1], SCAN_POINTS // (directions * SAMPLES)
     if modes.readable(k) and batch > most:
         parts = [scan(plane_map, part, directions, scale) for part in k.split(most, 1)]
@@ -169,7 +173,7 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     x, y = ((radii * unit).reshape(1, -1).expand(batch, -1) for unit in (angles.cos(), angles.sin()))
     linear = plane_map(x, y, k)
     shape = (batch, directions, SAMPLES)
-    good = (linear.upright(linear.determinant()) > 0).reshape(shape)
+    good = (linear.orientation(linear.determinant()) > 0).reshape(shape)
     wide = ~good & ~torch.cat([good[..., 1:], good[..., -1:]], -1)
     first = torch.where(wide, steps, SAMPLES).amin(-1, keepdim=True)
     again = torch.where(good & (steps > first), steps, SAMPLES).amin(-1, keepdim=True)

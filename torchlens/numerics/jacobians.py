@@ -1,4 +1,4 @@
-"""The Jacobian of a plane-to-plane map that has only its formula, by whichever means torch allows just now."""
+"""The Jacobian of a 2-D map that has no analytic one: by autograd, or by finite differences during an export."""
 
 from collections.abc import Callable, Sequence
 
@@ -24,7 +24,7 @@ def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple
         return function(x, y), _by_differences(function, x, y)
     x, y = x.clone(), y.clone()
     one, zero = torch.ones_like(x), torch.zeros_like(x)
-    if not modes.scratch():
+    if not modes.may_overwrite():
         values, pull_back = torch.func.vjp(function, x, y)[:2]
         return values, (*pull_back((one, zero)), *pull_back((zero, one)))
     # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.
@@ -35,7 +35,7 @@ def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple
 
 
 def _by_differences(function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor) -> Sequence[Tensor]:
-    """An exported graph has no autograd in it. Masks and Newton's steps need only a few digits."""
+    """Use central differences, as an exported graph has no autograd. Masks and Newton steps need few digits."""
     step = (1 + x.abs() + y.abs()) * torch.finfo(x.dtype).eps ** (1 / 3)
     ends = [(function(x + step, y), function(x - step, y)), (function(x, y + step), function(x, y - step))]
     return [(high[axis] - low[axis]) / (2 * step) for axis in range(2) for high, low in ends]

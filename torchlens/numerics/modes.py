@@ -1,4 +1,4 @@
-"""What torch is doing with our tensors: tracing, transforming, differentiating or autocasting."""
+"""Queries about torch's current mode: tracing, function transforms, differentiation and autocast."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -36,29 +36,29 @@ def before_building() -> None:
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
-    """What lies beneath ``torch.func``'s wrappers: under ``vmap``, the whole batch."""
+    """Return the tensor inside ``torch.func``'s wrappers. Under ``vmap`` this is the whole batch."""
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
 
 
-def valueless(tensor: Tensor) -> bool:
+def has_no_values(tensor: Tensor) -> bool:
     """Whether the tensor has a shape but no numbers."""
     return tensor.is_meta or isinstance(tensor, FakeTensor)
 
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values and pick elements out of it."""
-    return not transformed() and not valueless(tensor)
+    return not transformed() and not has_no_values(tensor)
 
 
-def at_hand(tensor: Tensor) -> bool:
-    """Whether the tensor is readable with no wait for a device, so that a look at it can save work."""
+def readable_on_cpu(tensor: Tensor) -> bool:
+    """Whether the tensor is readable without waiting for a device, so that checking its values is cheap."""
     return tensor.is_cpu and readable(tensor)
 
 
-def scratch() -> bool:
-    """Whether temporaries may be overwritten, because nothing is recording."""
+def may_overwrite() -> bool:
+    """Whether temporaries may be overwritten in place, because no graph or trace is being recorded."""
     return not torch.is_grad_enabled() and not transformed()
 
 

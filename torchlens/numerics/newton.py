@@ -1,4 +1,4 @@
-"""Inverting a plane-to-plane map on the branch that holds the origin, with implicit derivatives."""
+"""Inverting a 2-D map on its principal branch by Newton's method, with implicit derivatives."""
 
 from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
 
@@ -16,10 +16,10 @@ Solution = tuple[Tensor, Tensor, Tensor]
 Start = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 MAX_ITERATIONS = 80
-# A search whose step has been cut to this share of Newton's is pressed against a fold.
+# A search whose step has been cut to this share of Newton's has stalled at a fold.
 STALLED = 2.0**-14
-# Plain steps go on while more than this share of the points is unsettled.
-STRAGGLERS = 0.1
+# Plain steps go on while more than this share of the points has not converged.
+MAX_UNCONVERGED_SHARE = 0.1
 MAX_PLAIN_STEPS = 5
 MAX_UNGUARDED_STEPS = 10
 
@@ -41,16 +41,16 @@ class Inverter:
     def __call__(self, u: Tensor, v: Tensor) -> Solution:
         """x, y and whether each is a solution on the branch. Failures are (0, 0)."""
         radius2 = torch.addcmul(u * u, v, v)
-        spread = radius2 + self.branch.scale**2
+        normalizer = radius2 + self.branch.scale**2
         if self.start is not None:
             x, y = self.start(u, v)
         else:
-            shrink = self.branch.look_up(radius2, spread)
+            shrink = self.branch.look_up(radius2, normalizer)
             x, y = u * shrink, v * shrink
         if not modes.readable(u):
             return _search(self.plane_map, self.k, self.branch, u, v, x, y)
 
-        best_x, best_y, valid = self._plain_steps(u, v, x, y, spread)
+        best_x, best_y, valid = self._plain_steps(u, v, x, y, normalizer)
         if valid is None:
             return best_x, best_y, everywhere(u)
         best_x, best_y = torch.where(valid, best_x, 0.0), torch.where(valid, best_y, 0.0)
@@ -64,9 +64,9 @@ class Inverter:
         return best_x, best_y, valid
 
     def _plain_steps(
-        self, u: Tensor, v: Tensor, x: Tensor, y: Tensor, spread: Tensor
+        self, u: Tensor, v: Tensor, x: Tensor, y: Tensor, normalizer: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The tuned path: unguarded steps from a good start. The mask is None if all points settle."""
+        """The fast path: take full Newton steps from a good start. The mask is None if all points converge."""
         unchecked = 0 if self.start is not None else 1 if u.dtype == torch.float32 else 2
         limit2 = self.branch.limit2.amin(1, keepdim=True)
         for step in range(MAX_PLAIN_STEPS):
@@ -79,7 +79,7 @@ class Inverter:
                 x, y = torch.addcdiv(x, dx, determinant, out=dx), torch.addcdiv(y, dy, determinant, out=dy)
                 continue
             # Comparisons are slow, so all the conditions share one margin, which NaN fails too.
-            margin = spread * _tolerance2(u.dtype)
+            margin = normalizer * _tolerance2(u.dtype)
             for term in (ex, ey, dx.div_(determinant), dy.div_(determinant)):
                 margin.addcmul_(term, term, value=-1)
             x, y = dx.add_(x), dy.add_(y)
@@ -89,13 +89,13 @@ class Inverter:
             if margin.numel() == 0 or margin.amin() > 0:
                 return x, y, None
             valid = margin > 0
-            if self.start is not None or valid.count_nonzero() >= (1 - STRAGGLERS) * valid.numel():
+            if self.start is not None or valid.count_nonzero() >= (1 - MAX_UNCONVERGED_SHARE) * valid.numel():
                 break
         return x, y, valid
 
 
 def unguarded_inverse(plane_map: PlaneMap, k: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Newton from the image points themselves, with no scan: a solution on any branch, or None unless all settle."""
+    """Take full Newton steps from (u, v). Return a solution on any branch, or None unless all converge."""
     x, y = u, v
     allowed = torch.addcmul(u * u, v, v).add_(1).mul_(_tolerance2(u.dtype))
     for step in range(MAX_UNGUARDED_STEPS):
@@ -114,7 +114,7 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
     The first step tried leads to (x0, y0). No tensor changes shape, so this can be traced.
     """
     radius2 = torch.addcmul(u * u, v, v)
-    spread = radius2 + branch.scale**2
+    normalizer = radius2 + branch.scale**2
     tolerance2 = _tolerance2(u.dtype)
 
     def advance(count: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,24 +125,24 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
         ex, ey = u - linear.x, v - linear.y
         nx, ny = linear.solve(ex, ey, determinant)
         new_error = ex * ex + ey * ey
-        allowed = branch.holds(plane_map, k, tx, ty, linear, determinant, looping=True) & (share > STALLED)
-        size = tolerance2 * (spread + tx * tx + ty * ty)
-        settled = allowed & (new_error + nx * nx + ny * ny < size)
+        allowed = branch.contains(plane_map, k, tx, ty, linear, determinant, looping=True) & (share > STALLED)
+        size = tolerance2 * (normalizer + tx * tx + ty * ty)
+        converged = allowed & (new_error + nx * nx + ny * ny < size)
         # Near a fold Newton's step is far too long; no step needs to outgrow the radius.
-        length = ((spread + tx * tx + ty * ty) / (nx * nx + ny * ny)).sqrt().clamp(max=1.0)
+        length = ((normalizer + tx * tx + ty * ty) / (nx * nx + ny * ny)).sqrt().clamp(max=1.0)
         zero, one = torch.zeros_like(x), torch.ones_like(x)
         finished = torch.stack([tx + nx, ty + ny, zero, zero, zero, zero, one])
         moved = torch.stack([tx, ty, nx * length, ny * length, new_error, (share * 4).clamp(max=1.0), zero])
         refused = torch.stack([x, y, dx, dy, error, share / 4, done])
         onward = torch.where(allowed & (new_error < error), moved, refused)
-        return count + 1, torch.where(settled, finished, onward)
+        return count + 1, torch.where(converged, finished, onward)
 
     def unfinished(count: Tensor, state: Tensor) -> Tensor:
         return (state[5] > STALLED).any() & (count < MAX_ITERATIONS)
 
     zero = torch.zeros_like(x0)
-    sound = (x0 + y0).isfinite()
-    first = [torch.where(sound, x0, u), torch.where(sound, y0, v)]
+    is_finite = (x0 + y0).isfinite()
+    first = [torch.where(is_finite, x0, u), torch.where(is_finite, y0, v)]
     state = torch.stack([zero, zero, *first, zero + math.inf, (radius2 < branch.reach2) + zero, zero])
     count = torch.zeros((), dtype=torch.long, device=u.device)
     if torch.compiler.is_compiling():
@@ -156,12 +156,12 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
             count, state = advance(count, state)
             # Under vmap this looks at the whole batch, which changes only when the loop ends.
             going = modes.unwrapped(unfinished(count, state))
-            if modes.valueless(going) or not going.any():
+            if modes.has_no_values(going) or not going.any():
                 break
     valid = state[6] > 0
     if modes.exporting():
         linear = plane_map(state[0], state[1], k)
-        valid = valid & branch.holds(plane_map, k, state[0], state[1], linear, linear.determinant())
+        valid = valid & branch.contains(plane_map, k, state[0], state[1], linear, linear.determinant())
     return torch.where(valid, state[0], 0.0), torch.where(valid, state[1], 0.0), valid
 
 

@@ -1,4 +1,4 @@
-"""Carrying users' point tensors to and from the ``(B, N)`` coordinates that the kernels take."""
+"""Converting users' point tensors to and from the ``(B, N)`` coordinates that the kernels take."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

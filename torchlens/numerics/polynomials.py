@@ -10,7 +10,7 @@ from torchlens.numerics import modes, portable
 
 def horner(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
     """c0 + c1 t + c2 t^2 + ..., broadcastable to ``t``."""
-    value, reuse = coefficients[-1], modes.scratch()
+    value, reuse = coefficients[-1], modes.may_overwrite()
     for done, c in enumerate(reversed(coefficients[:-1])):
         value = torch.addcmul(c, value, t, out=value) if done and reuse else torch.addcmul(c, value, t)
     return value
@@ -18,7 +18,7 @@ def horner(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
 
 def accumulator() -> Callable[..., Tensor]:
     """``torch.addcmul``, but into its first argument where that is allowed, which spares the cache."""
-    return Tensor.addcmul_ if modes.scratch() else torch.addcmul
+    return Tensor.addcmul_ if modes.may_overwrite() else torch.addcmul
 
 
 def horner_slope(coefficients: Sequence[Tensor], t: Tensor, scale: float = 1.0) -> Tensor:

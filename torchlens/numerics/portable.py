@@ -1,4 +1,4 @@
-"""Operations that ONNX or onnxruntime lack, spelt in commoner ones while a model is exported."""
+"""Operations that ONNX or onnxruntime lack, rewritten with supported ones while a model is exported."""
 
 import torch
 from torch import Tensor

@@ -12,7 +12,7 @@ from torchlens.report.calibration_plots import (
 )
 from torchlens.report.camera_plots import plot_before_after, plot_curves, plot_difference, plot_distortion
 from torchlens.report.figures import save_figure
-from torchlens.report.rig_page import write_report
+from torchlens.report.page import write_report
 from torchlens.report.rig_plots import plot_depth_error, plot_instants, plot_rig
 from torchlens.report.study_plots import plot_study
 

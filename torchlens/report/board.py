@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,6 +15,8 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.files import PathLike, write_whole
 from torchlens.report.figures import encode
 
+Unit = Literal["m", "cm", "mm", "in"]
+Paper = Literal["auto", "fit", "a4", "a3", "a2", "a1", "a0", "letter"]
 MILLIMETRES = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "in": 25.4}
 PAPERS = {
     "a4": (297, 210),
@@ -44,7 +47,7 @@ def _page(paper: str, width: float, height: float) -> tuple[str, float, float]:
     )
 
 
-def write_board(target: Target, path: PathLike, *, unit: str = "m", paper: str = "auto") -> str:
+def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Paper = "auto") -> str:
     """Write a PDF, SVG or PNG with a ruler to check the print by, and return a description of it.
 
     Args:

@@ -1,4 +1,4 @@
-"""How well a calibration fits its points."""
+"""Plots of a calibration's coverage, residuals and uncertainty."""
 
 import math
 from typing import Any
@@ -82,7 +82,7 @@ def plot_residuals(result: Calibration) -> Figure:
 
 
 def plot_histogram(result: Calibration) -> Figure:
-    """The residuals' coordinates, beside a Gaussian of the same spread."""
+    """Plot a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation."""
     figure, axes = single("Residual histogram")
     errors, sigma = _used(result)[1].ravel(), max(result.rms / math.sqrt(2), 1e-12)
     edges = np.linspace(-5 * sigma, 5 * sigma, 52)
@@ -96,7 +96,7 @@ def plot_histogram(result: Calibration) -> Figure:
 
 
 def plot_views(result: Calibration) -> Figure:
-    """Each view's RMS error."""
+    """Plot each view's RMS reprojection error."""
     figure, axes = single("Error per view")
     errors, names = array(result.view_rms), result.observations.names
     if len(names) <= MAX_NAMED_VIEWS:

@@ -1,4 +1,4 @@
-"""What a camera's lens does."""
+"""Plots of a camera's distortion."""
 
 from collections.abc import Mapping, Sequence
 

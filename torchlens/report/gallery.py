@@ -1,4 +1,4 @@
-"""Each photograph small, with its points."""
+"""Thumbnails of the photographs, with their detected points."""
 
 import io
 from collections.abc import Iterator
@@ -13,10 +13,6 @@ from torchlens.errors import counted
 from torchlens.report.figures import array
 
 USED, REJECTED, MISSED = "#19d63c", "#ff2a1a", "#ffb000"
-LEGEND = (
-    "Green dots were used. Red crosses were found but rejected. Amber rings are where the camera puts points that the "
-    "pixels did not confirm."
-)
 # Marks are drawn this many times larger and then reduced, to smooth them.
 _FINE = 2
 

@@ -1,140 +1,171 @@
-"""The report on one camera."""
+"""The HTML report: the figures and the rows that its templates lay out."""
 
 import base64
-from html import escape
+import functools
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import jinja2
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
-from torchlens.calibration import MAX_LISTED, Calibration
-from torchlens.errors import counted
-from torchlens.files import PathLike
-from torchlens.geometry.camera import INTRINSICS
-from torchlens.report import calibration_plots as plots
-from torchlens.report import gallery
+from torchlens.calibration import MAX_LISTED, Calibration, RigCalibration, camera_rows, opencv_support
+from torchlens.errors import CalibrationError, counted
+from torchlens.files import PathLike, write_whole
+from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.report import calibration_plots, gallery, rig_plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
-from torchlens.report.markup import (
-    WITH_COLOUR_BAR,
-    WITH_LEGEND,
-    Margins,
-    figure,
-    folded,
-    items,
-    table,
-    verdict_box,
-    write_page,
-)
+from torchlens.report.figures import encode
+
+# The most baselines that are listed besides those from the first camera.
+MAX_PAIRS = 28
 
 
-def photographs(result: Calibration) -> str:
-    if not result.photographs:
-        return ""
-    figures = (
-        f'<figure class="{"used" if tile.used else "unused"}">'
-        f'<img src="data:image/jpeg;base64,{base64.b64encode(tile.jpeg).decode()}" alt="{escape(tile.name)}">'
-        f"<figcaption><strong>{escape(tile.name)}</strong><br>{escape(tile.caption)}</figcaption></figure>"
-        for tile in gallery.tiles(result)
-    )
-    return f'<h2>Photographs</h2><p>{escape(gallery.LEGEND)}</p><div class="gallery">{"".join(figures)}</div>'
+class Margins(NamedTuple):
+    """Where a figure's one plot lies. Finding that by measuring its labels takes longer than drawing it."""
+
+    left: float = 0.115
+    bottom: float = 0.105
+    right: float = 0.97
+    top: float = 0.93
 
 
-def meaning(result: Calibration) -> str:
-    accuracy, *rest = result.verdict()
-    return f"<p><strong>{escape(accuracy)}</strong> {escape(' '.join(rest))}</p>"
+WITH_COLOUR_BAR = Margins(right=0.83)
 
 
-def _advice(result: Calibration) -> str:
-    views = result.next_views()
-    if not views:
-        return ""
-    steps = "".join(f"<li>{escape(str(view))}.</li>" for view in views)
-    caption = "Each outline is the target's outermost points. The heavy edge is the one nearest the camera."
-    drawn = figure(plots.draw_next_views(result, views), caption, margins=Margins())
-    return (
-        f'<h2>To do better</h2><div class="columns">{drawn}<section>'
-        "<p>These views would lower the uncertainty most. Distances are in the target's unit. Dots must stay wholly "
-        f"in view; other targets may run off the image.</p><ol>{steps}</ol></section></div>"
-    )
+def write_report(result: Calibration | RigCalibration, path: PathLike, photograph: np.ndarray | None = None) -> Path:
+    """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion.
+
+    After ``calibrate_photos``, a small copy of the first one is shown by default. A rig shows a rectified pair of its
+    own photographs instead.
+    """
+    if isinstance(result, Calibration):
+        template, content = "camera.html", _camera_content(result, photograph)
+    elif photograph is None:
+        template, content = "rig.html", _rig_content(result)
+    else:
+        raise CalibrationError("A rig's report shows the photographs that it was calibrated from, and takes no other.")
+    return write_whole(path, _environment().get_template(template).render(result=result, **content).lstrip())
 
 
-def parameter_table(result: Calibration) -> str:
-    header = "Parameter", "Value", "Standard deviation"
-    rows = [
-        (name, f"{value:.7g}", f"{result.std[name]:.2g}" if result.std[name] else "fixed")
-        for name, value in result.parameters().items()
-    ]
+@functools.cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("torchlens", "report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    helpers = camera_facts, camera_rows, candidate_rows, counted, data_url, opencv_code, parameter_rows, gallery.tiles
+    environment.globals.update({helper.__name__: helper for helper in helpers})
+    return environment
+
+
+def data_url(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _image(figure: Figure, margins: Margins | None = None, kind: str = "png") -> str:
+    if margins is not None:
+        figure.set_layout_engine(None)
+        figure.axes[0].set_position(Bbox.from_extents(*margins))
+    return data_url(encode(figure, kind), kind)
+
+
+def parameter_rows(result: Calibration) -> tuple[list[Any], list[Any]]:
+    """Return the rows that are shown at once, and those that are collapsed."""
+    std = {name: f"{value:.2g}" if value else "fixed" for name, value in result.std.items()}
+    rows = [(name, f"{value:.7g}", std[name]) for name, value in result.parameters().items()]
     shown = len(rows)
     if len(rows) > MAX_LISTED // 2:
         shown = len(result.camera.names) if len(result.camera.names) <= MAX_LISTED else len(INTRINSICS)
-    return table(header, rows[:shown]) + (
-        folded(f"{len(rows) - shown} more", table(header, rows[shown:])) if rows[shown:] else ""
-    )
+    return rows[:shown], rows[shown:]
+
+
+def candidate_rows(result: Calibration) -> Iterator[tuple[object, ...]]:
+    for each in result.candidates:
+        remark = "; ".join(filter(None, ["selected" if each.model == result.model else "", each.defect]))
+        yield each.model, each.parameters, f"{each.held_out_rms:.4f}", "yes" if each.opencv_compatible else "no", remark
+
+
+def opencv_code(camera: Camera) -> str | None:
+    """Return Python code that defines OpenCV's camera matrix and coefficients, if OpenCV has exactly this camera."""
+    if (namespace := opencv_support(camera)) is None:
+        return None
+    matrix, coefficients = camera.to_opencv()
+    rows = "".join(f"    {row},\n" for row in matrix.tolist())
+    values = "".join(f"    {value!r},\n" for value in coefficients.ravel().tolist())
+    heading = "# For {}, and images of {} x {}".format(namespace, *camera.image_size)
+    return f"{heading}\nK = np.array([\n{rows}])\ndist_coeffs = np.array([\n{values}])"
 
 
 def camera_facts(result: Calibration) -> list[str]:
     camera = result.camera
-    horizontal, vertical, diagonal = camera.field_of_view()
     return [
-        "Image: {} x {} px.".format(*camera.image_size),
-        f"Field of view: {horizontal:.1f} x {vertical:.1f} degrees, {diagonal:.1f} on the diagonal.",
-        f"Pixels that have a ray: {camera.valid_fraction():.1%}.",
+        "The image is {} x {} px, and {:.1%} of its pixels have a ray.".format(
+            *camera.image_size, camera.valid_fraction()
+        ),
+        f"The diagonal field of view is {camera.field_of_view()[2]:.1f} degrees.",
+        f"The sum of the squared reprojection errors is {result.sse:.6g}.",
         *result.notes,
     ]
 
 
-def _room_for_names(result: Calibration) -> Margins:
+def _camera_content(result: Calibration, photograph: np.ndarray | None) -> dict[str, Any]:
     names = result.observations.names
-    letters = min(max(map(len, names)), plots.LONGEST_NAME) if len(names) <= plots.MAX_NAMED_VIEWS else 0
-    return Margins(bottom=max(Margins().bottom, 0.04 + 0.017 * letters))
-
-
-def write_camera_report(result: Calibration, path: PathLike, photograph: np.ndarray | None) -> Path:
-    if photograph is None:
-        photograph = gallery.picture(result, 0)
-    figures = (
-        (plots.plot_coverage(result), "The lens is measured only where there are points.", WITH_LEGEND),
-        (
-            plots.plot_uncertainty(result),
-            "The error to expect in a projected point. White dots are the points that were seen.",
-            WITH_COLOUR_BAR,
-        ),
-        (
-            plots.plot_residuals(result),
-            "Arrows should point every which way. Rings or swirls mean that the model is too simple.",
-            Margins(),
-        ),
-        (plots.plot_histogram(result), "Long tails come from blurred or wrongly detected points.", Margins()),
-        (plots.plot_views(result), "A view far above the rest is worth retaking.", _room_for_names(result)),
-        (plot_distortion(result.camera), "How the lens moves each pixel. Grey pixels have no ray.", WITH_COLOUR_BAR),
-    )
-    views = zip(
-        result.observations.names,
-        result.inliers.sum(1).tolist(),
-        (f"{rms:.3f}" for rms in result.view_rms.tolist()),
-    )
+    letters = min(max(map(len, names)), calibration_plots.LONGEST_NAME)
+    room_for_names = 0.04 + 0.017 * letters if len(names) <= calibration_plots.MAX_NAMED_VIEWS else 0.0
+    plots = {
+        "coverage": _image(calibration_plots.plot_coverage(result), Margins(bottom=0.17)),
+        "uncertainty": _image(calibration_plots.plot_uncertainty(result), WITH_COLOUR_BAR),
+        "residuals": _image(calibration_plots.plot_residuals(result), Margins()),
+        "histogram": _image(calibration_plots.plot_histogram(result), Margins()),
+        "views": _image(calibration_plots.plot_views(result), Margins(bottom=max(Margins().bottom, room_for_names))),
+        "distortion": _image(plot_distortion(result.camera), WITH_COLOUR_BAR),
+    }
+    if next_views := result.next_views():
+        plots["next_views"] = _image(calibration_plots.draw_next_views(result, next_views), Margins())
+    if (photograph := gallery.picture(result, 0) if photograph is None else photograph) is not None:
+        plots["undistorted"] = _image(plot_before_after(result.camera, photograph), kind="jpeg")
+    views = list(zip(names, result.inliers.sum(1).tolist(), (f"{rms:.3f}" for rms in result.view_rms.tolist())))
     outliers = [(view, point, f"{error:.2f}") for view, point, error in result.outliers]
-    body = [
-        f"<h1>Camera calibration</h1><p>{escape(result.headline())}</p>",
-        verdict_box(meaning(result), result.warnings),
-        f'<div class="columns"><section><h2>Parameters</h2>{parameter_table(result)}</section>',
-        f"<section><h2>Camera</h2>{items(camera_facts(result))}</section></div>",
-        '<h2>Fit</h2><div class="columns">',
-        *(figure(drawn, caption, margins=margins) for drawn, caption, margins in figures),
-        "</div>",
-        _advice(result),
-        photographs(result),
-        "<h2>Before and after</h2>",
-        "<p>No photograph was given to undistort.</p>"
-        if photograph is None
-        else figure(
-            plot_before_after(result.camera, photograph),
-            "Straight edges should be straight on the right.",
-            "jpeg",
-        ),
-        "<h2>Details</h2>",
-        folded(counted(len(result.poses), "view"), table(("View", "Points", "RMS (px)"), views)),
-        folded(counted(len(outliers), "rejected point"), table(("View", "Point", "Error (px)"), outliers))
-        if outliers
-        else "",
-    ]
-    return write_page(path, "Camera calibration", body)
+    return {"plots": plots, "next_views": next_views, "views": views, "outliers": outliers}
+
+
+def _rig_content(result: RigCalibration) -> dict[str, Any]:
+    plots = {
+        "rig": _image(rig_plots.plot_rig(result)),
+        "depth": _image(rig_plots.plot_depth_error(result)),
+        "frames": _image(rig_plots.plot_instants(result)),
+    }
+    rectification_error = None
+    try:
+        plots |= _rectified(result)
+    except CalibrationError as error:
+        rectification_error = str(error)
+    camera_plots = {}
+    for name, camera in result.cameras.items():
+        camera_plots[name] = {"residuals": _image(calibration_plots.plot_residuals(camera))}
+        if any(camera.std[parameter] for parameter in camera.camera.names):
+            camera_plots[name]["uncertainty"] = _image(calibration_plots.plot_uncertainty(camera))
+    others = [pair for pair in result.pairs() if result.rig.names[0] not in pair][:MAX_PAIRS]
+    baselines = []
+    for each in (*result.baselines(), *(result.baseline(*pair) for pair in others)):
+        length, angle = f"{each.length:.6g} \u00b1 {each.std:.2g}", f"{each.degrees:.3f} \u00b1 {each.degrees_std:.2g}"
+        baselines.append((f"{each.first} to {each.second}", length, angle, each.instants))
+    return {
+        "plots": plots,
+        "camera_plots": camera_plots,
+        "baselines": baselines,
+        "rectification_error": rectification_error,
+    }
+
+
+def _rectified(result: RigCalibration) -> dict[str, str]:
+    """Plot the pair that saw the target together most often, in the middle one of their frames."""
+    pair = result.pairs()[0]
+    rows = result.views[[result.rig.index(name) for name in pair]]
+    shared = rows[:, (rows >= 0).all(0)]
+    views = shared[:, shared.shape[1] // 2].tolist()
+    first, second = (gallery.picture(result.cameras[name], view) for name, view in zip(pair, views))
+    if first is None or second is None:
+        return {}
+    return {"rectified": _image(rig_plots.plot_rectified(result.rig.select(pair), first, second), kind="jpeg")}

@@ -1,4 +1,4 @@
-"""Where a rig's cameras are, and how well they measure together."""
+"""Plots of a rig: its extrinsics, its reprojection errors and its triangulation accuracy."""
 
 from typing import Any
 
@@ -97,7 +97,7 @@ def plot_depth_error(result: RigCalibration) -> Figure:
 
 
 def plot_instants(result: RigCalibration) -> Figure:
-    """Which camera saw which instant, and each view's RMS error. Blank is unseen."""
+    """Which camera saw which frame, and each view's RMS error. Blank is unseen."""
     names, views = result.rig.names, array(result.views)
     errors = np.stack([array(own.view_rms)[row] for own, row in zip(result.cameras.values(), views)])
     figure = Figure(figsize=(11, 1.5 + 0.25 * len(names)), layout="constrained")
@@ -109,13 +109,13 @@ def plot_instants(result: RigCalibration) -> Figure:
     rotation = 90 if max(map(len, labels)) > 3 else 0
     axes.set_xticks(range(0, len(result.instants), step), labels, fontsize=8, rotation=rotation, parse_math=False)
     axes.set_yticks(range(len(names)), names, fontsize=9, parse_math=False)
-    axes.set_title("Error of each view, by instant", fontsize=11)
+    axes.set_title("RMS reprojection error of each view, by frame", fontsize=11)
     return figure
 
 
 @torch.no_grad()
 def plot_rectified(pair: Rig, first: np.ndarray, second: np.ndarray) -> Figure:
-    """Two photographs of one instant, of any scale, rectified and ruled."""
+    """Plot two simultaneous photographs, of any scale, after rectification and with epipolar lines."""
     images = [preview(image, image.shape[1::-1]).to(pair.centres.device) for image in (first, second)]
     small = Rig([camera.resize(image.shape[:1:-1]) for camera, image in zip(pair, images)], pair.poses)
     layer = Rectify(small)

@@ -1,23 +1,24 @@
-"""Bias, spread and error across a study."""
+"""Plots of a study: bias, standard deviation and error."""
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, Literal
 
 from matplotlib.figure import Figure
 
 from torchlens.analysis.studies import FACTORS, Statistics, Study
 from torchlens.errors import unknown
 
-_AXES = {"noise": "noise (px)", "views": "views", "tilt": "largest tilt (degrees)"}
+Factor = Literal["noise", "views", "tilt"]
+_AXES: dict[Factor, str] = {"noise": "noise (px)", "views": "views", "tilt": "largest tilt (degrees)"}
 
 
-def varied_factors(study: Study) -> list[str]:
+def varied_factors(study: Study) -> list[Factor]:
     """The numeric settings that take more than one value."""
     return [factor for factor in _AXES if len({getattr(record, factor) for record in study.records}) > 1]
 
 
-def plot_study(study: Study, against: str | None = None, quantity: str = "fx") -> Figure:
+def plot_study(study: Study, against: Factor | None = None, quantity: str = "fx") -> Figure:
     """A parameter's bias and spread, and the pixel error against the truth, along one setting."""
     against = against or (varied_factors(study) or ["noise"])[0]
     rows = study.statistics()
@@ -64,7 +65,7 @@ def plot_study(study: Study, against: str | None = None, quantity: str = "fx") -
     bias.axhline(0, color="black", linewidth=0.5)
     titles = (
         f"Bias of {quantity}, with two standard errors",
-        f"Spread of {quantity}; dashed, as predicted",
+        f"Standard deviation of {quantity}; dashed, as predicted",
         "Error against the true camera (px RMS)",
     )
     for axes, title in zip((bias, spread, error), titles):

@@ -1,4 +1,4 @@
-"""Walking the chain of stages for one batch of views: forwards for the errors, and back for their derivatives."""
+"""Evaluate the chain of stages for one batch of views: forwards for the residuals, backwards for their Jacobian."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,22 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.solver.stage import Batch, Bumps, Stage, Values, Wanted
+from torchlens.solver.stage import Batch, JacobianRequest, SparseJacobian, Stage, Values
 
 POSE = 6
 
 
 class Jacobian(NamedTuple):
-    """The weighted [J r]. Its dense columns are the view's pose, the dense values that move, and r."""
+    """The weighted matrix [J r]. Its dense columns are the pose of the view, the free dense parameters, and r."""
 
     dense: Tensor  # (C, 2, M, N)
-    bumps: list[Bumps]
-    local: Bumps | None
+    sparse_parts: list[SparseJacobian]
+    local: SparseJacobian | None
     cost: Tensor  # (M,): not finite if a point has no pixel
 
 
 def residuals(stages: Sequence[Stage], batch: Batch, values: Sequence[Values]) -> Tensor:
-    """Projected minus observed pixels ``(M, N, 2)``: the plain, differentiable twin of :func:`jacobian`."""
+    """Return projected minus observed pixels ``(M, N, 2)``. This is the differentiable twin of :func:`jacobian`."""
     points = batch.points
     for stage, own in zip(stages, values):
         points = stage.forward(points, own)
@@ -30,23 +30,27 @@ def residuals(stages: Sequence[Stage], batch: Batch, values: Sequence[Values]) -
 
 
 def jacobian(
-    stages: Sequence[Stage], batch: Batch, values: Sequence[Values], wanted: Sequence[Wanted], loss_scale: float | None
+    stages: Sequence[Stage],
+    batch: Batch,
+    values: Sequence[Values],
+    requested: Sequence[JacobianRequest],
+    loss_scale: float | None,
 ) -> Jacobian:
     points, passes = batch.points, []
-    for stage, own, needs in zip(stages, values, wanted):
-        passes.append(stage.linearize(points, own, needs))
+    for stage, own, request in zip(stages, values, requested):
+        passes.append(stage.linearize(points, own, request))
         points = passes[-1].output
-    dense = points.new_empty(POSE + sum(len(needs.dense) for needs in wanted) + 1, *batch.pixels.shape)
+    dense = points.new_empty(POSE + sum(len(request.dense) for request in requested) + 1, *batch.pixels.shape)
     errors = torch.sub(points.transpose(0, 1), batch.pixels, out=dense[-1])
 
-    by_output, bumps, start = None, [], POSE
-    for stage, needs, linearized in reversed(list(zip(stages, wanted, passes))):
-        out = dense[:POSE] if stage.per_view else dense[start : start + len(needs.dense)]
-        start += len(needs.dense)
-        by_output, own_bumps = linearized.backward(by_output, out)
-        if own_bumps is not None:
-            bumps.append(own_bumps)
-        if not needs.by_input:
+    d_output, sparse_parts, start = None, [], POSE
+    for stage, request, linearized in reversed(list(zip(stages, requested, passes))):
+        out = dense[:POSE] if stage.per_view else dense[start : start + len(request.dense)]
+        start += len(request.dense)
+        d_output, sparse_part = linearized.backward(d_output, out)
+        if sparse_part is not None:
+            sparse_parts.append(sparse_part)
+        if not request.d_input:
             break
 
     costs, weight = _loss(errors, batch.weight, loss_scale)
@@ -55,13 +59,13 @@ def jacobian(
             costs.div_(linearized.valid)
     if weight is not None:
         dense.mul_(weight)
-        bumps = [each._replace(height=each.height * weight[..., None]) for each in bumps]
-    local = bumps.pop() if wanted[0].local else None
-    return Jacobian(dense, bumps, local, costs.sum(1))
+        sparse_parts = [each._replace(basis_weight=each.basis_weight * weight[..., None]) for each in sparse_parts]
+    local = sparse_parts.pop() if requested[0].local else None
+    return Jacobian(dense, sparse_parts, local, costs.sum(1))
 
 
 def _loss(errors: Tensor, weight: Tensor | None, scale: float | None) -> tuple[Tensor, Tensor | None]:
-    """Each point's cost, and the weight of its row. With a ``scale``, the loss is Cauchy's."""
+    """Return each point's cost and the weight of its row. With a ``scale``, the loss is the robust Cauchy loss."""
     u, v = errors
     squared = torch.addcmul(u * u, v, v)
     if weight is not None:

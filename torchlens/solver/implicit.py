@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from torchlens.data.observations import Observations
-from torchlens.solver.levenberg import Fit
+from torchlens.solver.levenberg_marquardt import Fit
 from torchlens.solver.problem import Problem
-from torchlens.solver.step import moved
+from torchlens.solver.step import apply_step
 from torchlens.solver.views import State
 
 
 def _gradient(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, ...]:
-    state = moved(problem, start, shared, poses)
+    state = apply_step(problem, start, shared, poses)
     cost = (problem.residuals(state) * problem.views.weight[..., None]).square().sum()
     cost = cost + problem.penalty_cost(state.shared).sum()
     return torch.autograd.grad(cost + 0 * shared.sum(), (shared, poses), create_graph=True)
@@ -22,9 +22,9 @@ def _hessian(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> t
 
     Views do not interact, so one pass gives a row of every view's block.
     """
-    by_shared, by_pose = _gradient(problem, start, shared, poses)
-    rows = [torch.autograd.grad(g.sum(), poses, retain_graph=True)[0][0] for g in by_pose.unbind(-1)]
-    columns = [torch.autograd.grad(g, (poses, shared), retain_graph=True) for g in by_shared[0]]
+    d_shared, d_pose = _gradient(problem, start, shared, poses)
+    rows = [torch.autograd.grad(g.sum(), poses, retain_graph=True)[0][0] for g in d_pose.unbind(-1)]
+    columns = [torch.autograd.grad(g, (poses, shared), retain_graph=True) for g in d_shared[0]]
     cross = torch.stack([c[0][0] for c in columns], -1) if columns else poses.new_zeros(*poses.shape[1:], 0)
     return (
         torch.stack(rows, -1),
@@ -34,30 +34,31 @@ def _hessian(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> t
 
 
 @torch.enable_grad()
-def differentiable_state(fit: Fit, observations: Observations) -> State:
+def differentiable_state(fit: Fit, observations: Observations, unit_weight: float) -> State:
     """The fit's optimum, as a function of the observations' pixels, weights and target points.
 
     As for the lens's inverse, Newton steps with a frozen Hessian move nothing and carry the derivatives.
     """
     layout, views, values = fit.problem.layout, fit.problem.views, fit.values
-    # A value at the end of its range stays there when the observations change a little.
-    held = {name for name, ends in layout.ranges.items() if min(abs(values[name] - end) for end in ends) < 1e-9}
-    problem = fit.problem.freeing([group for group in layout.columns if group[0] not in held], layout.moves_local)
+    # A parameter that is at a bound stays there when the observations change a little.
+    at_bound = {name for name, ends in layout.ranges.items() if min(abs(values[name] - end) for end in ends) < 1e-9}
+    problem = fit.problem.freeing([group for group in layout.columns if group[0] not in at_bound], layout.moves_local)
     local = len(layout.names) - len(layout.main) if layout.moves_local else 0
     shared = views.u.new_zeros(1, len(problem.layout.columns) + local).requires_grad_()
     poses = views.u.new_zeros(*views.u.shape[:2], 6).requires_grad_()
     pose_block, cross, shared_block = _hessian(problem, fit.state, shared, poses)
-    answer = torch.linalg.solve(pose_block, cross)
+    solution = torch.linalg.solve(pose_block, cross)
     scale = shared_block.diagonal().abs().clamp(min=1e-100).rsqrt()
-    reduced = shared_block - (cross.mT @ answer).sum(0)
+    reduced = shared_block - (cross.mT @ solution).sum(0)
     inverse = torch.linalg.pinv(reduced * scale * scale[:, None], hermitian=True, rtol=1e-14) * scale * scale[:, None]
 
     u, v = observations.image_points[None].unbind(-1)
     points = observations.target_points.mT[None] - views.centroid[..., None]
-    live = problem.but(views=views._replace(points=points, u=u, v=v, weight=observations.weights * (views.weight > 0)))
+    weight = observations.weights / unit_weight * (views.weight > 0)
+    differentiable = problem.replace(views=views._replace(points=points, u=u, v=v, weight=weight))
     for _ in range(2):
-        by_shared, by_pose = _gradient(live, fit.state, shared, poses)
-        shared_step = inverse @ ((by_pose[0, :, None] @ answer).sum((0, 1)) - by_shared[0])
+        d_shared, d_pose = _gradient(differentiable, fit.state, shared, poses)
+        shared_step = inverse @ ((d_pose[0, :, None] @ solution).sum((0, 1)) - d_shared[0])
         shared = shared + shared_step
-        poses = poses - torch.linalg.solve(pose_block, by_pose[0, ..., None])[..., 0] - answer @ shared_step
-    return moved(problem, fit.state, shared, poses)
+        poses = poses - torch.linalg.solve(pose_block, d_pose[0, ..., None])[..., 0] - solution @ shared_step
+    return apply_step(problem, fit.state, shared, poses)

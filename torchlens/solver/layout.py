@@ -1,4 +1,4 @@
-"""Where each named parameter sits: among the shared values, and among the solver's columns."""
+"""The position of each named parameter in the shared vector and in the columns of the Jacobian."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -6,21 +6,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlens.solver.stage import Block, Wanted
+from torchlens.solver.stage import Block, JacobianRequest
 
 # Names that move together, as one column.
 Group = tuple[str, ...]
 
 
 class Layout:
-    """Shared values ``(T, P)`` hold the stages' blocks, from the chain's last stage to its first.
+    """The shared parameters ``(T, P)`` hold the blocks of the stages, from the last stage of the chain to the first.
 
     Attributes:
-        names: The P values'.
-        columns: The F groups that are free, in the solver's order: sparse ones first. All other values are held.
-        moving: The names in them, in the order in which the stages give their derivatives.
-        main: The names less those of a local stage, which come last and are never columns.
-        moves_local: Whether those are free.
+        names: The names of the P parameters.
+        columns: The F groups of free parameters, sparse ones first. All other parameters are fixed.
+        moving: The names in those groups, in the order in which the stages give their derivatives.
+        main: The names without those of a local stage, which come last and are never columns.
+        moves_local: Whether the local parameters are free.
     """
 
     def __init__(self, stages: Sequence[Block], free: Iterable[Group] = (), local: bool = False) -> None:
@@ -64,7 +64,7 @@ class Layout:
         return changed
 
     def named(self, shared: Tensor) -> dict[str, float]:
-        """The first trial's values."""
+        """Return the parameters of the first trial by name."""
         return dict(zip(self.names, shared[0].tolist()))
 
     def vector(self, values: Mapping[str, float], like: Tensor) -> Tensor:
@@ -74,8 +74,10 @@ class Layout:
     def local(self, shared: Tensor) -> Tensor:
         return shared[..., len(self.main) :]
 
-    def stepped(self, shared: Tensor, step: Tensor) -> Tensor:
-        """After a step ``(T, F)`` in the columns, which is followed by one in the local values if they move."""
+    def apply_step(self, shared: Tensor, step: Tensor) -> Tensor:
+        """Add a step ``(T, F)`` in the columns. If the local parameters are free, their step follows in the same
+        tensor.
+        """
         count = len(self.columns)
         if self.moves_local:
             shared, step = shared + torch.nn.functional.pad(step[:, count:], (len(self.main), 0)), step[:, :count]
@@ -87,8 +89,8 @@ class Layout:
         names, (low, high) = list(self.ranges), shared.new_tensor(list(self.ranges.values())).T
         return self.put(shared, names, self.take(shared, *names).clamp(low, high))
 
-    def room(self, shared: Tensor) -> Tensor:
-        """How far each column can step down and up, ``(2, T, F)``."""
+    def step_bounds(self, shared: Tensor) -> Tensor:
+        """Return the lowest and the highest step that keeps each column in its range, ``(2, T, F)``."""
         names = [name for name, *_ in self.columns]
         limits = shared.new_tensor([self.ranges.get(name, (-torch.inf, torch.inf)) for name in names])
         return limits.T[:, None] - self.take(shared, *names)
@@ -97,16 +99,16 @@ class Layout:
         return name in self.moving
 
     @cached_property
-    def wanted(self) -> list[Wanted]:
-        """For each stage, in the chain's order."""
-        moving, wanted, needed_earlier = set(self.moving), [], False
+    def requested(self) -> list[JacobianRequest]:
+        """The derivatives that each stage must give, in the order of the chain."""
+        moving, requested, needed_earlier = set(self.moving), [], False
         for stage in self._stages:
             names, local = () if stage.local else stage.names, bool(stage.local) and self.moves_local
             own = [(index, name in stage.sparse) for index, name in enumerate(names) if name in moving]
             dense, sparse = (tuple(index for index, is_sparse in own if is_sparse == kind) for kind in (False, True))
-            wanted.append(Wanted(dense, sparse, local, needed_earlier))
+            requested.append(JacobianRequest(dense, sparse, local, needed_earlier))
             needed_earlier = needed_earlier or bool(own) or local or stage.per_view
-        return wanted
+        return requested
 
     def selection(self, device: torch.device) -> Tensor:
         """``(F, P)``: a step in the columns, times this, is the step in the shared values."""
@@ -118,7 +120,7 @@ class Layout:
             self._selections[device] = matrix.to(device)
         return self._selections[device]
 
-    def tied(self, by_moving: Tensor, dim: int, first: int = 0) -> Tensor:
+    def sum_tied(self, by_moving: Tensor, dim: int, first: int = 0) -> Tensor:
         """Sum the entries of each group into its column. Along ``dim``, those of ``moving`` start at ``first``."""
         spare = len(self.moving) - len(self.columns)
         if spare == 0:

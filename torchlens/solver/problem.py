@@ -1,7 +1,8 @@
 """Reprojection errors and their normal equations, for all views of all trials at once."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.transforms import RigidTransform
 from torchlens.solver import chain
 from torchlens.solver.chain import POSE
 from torchlens.solver.layout import Group, Layout
@@ -27,14 +29,14 @@ DEVICE_CHUNK = 1_000_000
 Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Normal(NamedTuple):
-    """Blocks of [J r]^T [J r], whose columns are a view's pose (6), the layout's columns (F) and r."""
+class NormalEquations(NamedTuple):
+    """The blocks of [J r]^T [J r]. The columns are the pose of a view (6), the layout's columns (F) and r."""
 
     cost: Tensor  # (T,): infinite if a point has no pixel
     view_costs: Tensor  # (T, V)
     pose_rows: Tensor  # (T, V, 6, 6 + F + 1)
     shared: Tensor  # (T, F + 1, F + 1), summed over views
-    # If local values move, K nodes of A each: their products within a node, with the rest, and with the poses.
+    # For free local parameters, K nodes of A each: their products within a node, with the rest, and with the poses.
     local: Tensor | None = None  # (T, K, A, A)
     local_rows: Tensor | None = None  # (T, K * A, F + 1)
     local_poses: Tensor | None = None  # (T, V, 6, K * A)
@@ -46,78 +48,82 @@ class _Chunk(NamedTuple):
     stages: list[Stage]  # bound to it
 
 
-def _alone(tensor: Tensor) -> Tensor:
+def _no_reduction(tensor: Tensor) -> Tensor:
     return tensor
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What is minimised. The stages give the model only; values come from a :class:`State`."""
+    """A least-squares problem. The stages define the model, and a :class:`State` holds the parameter values."""
 
     stages: tuple[Stage, ...]
     layout: Layout
     views: Views
     move_poses: bool = True
-    loss_scale: float | None = None  # Cauchy's, in pixels; None for plain least squares
+    loss_scale: float | None = None  # of the Cauchy loss, in pixels; None for plain least squares
     penalties: tuple[Penalty, ...] = ()
     # Sums a tensor over the processes that share the views.
-    reduce: Callable[[Tensor], Tensor] = _alone
+    reduce: Callable[[Tensor], Tensor] = _no_reduction
 
     @classmethod
-    def of(
-        cls, camera: Camera, views: Views, free: Iterable[Group] = (), shape: Sequence[Stage] = (), pupil: bool = False
+    def for_camera(
+        cls,
+        camera: Camera,
+        views: Views,
+        free: Iterable[Group] = (),
+        target_stages: Sequence[Stage] = (),
+        pupil: bool = False,
     ) -> "Problem":
-        """The usual chain. ``free`` lists the names that move; those of one group move together."""
-        stages, free = [*shape, ViewPose(), CameraStage(camera)], tuple(free)
-        if pupil:
-            stages.insert(-1, PupilStage())
-        return cls(tuple(stages), Layout(stages, free, local=bool(free)), views)
+        """Build the usual chain. ``free`` lists groups of free parameters; those of one group are tied together."""
+        stages = (*target_stages, ViewPose(), *([PupilStage()] if pupil else []), CameraStage(camera))
+        free = tuple(free)
+        return cls(stages, Layout(stages, free, local=bool(free)), views)
 
-    def but(self, **changes: Any) -> Self:
-        return replace(self, **changes)
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
-    def lean(self) -> Self:
-        """The same, without what has been prepared for its views. That can be many times their own size."""
-        return self.but()
+    def without_cache(self) -> Self:
+        """Return the problem without its prepared batches, which can be many times larger than its views."""
+        return self.replace()
 
     def freeing(self, free: Iterable[Group], local: bool = False) -> Self:
-        """With just these groups of names free and, if ``local``, a local stage's values."""
-        return self.but(layout=Layout(self.stages, free, local))
+        """Return the problem with only these groups free. ``local`` also frees the parameters of a local stage."""
+        return self.replace(layout=Layout(self.stages, free, local))
 
     def replacing(self, stage: Stage) -> Self:
-        """With this stage in place of the one of its name, which had the same parameters."""
-        return self.but(stages=tuple(stage if each.name == stage.name else each for each in self.stages))
+        """Return the problem with ``stage`` in place of the stage that has the same name and parameters."""
+        return self.replace(stages=tuple(stage if each.name == stage.name else each for each in self.stages))
 
     def adding(
         self, stage: Stage, state: State, *, after: str | None, initial: Mapping[str, float] | None = None
     ) -> tuple[Self, State]:
-        """With one more stage, whose values are free and start at zero or ``initial``. None puts it first."""
+        """Insert a stage, first if ``after`` is None. Its parameters are free, and start at zero or at ``initial``."""
         place = 0 if after is None else [each.name for each in self.stages].index(after) + 1
         stages = (*self.stages[:place], stage, *self.stages[place:])
         own = [] if stage.local else [(name,) for name in stage.names]
         layout = Layout(stages, (*self.layout.columns, *own), bool(stage.local) or self.layout.moves_local)
         fresh = layout.vector(initial or {}, state.shared).expand(len(state.shared), -1)
         shared = layout.put(fresh, self.layout.names, state.shared)
-        penalties = tuple(Carried(penalty, self.layout.names, layout) for penalty in self.penalties)
-        return self.but(stages=stages, layout=layout, penalties=penalties), state._replace(shared=shared)
+        penalties = tuple(RemappedPenalty(penalty, self.layout.names, layout) for penalty in self.penalties)
+        return self.replace(stages=stages, layout=layout, penalties=penalties), state._replace(shared=shared)
 
-    def only(self, poses: Tensor) -> Self:
-        """With just the views of these poses, which ``State.views`` picks likewise."""
-        return self.but(views=self.views.views(poses))
+    def select_poses(self, poses: Tensor) -> Self:
+        """Return the problem with only the views of these poses. ``State.select_views`` takes the same index."""
+        return self.replace(views=self.views.select_views(poses))
 
-    def trials(self, index: Tensor) -> Self:
-        return self.but(views=self.views.trials(index))
+    def select_trials(self, index: Tensor) -> Self:
+        return self.replace(views=self.views.select_trials(index))
 
     def to(self, device: torch.device) -> Self:
-        return self.but(views=self.views.to(device))
+        return self.replace(views=self.views.to(device))
 
     def squared_weights(self) -> Tensor:
-        """Each trial's sum, over all processes."""
+        """Return the sum of the squared weights of each trial, over all processes."""
         return self.reduce(self.views.weight.square().sum((1, 2)))
 
-    def pose_vectors(self, state: State) -> tuple[Tensor, Tensor]:
-        """The first trial's rotation vectors and translations, about the target's own origin."""
-        return self.views.pose_vectors(state)
+    def target_poses(self, state: State) -> RigidTransform:
+        """Return the poses ``(V,)`` of the first trial, about the origin of the target."""
+        return state.poses[0].about(-self.views.centroid[0])
 
     @property
     def camera(self) -> Camera:
@@ -131,15 +137,15 @@ class Problem:
     @property
     def is_split(self) -> bool:
         """Whether other processes hold some of the views."""
-        return self.reduce is not _alone
+        return self.reduce is not _no_reduction
 
     def penalty_cost(self, shared: Tensor) -> Tensor:
-        """All of the cost that is not the points', ``(T,)``, differentiably."""
-        cost = (self.stages[0].stiffness * self.layout.local(shared)).square().sum(-1)
+        """Return the differentiable cost ``(T,)`` of the penalties and of the prior on the local parameters."""
+        cost = (self.stages[0].prior_weight * self.layout.local(shared)).square().sum(-1)
         return sum((penalty(shared)[0].square().sum(-1) for penalty in self.penalties), cost)
 
-    def penalty_normal(self, shared: Tensor) -> Tensor:
-        """The penalties' part of ``Normal.shared``."""
+    def penalty_equations(self, shared: Tensor) -> Tensor:
+        """Return what the penalties add to ``NormalEquations.shared``."""
         size = len(self.layout.columns) + 1
         total = shared.new_zeros(len(shared), size, size)
         for penalty in self.penalties:
@@ -156,7 +162,7 @@ class Problem:
         pixels = torch.stack([views.u, views.v]).flatten(1, 2)
         plain = not weight.is_meta and bool((weight == 1).all())
         if not plain:
-            # An unused point waits at the centroid, where it cannot leave the camera's sight.
+            # An unused point is moved to the centroid, so that it always has a projection.
             points = points * (weight > 0)[:, None]
         size = CPU_CHUNK if weight.device.type == "cpu" else DEVICE_CHUNK
         most = max(size * 16 // (16 + len(self.layout.columns) // 8) // max(weight.shape[1], 1), 1)
@@ -184,7 +190,7 @@ class Problem:
         They are zero for points of zero weight, and not finite for those with no pixel.
         """
         parts = [chain.residuals(chunk.stages, chunk.batch, values) for chunk, values in self._passes(state)]
-        if not parts:  # A process that was dealt no view.
+        if not parts:  # This process has no views.
             return self.views.u[..., None].expand(-1, -1, -1, 2) * state.shared.sum()
         return torch.cat(parts).contiguous().unflatten(0, self.views.u.shape[:2])
 
@@ -194,29 +200,33 @@ class Problem:
 
     def _jacobians(self, state: State) -> Iterator[tuple[slice, chain.Jacobian]]:
         for chunk, values in self._passes(state):
-            yield chunk.rows, chain.jacobian(chunk.stages, chunk.batch, values, self.layout.wanted, self.loss_scale)
+            yield chunk.rows, chain.jacobian(chunk.stages, chunk.batch, values, self.layout.requested, self.loss_scale)
 
-    def slopes(self, state: State) -> tuple[Tensor, Tensor]:
-        """The weighted errors' derivatives: by the view's pose ``(T, V, N, 2, 6)``, and by the layout's columns."""
+    def jacobians(self, state: State) -> tuple[Tensor, Tensor]:
+        """Return the Jacobians of the weighted residuals for the pose ``(T, V, N, 2, 6)`` and for the layout's
+        columns.
+        """
         parts = [
-            torch.cat([each.dense[:POSE], *map(as_dense, each.bumps), each.dense[POSE:-1]]).permute(2, 3, 1, 0)
+            torch.cat([each.dense[:POSE], *map(as_dense, each.sparse_parts), each.dense[POSE:-1]]).permute(2, 3, 1, 0)
             for _, each in self._jacobians(state)
         ]
-        slopes = self.layout.tied(torch.cat(parts), -1, POSE).unflatten(0, self.views.u.shape[:2])
-        return slopes[..., :POSE], slopes[..., POSE:]
+        jacobians = self.layout.sum_tied(torch.cat(parts), -1, POSE).unflatten(0, self.views.u.shape[:2])
+        return jacobians[..., :POSE], jacobians[..., POSE:]
 
-    def normal(self, state: State) -> Normal:
-        """Of all processes' points, the penalties, and the local values' pull towards zero."""
-        own = self.points_normal(state)
+    def normal_equations(self, state: State) -> NormalEquations:
+        """Return the normal equations of the points of all processes, the penalties and the prior on local
+        parameters.
+        """
+        own = self.observation_equations(state)
         cost, shared = self.reduce(own.cost), self.reduce(own.shared)
         if self.penalties:
-            penalties = self.penalty_normal(state.shared)
+            penalties = self.penalty_equations(state.shared)
             cost, shared = cost + penalties[:, -1, -1], shared + penalties
-        normal = own._replace(cost=cost.nan_to_num(torch.inf, torch.inf), shared=shared)
-        return self._pulled(normal, state) if self.layout.moves_local else normal
+        equations = own._replace(cost=cost.nan_to_num(torch.inf, torch.inf), shared=shared)
+        return self._with_local_prior(equations, state) if self.layout.moves_local else equations
 
-    def points_normal(self, state: State) -> Normal:
-        """Of this process's points alone: from the stages' own derivatives, with one product per chunk."""
+    def observation_equations(self, state: State) -> NormalEquations:
+        """Return the normal equations of this process's points alone, with one matrix product per chunk."""
         (trials, count), layout = self.views.u.shape[:2], self.layout
         size = len(layout.moving) + 1
         costs, pose_rows, local = [], [], []
@@ -227,49 +237,54 @@ class Problem:
             halves = torch.bmm(flat, flat.mT)
             gram = halves[:views] + halves[views:]
             costs.append(jacobian.cost)
-            if trials == 1 and not jacobian.bumps and jacobian.local is None:
+            if trials == 1 and not jacobian.sparse_parts and jacobian.local is None:
                 shared += gram[:, POSE:, POSE:].sum(0)
                 pose_rows.append(gram[:, :POSE])
                 continue
             owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
             if jacobian.local is not None:
                 local.append(local_products(jacobian, owner, trials))
-            if jacobian.bumps:
+            if jacobian.sparse_parts:
                 pose_rows.append(add_sparse(shared, owner, gram, jacobian))
             else:
                 shared.index_add_(0, owner, gram[:, POSE:, POSE:])
                 pose_rows.append(gram[:, :POSE])
-        if not costs:  # A process that was dealt no view.
+        if not costs:  # This process has no views.
             costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, POSE, POSE + size)]
-        view_costs = _joined(costs).view(trials, count)
-        by_view = layout.tied(_joined(pose_rows), -1, POSE).unflatten(0, (trials, count))
-        normal = Normal(view_costs.sum(1), view_costs, by_view, layout.tied(layout.tied(shared, 1), 2))
-        return self._with_local(normal, local) if layout.moves_local else normal
+        view_costs = _concatenate(costs).view(trials, count)
+        by_view = layout.sum_tied(_concatenate(pose_rows), -1, POSE).unflatten(0, (trials, count))
+        equations = NormalEquations(
+            view_costs.sum(1), view_costs, by_view, layout.sum_tied(layout.sum_tied(shared, 1), 2)
+        )
+        return self._with_local(equations, local) if layout.moves_local else equations
 
-    def _with_local(self, normal: Normal, parts: list[tuple[Tensor, Tensor, Tensor]]) -> Normal:
+    def _with_local(self, equations: NormalEquations, parts: list[tuple[Tensor, Tensor, Tensor]]) -> NormalEquations:
         """Join the chunks' local products."""
-        (trials, count), stage, zeros = self.views.u.shape[:2], self.stages[0], normal.shared.new_zeros
+        (trials, count), stage, zeros = self.views.u.shape[:2], self.stages[0], equations.shared.new_zeros
         size = len(stage.names)
         blocks = sum((part[0] for part in parts), zeros(trials, size // stage.local, stage.local, stage.local))
         rows = sum((part[1] for part in parts), zeros(trials, size, len(self.layout.moving) + 1))
         poses = torch.cat([zeros(0, POSE, size), *(part[2] for part in parts)]).unflatten(0, (trials, count))
-        return normal._replace(local=blocks, local_rows=self.layout.tied(rows, -1), local_poses=poses)
+        return equations._replace(local=blocks, local_rows=self.layout.sum_tied(rows, -1), local_poses=poses)
 
-    def _pulled(self, normal: Normal, state: State) -> Normal:
-        assert normal.local is not None
-        assert normal.local_rows is not None
-        values, pull = self.layout.local(state.shared).expand(len(normal.cost), -1), self.stages[0].stiffness ** 2
-        blocks, rows = self.reduce(normal.local), self.reduce(normal.local_rows)
-        blocks.diagonal(dim1=-2, dim2=-1).add_(pull)
-        rows[..., -1] += pull * values
-        extra = pull * values.square().sum(-1)
-        normal.shared[:, -1, -1] += extra
-        return normal._replace(cost=normal.cost + extra, local=blocks, local_rows=rows)
+    def _with_local_prior(self, equations: NormalEquations, state: State) -> NormalEquations:
+        assert equations.local is not None
+        assert equations.local_rows is not None
+        values, prior = (
+            self.layout.local(state.shared).expand(len(equations.cost), -1),
+            self.stages[0].prior_weight ** 2,
+        )
+        blocks, rows = self.reduce(equations.local), self.reduce(equations.local_rows)
+        blocks.diagonal(dim1=-2, dim2=-1).add_(prior)
+        rows[..., -1] += prior * values
+        extra = prior * values.square().sum(-1)
+        equations.shared[:, -1, -1] += extra
+        return equations._replace(cost=equations.cost + extra, local=blocks, local_rows=rows)
 
 
 @dataclass(frozen=True)
-class Carried:
-    """A penalty on the values ``names``, in a layout that has gained others."""
+class RemappedPenalty:
+    """A penalty on the parameters ``names``, inside a layout that has further parameters."""
 
     penalty: Penalty
     names: tuple[str, ...]
@@ -280,5 +295,5 @@ class Carried:
         return residual, self.layout.put(slope.new_zeros(*slope.shape[:2], shared.shape[1]), self.names, slope)
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def _concatenate(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,4 +1,4 @@
-"""Normal equations for values that each touch few points, at a cost that ignores how many values there are."""
+"""Normal equations for parameters that each affect few points, at a cost that does not depend on their number."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlens.solver.chain import POSE, Jacobian
-from torchlens.solver.stage import Bumps
+from torchlens.solver.stage import SparseJacobian
 
 
 def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) -> Tensor:
@@ -16,10 +16,12 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
         owner: Each view's trial.
         gram: The products of the dense columns with each other, ``(M, C, C)``.
     """
-    crosses = [_with_dense(bumps, jacobian.dense) for bumps in jacobian.bumps]
+    crosses = [_with_dense(sparse_parts, jacobian.dense) for sparse_parts in jacobian.sparse_parts]
     edges = [0, *itertools.accumulate(cross.shape[1] for cross in crosses)]
     spans, count = [slice(*pair) for pair in itertools.pairwise(edges)], edges[-1]
-    for (first, rows), (second, columns) in itertools.combinations_with_replacement(zip(jacobian.bumps, spans), 2):
+    for (first, rows), (second, columns) in itertools.combinations_with_replacement(
+        zip(jacobian.sparse_parts, spans), 2
+    ):
         overlap = _overlap(first, second, owner, len(shared))
         shared[:, rows, columns] += overlap
         if rows != columns:
@@ -36,34 +38,38 @@ def local_products(jacobian: Jacobian, owner: Tensor, trials: int) -> tuple[Tens
     ``(T, K * A, F + 1)``, and with each view's pose ``(M, 6, K * A)``."""
     local = jacobian.local
     assert local is not None
-    columns = local.directions * local.height[..., 0]
+    columns = local.directions * local.basis_weight[..., 0]
     each = (columns[:, None] * columns[None]).sum(2).flatten(2).permute(2, 0, 1)
-    slots = (local.under[..., 0] + local.nodes * owner[:, None]).flatten()
+    slots = (local.node_index[..., 0] + local.nodes * owner[:, None]).flatten()
     blocks = each.new_zeros(trials * local.nodes, *each.shape[1:]).index_add_(0, slots, each)
     cross = _with_dense(local, jacobian.dense)
     dense = cross.new_zeros(trials, *cross[0, :, POSE:].shape).index_add_(0, owner, cross[..., POSE:])
-    rows = torch.cat([*(_overlap(local, bumps, owner, trials) for bumps in jacobian.bumps), dense], -1)
+    rows = torch.cat(
+        [*(_overlap(local, sparse_parts, owner, trials) for sparse_parts in jacobian.sparse_parts), dense], -1
+    )
     return blocks.unflatten(0, (trials, -1)), rows, cross[..., :POSE].mT
 
 
-def _with_dense(bumps: Bumps, dense: Tensor) -> Tensor:
+def _with_dense(sparse_parts: SparseJacobian, dense: Tensor) -> Tensor:
     """Each view's products of the moving values' columns with the dense ones, ``(M, S, C)``."""
-    views, points, depth = bumps.under.shape
-    along = torch.stack([torch.addcmul(u * dense[:, 0], v, dense[:, 1]) for u, v in bumps.directions])
+    views, points, depth = sparse_parts.node_index.shape
+    along = torch.stack([torch.addcmul(u * dense[:, 0], v, dense[:, 1]) for u, v in sparse_parts.directions])
     along = along.permute(2, 3, 0, 1).reshape(views * points, -1)
-    slots = (bumps.under + bumps.nodes * torch.arange(views, device=dense.device)[:, None, None]).flatten(0, 1)
-    heights = bumps.height.flatten(0, 1)
-    cross = dense.new_zeros(views * bumps.nodes, along.shape[1])
+    slots = (
+        sparse_parts.node_index + sparse_parts.nodes * torch.arange(views, device=dense.device)[:, None, None]
+    ).flatten(0, 1)
+    heights = sparse_parts.basis_weight.flatten(0, 1)
+    cross = dense.new_zeros(views * sparse_parts.nodes, along.shape[1])
     for n in range(depth):
         cross.index_add_(0, slots[:, n], along * heights[:, n, None])
-    return cross.view(views, -1, len(dense))[:, bumps.moving]
+    return cross.view(views, -1, len(dense))[:, sparse_parts.moving]
 
 
-def _overlap(first: Bumps, second: Bumps, owner: Tensor, trials: int) -> Tensor:
+def _overlap(first: SparseJacobian, second: SparseJacobian, owner: Tensor, trials: int) -> Tensor:
     """Each trial's products of two sets of sparse columns, ``(T, S1, S2)``."""
-    rows = (first.under + first.nodes * owner[:, None, None]) * second.nodes
-    pairs = (rows[..., :, None] + second.under[..., None, :]).flatten()
-    heights = first.height[..., :, None] * second.height[..., None, :]
+    rows = (first.node_index + first.nodes * owner[:, None, None]) * second.nodes
+    pairs = (rows[..., :, None] + second.node_index[..., None, :]).flatten()
+    heights = first.basis_weight[..., :, None] * second.basis_weight[..., None, :]
     metric = (first.directions[:, None] * second.directions[None]).sum(2)  # (A1, A2, M, N)
 
     def pattern(terms: Tensor) -> Tensor:
@@ -80,7 +86,9 @@ def _overlap(first: Bumps, second: Bumps, owner: Tensor, trials: int) -> Tensor:
     return overlap.flatten(3).flatten(1, 2)[:, first.moving][:, :, second.moving]
 
 
-def as_dense(bumps: Bumps) -> Tensor:
+def as_dense(sparse_parts: SparseJacobian) -> Tensor:
     """The moving values' columns written out, ``(S, 2, M, N)``."""
-    heights = bumps.height.new_zeros(*bumps.under.shape[:2], bumps.nodes).scatter_add_(-1, bumps.under, bumps.height)
-    return (heights.permute(2, 0, 1)[:, None, None] * bumps.directions).flatten(0, 1)[bumps.moving]
+    heights = sparse_parts.basis_weight.new_zeros(*sparse_parts.node_index.shape[:2], sparse_parts.nodes).scatter_add_(
+        -1, sparse_parts.node_index, sparse_parts.basis_weight
+    )
+    return (heights.permute(2, 0, 1)[:, None, None] * sparse_parts.directions).flatten(0, 1)[sparse_parts.moving]

@@ -1,7 +1,7 @@
-"""One link of the chain from a target's point to its pixel.
+"""One stage of the chain from a point of the target to its pixel.
 
-Points are ``(M, D, N)``: M views, D coordinates, N points. Derivatives are of the final pixel, and are
-``(C, 2, M, N)``: by each of C quantities, of u and of v.
+Points are ``(M, D, N)``: M views, D coordinates, N points. A variable ``d_x`` is the derivative of the final pixel with
+respect to x. Its shape is ``(C, 2, M, N)``, for C quantities and the two pixel coordinates.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 class Batch(NamedTuple):
-    """The M views that go down the chain together."""
+    """The M views that are evaluated together."""
 
     points: Tensor  # (M, 3, N), about each view's centroid
     pixels: Tensor  # (2, M, N), as observed
@@ -30,58 +30,58 @@ class Values(NamedTuple):
     translation: Tensor  # (M, 3)
 
 
-class Wanted(NamedTuple):
-    """The derivatives that the solver needs of a stage. Indices are into the stage's block."""
+class JacobianRequest(NamedTuple):
+    """The derivatives that the solver needs from a stage. The indices refer to the stage's block."""
 
     dense: tuple[int, ...]
     sparse: tuple[int, ...]
     local: bool
-    by_input: bool
+    d_input: bool
 
 
-class Bumps(NamedTuple):
-    """Derivatives by values that each touch few points: A values to a node, and K nodes under a point.
+class SparseJacobian(NamedTuple):
+    """The Jacobian for parameters that each affect few points. A node has A parameters, and a point has K nodes.
 
-    By value a of node ``under[..., k]``, the derivative is ``height[..., k] * directions[a]``.
+    The derivative for parameter a of node ``node_index[..., k]`` is ``basis_weight[..., k] * directions[a]``.
     """
 
-    under: Tensor  # (M, N, K)
-    height: Tensor  # (M, N, K)
+    node_index: Tensor  # (M, N, K)
+    basis_weight: Tensor  # (M, N, K)
     directions: Tensor  # (A, 2, M, N), or (A, 2, M or 1, 1) if all points of a trial share them
     nodes: int
     moving: list[int] | slice  # the wanted values, each as node * A + a
 
 
-class Slopes(NamedTuple):
-    by_input: Tensor | None
-    bumps: Bumps | None = None
+class StageJacobians(NamedTuple):
+    d_input: Tensor | None
+    sparse_parts: SparseJacobian | None = None
 
 
 class Linearized(NamedTuple):
-    """A stage's output, and how to go back through it.
+    """The output of a stage, and the function that propagates derivatives back through it.
 
-    ``backward(by_output, out)`` fills ``out`` with the derivatives by the wanted dense values. ``by_output``
-    is None if the stage's output is the pixel itself.
+    ``backward(d_output, out)`` fills ``out`` with the derivatives for the requested dense parameters. ``d_output`` is
+    None if the output of the stage is the pixel itself.
     """
 
     output: Tensor
-    backward: Callable[[Tensor | None, Tensor], Slopes]
+    backward: Callable[[Tensor | None, Tensor], StageJacobians]
     valid: Tensor | None = None  # (M, N), if the stage can fail
 
 
 class Block:
-    """A stage's named parameters, which are all that the layout needs of it.
+    """The named parameters of a stage, which are all that the layout needs.
 
     Attributes:
-        name: The stage's own, unique in its chain.
-        names: Its parameters', unique in the chain too.
-        sparse: Those of them whose derivatives come as :class:`Bumps`.
-        per_view: Whether the stage is the one that applies each view's pose. Its columns are then that pose's six.
-        ranges: The least and the most that some of its parameters may be.
-        local: If not zero, the block is nodes of this many values each, and every point touches just one node. Such
-            values come as :class:`Bumps`, move all together or not at all, and are eliminated like poses, so there may
-            be thousands. Only a chain's first stage can be local.
-        stiffness: Local values are drawn to zero: each, times this, is a further residual.
+        name: The name of the stage, which is unique in its chain.
+        names: The names of its parameters, which are also unique in the chain.
+        sparse: The parameters whose derivatives come as a :class:`SparseJacobian`.
+        per_view: Whether this stage applies the pose of each view. Its columns are then the six of that pose.
+        ranges: The lower and upper bounds of the parameters that have any.
+        local: If not zero, the block consists of nodes with this many parameters, and each point depends on one node.
+            Local parameters are all free or all fixed. They are eliminated like poses, so there may be thousands. Only
+            the first stage of a chain can be local.
+        prior_weight: The weight of a zero-mean prior: each local parameter times this is a further residual.
     """
 
     name: str
@@ -90,42 +90,42 @@ class Block:
     per_view = False
     ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     local = 0
-    stiffness = 0.0
+    prior_weight = 0.0
 
 
 class Stage(Block):
     """A map with a named block of parameters. Writing ``forward`` is enough; ``linearize`` makes it fast."""
 
     def bound(self, batch: Batch) -> Self:
-        """The stage for these views. A stage that needs more of them than their points keeps it here."""
+        """Return the stage prepared for these views. A stage that needs more than their points stores it here."""
         return self
 
     def forward(self, points: Tensor, values: Values) -> Tensor:
         """Map each point on its own, differentiably. A point with no answer is infinite."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(points, values).")
 
-    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
-        """By autograd. Each point gets its own copy of the block, so two passes give every derivative."""
+    def linearize(self, points: Tensor, values: Values, requested: JacobianRequest) -> Linearized:
+        """Differentiate by autograd. Each point gets its own copy of the block, so two passes give every derivative."""
         block = values.block.expand(-1, *points[:, 0].shape)
         output, pull_back = torch.func.vjp(
             lambda points, block: self.forward(points, values._replace(block=block)), points.clone(), block.clone()
         )[:2]
 
-        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
-            if by_output is None:
-                by_output = torch.eye(2).to(output)[..., None, None].expand(2, 2, *output[:, 0].shape)
-            (u_by_input, u_by_block), (v_by_input, v_by_block) = map(pull_back, by_output.permute(1, 2, 0, 3))
-            out.copy_(torch.stack([u_by_block, v_by_block], 1)[list(wanted.dense)])
-            return Slopes(torch.stack([u_by_input, v_by_input]).permute(2, 0, 1, 3))
+        def backward(d_output: Tensor | None, out: Tensor) -> StageJacobians:
+            if d_output is None:
+                d_output = torch.eye(2).to(output)[..., None, None].expand(2, 2, *output[:, 0].shape)
+            (u_d_input, u_d_block), (v_d_input, v_d_block) = map(pull_back, d_output.permute(1, 2, 0, 3))
+            out.copy_(torch.stack([u_d_block, v_d_block], 1)[list(requested.dense)])
+            return StageJacobians(torch.stack([u_d_input, v_d_input]).permute(2, 0, 1, 3))
 
         return Linearized(output, backward)
 
 
-def chained(by_output: Tensor | None, own: Tensor) -> Tensor:
-    """The chain rule: the pixel's derivatives, from those of a stage's output ``(C, D, M, N)``."""
-    if by_output is None:
+def chain_rule(d_output: Tensor | None, own: Tensor) -> Tensor:
+    """Return the derivatives of the pixel, given the derivatives ``(C, D, M, N)`` of a stage's output."""
+    if d_output is None:
         return own
-    total = own[:, :1] * by_output[0]
-    for coordinate in range(1, len(by_output)):
-        total.addcmul_(own[:, coordinate, None], by_output[coordinate])
+    total = own[:, :1] * d_output[0]
+    for coordinate in range(1, len(d_output)):
+        total.addcmul_(own[:, coordinate, None], d_output[coordinate])
     return total

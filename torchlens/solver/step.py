@@ -1,48 +1,53 @@
-"""One damped step."""
+"""One damped Gauss-Newton step."""
 
 import torch
 from torch import Tensor
 
 from torchlens.geometry import rotations
-from torchlens.solver.elimination import damped, eliminate
-from torchlens.solver.problem import Normal, Problem
+from torchlens.solver.problem import NormalEquations, Problem
+from torchlens.solver.schur import damped, schur_complement
 from torchlens.solver.views import State
 
-# A value that would leave its range is tied to the range's end this many times more firmly than the data holds it.
-_PINNED = 1e12
+# A parameter that would cross a bound is held there, with this many times the weight that the data gives it.
+_BOUND_WEIGHT = 1e12
 
 
-def propose(
-    problem: Problem, normal: Normal, damping: Tensor, shared: Tensor | None = None
+def compute_step(
+    problem: Problem, equations: NormalEquations, damping: Tensor, shared: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The damped step in the shared values and the poses, and the fall in cost that it promises.
+    """Return the damped step in the shared parameters, the step in the poses, and the predicted decrease in cost.
 
-    Given the ``shared`` values, the step keeps them within their ranges.
+    If ``shared`` is given, the step keeps those parameters within their bounds.
     """
-    reduced, diagonal = eliminate(problem, normal, damping), normal.shared.diagonal(dim1=1, dim2=2)[:, :-1]
+    reduced, diagonal = schur_complement(problem, equations, damping), equations.shared.diagonal(dim1=1, dim2=2)[:, :-1]
     matrix, slope = damped(reduced.matrix[:, :-1, :-1], diagonal, damping[:, None]), reduced.matrix[:, :-1, -1:]
-    downhill = torch.linalg.solve_ex(matrix, slope)[0]
+    negative_step = torch.linalg.solve_ex(matrix, slope)[0]
     bounded = shared is not None and bool(problem.layout.ranges)
     if shared is not None and bounded:
-        (down, up), pins = problem.layout.room(shared), torch.zeros_like(diagonal)
+        (down, up), bound_weights = problem.layout.step_bounds(shared), torch.zeros_like(diagonal)
         for _ in problem.layout.ranges:
-            allowed = (-downhill[..., 0]).clamp(down, up)
-            pins = torch.where(allowed != -downhill[..., 0], _PINNED * diagonal, pins)
-            downhill = torch.linalg.solve_ex(matrix + pins.diag_embed(), slope - (pins * allowed)[..., None])[0]
-    back = torch.nn.functional.pad(downhill, (0, 0, 0, 1), value=-1.0)
-    promised = torch.baddbmm(normal.shared[:, -1:, -1:], reduced.matrix[:, -1:], back)
+            allowed = (-negative_step[..., 0]).clamp(down, up)
+            bound_weights = torch.where(allowed != -negative_step[..., 0], _BOUND_WEIGHT * diagonal, bound_weights)
+            negative_step = torch.linalg.solve_ex(
+                matrix + bound_weights.diag_embed(), slope - (bound_weights * allowed)[..., None]
+            )[0]
+    back = torch.nn.functional.pad(negative_step, (0, 0, 0, 1), value=-1.0)
+    predicted_decrease = torch.baddbmm(equations.shared[:, -1:, -1:], reduced.matrix[:, -1:], back)
     if bounded:
-        promised = promised + downhill.mT @ (slope - matrix @ downhill)
-    pose_step, step = torch.bmm(reduced.poses.flatten(1, 2), back).view(reduced.poses.shape[:-1]), -downhill[..., 0]
+        predicted_decrease = predicted_decrease + negative_step.mT @ (slope - matrix @ negative_step)
+    pose_step, step = (
+        torch.bmm(reduced.poses.flatten(1, 2), back).view(reduced.poses.shape[:-1]),
+        -negative_step[..., 0],
+    )
     if reduced.local is not None:
         step = torch.cat([step, torch.bmm(reduced.local, back)[..., 0]], 1)
-    return step, pose_step, promised.view(-1)
+    return step, pose_step, predicted_decrease.view(-1)
 
 
-def moved(problem: Problem, state: State, shared_step: Tensor, pose_step: Tensor) -> State:
-    """The state after steps such as :func:`propose` gives."""
+def apply_step(problem: Problem, state: State, shared_step: Tensor, pose_step: Tensor) -> State:
+    """Return the state after a step from :func:`compute_step`."""
     return State(
-        problem.layout.stepped(state.shared, shared_step),
-        rotations.turned(state.rotation, pose_step[..., :3]),
+        problem.layout.apply_step(state.shared, shared_step),
+        rotations.cayley_update(state.rotation, pose_step[..., :3]),
         state.translation + pose_step[..., 3:],
     )

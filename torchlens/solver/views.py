@@ -1,4 +1,8 @@
-"""Observations laid out for the solver: T independent trials of V views of N points."""
+"""Observations laid out for the solver: T independent trials of V views of N points.
+
+Every sample of points or views is chosen by their pixels, and never by their position in the arrays. So no result
+depends on the order in which the user lists them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,111 +11,128 @@ import torch
 from torch import Tensor
 
 from torchlens.data.observations import Observations
-from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.transforms import RigidTransform
 
-# A view thinner than this share of its width is treated as flat.
-FLAT = 0.02
-THINNED_POINTS = 48
+# A view is planar if its thickness is under this share of its length.
+PLANAR_THICKNESS = 0.02
+
+
+def shuffle_keys(u: Tensor, v: Tensor) -> Tensor:
+    """Return a pseudo-random number in [0, 1) for each pixel. It depends on nothing but the pixel."""
+    return torch.add(u, v, alpha=0.7548776662466927).mul_(7.5698402909980532).remainder_(1)
+
+
+def typical_weight(*cameras: Observations) -> float:
+    """Return the median of the positive weights. The solver divides by it, so that its thresholds stay in pixels."""
+    if all(torch.equal(each.weights, each.seen.to(each.weights)) for each in cameras):
+        return 1.0
+    weights = torch.cat([each.weights.detach().flatten() for each in cameras])
+    return float(weights[weights > 0].median().nan_to_num(1.0))
 
 
 class State(NamedTuple):
-    """The unknowns. Translations are of each view's centroid, which decouples them from rotations."""
+    """The unknowns. Each pose is about the centroid of its view, which decouples translation from rotation."""
 
-    shared: Tensor  # (T, P): the stages' values, as a Layout orders them
+    shared: Tensor  # (T, P): the parameters of the stages, in the order of a Layout
     rotation: Tensor  # (T, V, 3, 3)
     translation: Tensor  # (T, V, 3)
 
     @classmethod
-    def unturned(cls, shared: Tensor) -> "State":
-        """One view for each row of ``shared``, with no rotation and no translation."""
-        trials = len(shared)
-        return cls(shared, torch.eye(3).to(shared).expand(trials, 1, 3, 3), shared.new_zeros(trials, 1, 3))
+    def from_poses(cls, shared: Tensor, poses: RigidTransform) -> "State":
+        return cls(shared, poses.rotation, poses.translation)
 
-    def trials(self, index: Any) -> "State":
-        return State(
-            self.shared if len(self.shared) == 1 else self.shared[index],
-            self.rotation[index],
-            self.translation[index],
-        )
+    @classmethod
+    def identity(cls, shared: Tensor) -> "State":
+        """Return a state with one view at the identity pose for each row of ``shared``."""
+        return cls.from_poses(shared, RigidTransform.identity(len(shared), shared)[:, None])
 
-    def views(self, index: Any) -> "State":
-        return State(self.shared, self.rotation[:, index], self.translation[:, index])
+    @property
+    def poses(self) -> RigidTransform:
+        return RigidTransform(self.rotation, self.translation)
+
+    def select_trials(self, index: Any) -> "State":
+        return State.from_poses(self.shared if len(self.shared) == 1 else self.shared[index], self.poses[index])
+
+    def select_views(self, index: Any) -> "State":
+        return State.from_poses(self.shared, self.poses[:, index])
 
     def repeated(self, count: int) -> "State":
         return State(*(part.expand(count, *part.shape[1:]) for part in self))
 
-    def separated(self) -> "State":
-        """Each view as a trial of its own."""
+    def as_trials(self) -> "State":
+        """Return each view as a trial of its own."""
         shared = self.shared if len(self.shared) == 1 else self.shared.repeat_interleave(self.rotation.shape[1], 0)
         return State(shared, self.rotation.flatten(0, 1)[:, None], self.translation.flatten(0, 1)[:, None])
 
 
 class Views(NamedTuple):
-    """Points of zero weight may hold anything finite."""
+    """The points and pixels of each view. A point of zero weight may hold any finite values."""
 
     points: Tensor  # (T, V, 3, N), about each view's centroid
     u: Tensor  # (T, V, N)
     v: Tensor
     weight: Tensor
     centroid: Tensor  # (T, V, 3)
-    axes: Tensor  # (T, V, 3, 3): columns along the view's extent, the thinnest last
-    extent: Tensor  # (T, V, 3): the RMS size along each
+    axes: Tensor  # (T, V, 3, 3): the principal axes of the points as columns, the thinnest last
+    extent: Tensor  # (T, V, 3): the RMS size along each axis
     inverse_focus: Tensor  # (T, V)
 
     @classmethod
-    def of(cls, observations: Observations, trials: int = 1) -> "Views":
-        """``trials`` splits the views, in order, into that many equal groups."""
-        weight = observations.weights.detach()
-        used = (weight > 0).double()[:, None]
+    def from_points(cls, points: Tensor, pixels: Tensor, weight: Tensor, seen: Tensor) -> "Views":
+        """Return one trial, from points ``(V, N, 3)``, pixels ``(V, N, 2)``, and weights and a mask ``(V, N)``."""
+        used = (weight > 0).to(points)[:, None]
         count = used.sum(-1).clamp(min=1)
-        points = observations.target_points.detach().mT
-        centroid = (points * used).sum(-1) / count
-        points = ((points - centroid[..., None]) * observations.seen[:, None]).contiguous()
-        variances, axes = torch.linalg.eigh((points * used) @ points.mT)
+        centroid = (points.mT * used).sum(-1) / count
+        points = ((points.mT - centroid[..., None]) * seen[:, None]).contiguous()
+        # Not every device can do this decomposition, and the matrices are tiny.
+        variances, axes = (part.to(points) for part in torch.linalg.eigh(((points * used) @ points.mT).cpu()))
         first, second = axes[..., 2], axes[..., 1]
         axes = torch.stack([first, second, torch.linalg.cross(first, second)], -1)
         extent = (variances.flip(-1).clamp(min=0) / count).sqrt()
-        u, v = observations.image_points.detach().permute(2, 0, 1).contiguous()
-        focus = weight.new_zeros(len(weight)) if observations.focus is None else 1 / observations.focus.detach()
-        return cls(*(t.unflatten(0, (trials, -1)) for t in (points, u, v, weight, centroid, axes, extent, focus)))
+        u, v = pixels.permute(2, 0, 1).contiguous()
+        return cls(points, u, v, weight, centroid, axes, extent, weight.new_zeros(len(weight)))._map(lambda t: t[None])
 
     @classmethod
-    def of_rays(cls, rays: Tensor, pixels: Tensor, weight: Tensor | None = None) -> "Views":
-        """Rays ``(N, 3)`` and their pixels as one view: of a target at infinity, which can turn but not move."""
+    def from_observations(
+        cls, observations: Observations, trials: int = 1, unit_weight: float | None = None
+    ) -> "Views":
+        """Split the views, in order, into equal ``trials``. ``unit_weight`` is by default their typical weight."""
+        weight = observations.weights.detach() / (unit_weight or typical_weight(observations))
+        points, pixels = observations.target_points.detach(), observations.image_points.detach()
+        views = cls.from_points(points, pixels, weight, observations.seen)
+        if observations.focus is not None:
+            views = views._replace(inverse_focus=1 / observations.focus.detach()[None])
+        return views if trials == 1 else views._map(lambda t: t[0].unflatten(0, (trials, -1)))
+
+    @classmethod
+    def from_rays(cls, rays: Tensor, pixels: Tensor, weight: Tensor | None = None) -> "Views":
+        """Return rays ``(N, 3)`` and their pixels as one view of a target at infinity, which can only rotate."""
         u, v = pixels.T
-        view = cls(
-            points=rays.T,
-            u=u,
-            v=v,
-            weight=torch.ones_like(u) if weight is None else weight,
-            centroid=rays.new_zeros(3),
-            axes=torch.eye(3).to(rays),
-            extent=rays.new_ones(3),
-            inverse_focus=rays.new_zeros(()),
-        )
+        weight = torch.ones_like(u) if weight is None else weight
+        view = cls(rays.T, u, v, weight, rays.new_zeros(3), torch.eye(3).to(rays), rays.new_ones(3), rays.new_zeros(()))
         return view._map(lambda t: t.contiguous()[None, None])
 
     @classmethod
-    def joined(cls, parts: Sequence["Views"]) -> "Views":
-        """One after another. They must have the same number of points."""
+    def concatenate(cls, parts: Sequence["Views"]) -> "Views":
+        """Join views that have the same number of points."""
         return cls(*(torch.cat(tensors, 1) for tensors in zip(*parts)))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Views":
         return Views(*map(change, self))
 
-    def trials(self, index: Any) -> "Views":
+    def select_trials(self, index: Any) -> "Views":
         return self._map(lambda t: t[index])
 
-    def views(self, index: Any) -> "Views":
+    def select_views(self, index: Any) -> "Views":
         return self._map(lambda t: t[:, index])
 
     def repeated(self, count: int) -> "Views":
         return self._map(lambda t: t.expand(count, *t.shape[1:]))
 
-    def separated(self) -> "Views":
-        """Each view as a trial of its own."""
+    def as_trials(self) -> "Views":
+        """Return each view as a trial of its own."""
         return self._map(lambda t: t.flatten(0, 1)[:, None])
 
     def to(self, device: torch.device) -> "Views":
@@ -120,56 +141,60 @@ class Views(NamedTuple):
     def weighted(self, weight: Tensor) -> "Views":
         return self._replace(weight=weight)
 
-    def moved(self, turn: Tensor, shift: Tensor) -> "Views":
-        """With each view's points elsewhere on the target: turned ``(V, 3, 3)`` about its origin, then shifted."""
-        centroid = (turn @ self.centroid[..., None])[..., 0] + shift
-        return self._replace(points=turn @ self.points, centroid=centroid, axes=turn @ self.axes)
+    def transformed(self, transform: RigidTransform) -> "Views":
+        """Move the points of each view on the target, by ``(V,)`` transforms."""
+        rotation = transform.rotation
+        return self._replace(
+            points=rotation @ self.points, centroid=transform(self.centroid), axes=rotation @ self.axes
+        )
 
     def at_focus_of(self, camera: Camera) -> "Views":
-        """All at the camera's own focus setting, if its lens has one."""
+        """Give every view the camera's own focus setting, if its model has one."""
         setting = camera.distortion.focus_coefficient
         if setting is None:
             return self
         return self._replace(inverse_focus=torch.full_like(self.inverse_focus, camera.values()[setting]))
 
-    def thinned(self) -> "Views":
-        """A scattered sample of each view's used points."""
-        count = self.u.shape[-1]
-        if count <= THINNED_POINTS:
+    def sample_points(self, max_points: int) -> "Views":
+        """Return a pseudo-random sample of the used points of each view."""
+        if self.u.shape[-1] <= max_points:
             return self
-        scramble = torch.arange(count, device=self.u.device) * 0.6180339887 % 1
-        keep = scramble.argsort()[:THINNED_POINTS].expand(*self.u.shape[:2], -1)
-        if not self.weight.all():
-            keep = (scramble + (self.weight == 0)).topk(THINNED_POINTS, largest=False).indices
+        keep = shuffle_keys(self.u, self.v).add_(self.weight == 0).topk(max_points, largest=False, sorted=False).indices
         u, v, weight = (t.gather(-1, keep) for t in (self.u, self.v, self.weight))
         points = self.points.gather(-1, keep[..., None, :].expand(-1, -1, 3, -1))
         return self._replace(points=points, u=u, v=v, weight=weight)
 
-    def spread(self, most: int) -> Tensor:
-        """The indices of at most ``most`` views, evenly spaced."""
-        count = self.u.shape[1]
-        return torch.linspace(0, count - 1, min(most, count), device=self.u.device).round().long()
+    def sample_index(self, max_views: int) -> Tensor:
+        """Return the indices ``(T, K)`` of at most ``max_views`` views, spread evenly along the image's diagonal."""
+        used = self.weight > 0
+        order = ((self.u + self.v).mul_(used).sum(-1) / used.sum(-1)).argsort(-1)
+        count = order.shape[1]
+        if count <= max_views:
+            return order
+        return order[:, torch.linspace(0, count - 1, max_views, device=order.device).round().long()]
+
+    def sample_views(self, max_views: int) -> "Views":
+        """Return the views of :meth:`sample_index`."""
+        if self.u.shape[1] <= max_views:
+            return self
+        index = self.sample_index(max_views)
+        trials = torch.arange(len(index), device=index.device)[:, None]
+        return self._map(lambda t: t[trials, index])
 
     @property
-    def flat(self) -> Tensor:
-        return self.extent[..., 2] < FLAT * self.extent[..., 0]
+    def planar(self) -> Tensor:
+        return self.extent[..., 2] < PLANAR_THICKNESS * self.extent[..., 0]
 
     def state(self, shared: Tensor, poses: Poses) -> State:
-        """The state of one trial, from poses about the target's own origin."""
-        rotation = rotations.to_matrix(poses.rotation)
-        translation = poses.translation + (rotation * self.centroid[0, :, None]).sum(-1)
-        return State(shared, rotation[None], translation[None])
+        """Return the state of one trial, from poses about the origin of the target."""
+        transforms = RigidTransform.from_vectors(poses.rotation, poses.translation)
+        return State.from_poses(shared, transforms.about(self.centroid[0])[None])
 
-    def pose_vectors(self, state: State) -> tuple[Tensor, Tensor]:
-        """The first trial's rotation vectors and translations, about the target's own origin."""
-        rotation = state.rotation[0]
-        return rotations.to_vector(rotation), state.translation[0] - (rotation * self.centroid[0, :, None]).sum(-1)
-
-    def widest(self, state: State) -> float:
-        """How far off the axis the used points go, in degrees."""
-        x, y, z = self.placed(state).unbind(2)
-        return float((torch.atan2(torch.hypot(x, y), z) * (self.weight > 0)).max().rad2deg())
-
-    def placed(self, state: State) -> Tensor:
-        """The unbent points in camera coordinates, ``(T, V, 3, N)``."""
+    def camera_points(self, state: State) -> Tensor:
+        """Return the nominal points in camera coordinates, ``(T, V, 3, N)``."""
         return state.rotation @ self.points + state.translation[..., None]
+
+    def max_field_angle(self, state: State) -> float:
+        """Return the largest angle between a used point and the optical axis, in degrees."""
+        x, y, z = self.camera_points(state).unbind(2)
+        return float((torch.atan2(torch.hypot(x, y), z) * (self.weight > 0)).max().rad2deg())

@@ -1,8 +1,8 @@
 """Calibration as a Lightning loop: for logs, checkpoints, other optimisers, your own loss, and DDP."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from torchlens.lazy import lazy_names
 from torchlens.training.checkpoints import camera_from_checkpoint, rig_from_checkpoint
 
 if TYPE_CHECKING:
@@ -20,10 +20,5 @@ __all__ = [
 ]
 
 # These import Lightning, which takes seconds.
-_HOMES = {"CalibrationData": "data", "CalibrationModule": "module", "fit": "loop", "make_trainer": "loop"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchlens.training' has no attribute {name!r}")
-    return getattr(import_module(f"torchlens.training.{_HOMES[name]}"), name)
+_MODULES = {"data": "CalibrationData", "module": "CalibrationModule", "loop": "fit make_trainer"}
+__getattr__, __dir__ = lazy_names(__name__, _MODULES)

@@ -1,36 +1,73 @@
-"""Our part of a Lightning checkpoint."""
+"""Our part of a Lightning checkpoint, and the test of whether a checkpoint belongs to a run."""
 
 import hashlib
+import math
 import pickle
+from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchlens.calibration import Job
 from torchlens.errors import CalibrationError
-from torchlens.files import PathLike, blaming, check_version
+from torchlens.files import PathLike, check_version, error_prefix
 from torchlens.geometry.camera import INTRINSICS, Camera
-from torchlens.geometry.description import describe, describe_rig, rebuild, rebuild_rig
 from torchlens.geometry.rig import Rig
-from torchlens.models.catalog import Model
-from torchlens.solver import Problem, RigProblem
+from torchlens.geometry.serialization import describe, describe_rig, rebuild, rebuild_rig
+from torchlens.solver import Problem, RigProblem, State
 
 # Version 2 brought rigs. A checkpoint of one camera is still version 1.
 FORMAT_VERSION, RIG_VERSION = 1, 2
+# Stored poses belong to other views if they miss a view's points by this share of the image's diagonal, at the median.
+_MAX_ERROR = 0.02
+# The key by which the stored settings of each optimiser are recognised.
+_OPTIMIZER_KEYS = {"betas": "adam", "history_size": "lbfgs"}
 
 
-def fingerprint(problem: Problem, model: Model | list[Model], optimizer: str) -> str:
-    """Tells runs apart. Stored checkpoints hold it, so it must never change for a run that they could be of."""
+def _hash(tensors: Iterable[Tensor], settings: object) -> str:
+    content = b"".join(each.detach().cpu().contiguous().numpy().tobytes() for each in tensors)
+    return hashlib.sha256(content + repr(settings).encode()).hexdigest()
+
+
+def fingerprints(job: Job, problem: Problem, optimizer: str) -> dict[str, str]:
+    """Return two hashes that tell runs apart. Stored checkpoints hold them, so their formulas must never change.
+
+    ``fingerprint`` is of the final problem, so it also depends on which points were rejected. ``inputs`` does not.
+    """
     views, layout = problem.views, problem.layout
+    models = [camera.setup.model for camera in job.cameras.values()]
     free = tuple(sorted(tuple(map(layout.index, group)) for group in layout.columns))
-    extra = [(stage.name, len(stage.names)) for stage in problem.stages if stage.local]
+    settings: list[object] = [models if job.is_rig else models[0], free, optimizer]
+    settings += [(stage.name, len(stage.names)) for stage in problem.stages if stage.local]
     if isinstance(problem, RigProblem):
-        extra += list(zip(map(str, problem.owners.tolist()), problem.instants.tolist()))
-    content = b"".join(t.cpu().contiguous().numpy().tobytes() for t in (views.u, views.v, views.weight))
-    return hashlib.sha256(content + repr((model, free, optimizer, *extra)).encode()).hexdigest()
+        settings += zip(map(str, problem.camera_index.tolist()), problem.frame_index.tolist())
+    given = (part for camera in job.cameras.values() for part in (camera.given.image_points, camera.given.weights))
+    final = views.u, views.v, views.weight * job.first.unit_weight
+    return {"fingerprint": _hash(final, tuple(settings)), "inputs": _hash(given, settings)}
+
+
+def cameras_of(fitted: Camera | Rig) -> list[Camera]:
+    return list(fitted) if isinstance(fitted, Rig) else [fitted]
+
+
+def resembles(checkpoint: dict[str, Any], problem: Problem, fitted: Camera | Rig, optimizer: str) -> bool:
+    """Return whether a checkpoint without the hash ``inputs`` has these models, this optimiser, and these views."""
+    settings = checkpoint["optimizer_states"][0]["param_groups"][0] if checkpoint.get("optimizer_states") else {}
+    stored_optimizer = next((name for key, name in _OPTIMIZER_KEYS.items() if key in settings), "lm")
+    ours, theirs = (
+        [(each.projection.kind, type(each.distortion), each.names) for each in cameras_of(cameras)]
+        for cameras in (fitted, stored_cameras(checkpoint))
+    )
+    if stored_optimizer != optimizer or ours != theirs:
+        return False
+    state = State(*(checkpoint["state_dict"][name].to(problem.views.u) for name in State._fields))
+    errors = torch.where(problem.views.weight > 0, problem.residuals(state).norm(dim=-1), torch.nan)
+    return bool(errors.nanmedian(-1).values.max() < _MAX_ERROR * math.hypot(*cameras_of(fitted)[0].image_size))
 
 
 def stored_order(problem: Problem) -> list[int]:
-    """The solver's columns as a checkpoint orders them: distortion, projection, other stages, intrinsics."""
+    """Return the solver's columns as a checkpoint orders them: distortion, projection, other stages, intrinsics."""
     if isinstance(problem, RigProblem):
         return list(range(len(problem.layout.columns)))
     camera, columns = problem.camera, problem.layout.columns
@@ -39,67 +76,45 @@ def stored_order(problem: Problem) -> list[int]:
     return sorted(range(len(columns)), key=lambda column: rank.get(columns[column][0], 2))
 
 
-def mark(checkpoint: dict[str, Any], fingerprint: str, fitted: Camera | Rig) -> None:
+def description(fitted: Camera | Rig) -> dict[str, Any]:
     if isinstance(fitted, Rig):
-        checkpoint["torchlens"] = {
-            "format_version": RIG_VERSION,
-            "fingerprint": fingerprint,
-            "rig": describe_rig(fitted),
-        }
-    else:
-        checkpoint["torchlens"] = {
-            "format_version": FORMAT_VERSION,
-            "fingerprint": fingerprint,
-            "camera": describe(fitted),
-        }
+        return {"format_version": RIG_VERSION, "rig": describe_rig(fitted)}
+    return {"format_version": FORMAT_VERSION, "camera": describe(fitted)}
 
 
-def require_same_run(checkpoint: dict[str, Any], fingerprint: str) -> None:
-    if _our_part(checkpoint).get("fingerprint") != fingerprint:
-        raise CalibrationError(
-            "The checkpoint is of other views, another model or another optimizer. "
-            "Resume with the settings that made it."
-        )
-
-
-def _our_part(checkpoint: Any) -> dict[str, Any]:
-    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("torchlens"), dict):
+def our_part(checkpoint: Any) -> dict[str, Any]:
+    if not isinstance(checkpoint, dict) or not isinstance(ours := checkpoint.get("torchlens"), dict):
         raise CalibrationError("It is not a torchlens checkpoint.")
-    check_version(
-        checkpoint["torchlens"].get("format_version"),
-        RIG_VERSION if "rig" in checkpoint["torchlens"] else FORMAT_VERSION,
-    )
-    return checkpoint["torchlens"]
+    check_version(ours.get("format_version"), RIG_VERSION if "rig" in ours else FORMAT_VERSION)
+    return ours
 
 
-def camera_from_checkpoint(path: PathLike) -> Camera:
-    """The camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
-    if not isinstance(camera := read(path)[0], Camera):
-        raise CalibrationError(f"{path}: It holds a rig. Use rig_from_checkpoint.")
-    return camera
-
-
-def rig_from_checkpoint(path: PathLike) -> Rig:
-    """The rig in a checkpoint. Nothing but tensors and plain values is unpickled."""
-    if not isinstance(rig := read(path)[0], Rig):
-        raise CalibrationError(f"{path}: It holds one camera. Use camera_from_checkpoint.")
-    return rig
+def stored_cameras(checkpoint: dict[str, Any]) -> Camera | Rig:
+    ours = our_part(checkpoint)
+    return rebuild_rig(ours["rig"]) if "rig" in ours else rebuild(ours["camera"])
 
 
 def load(path: PathLike) -> dict[str, Any]:
-    with blaming(path):
+    with error_prefix(path):
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         except OSError as error:
             raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
         except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
             raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
-        _our_part(checkpoint)
+        stored_cameras(checkpoint)
     return checkpoint
 
 
-def read(path: PathLike) -> tuple[Camera | Rig, str | None]:
-    """Its camera or rig, and its fingerprint."""
-    ours = load(path)["torchlens"]
-    with blaming(path):
-        return rebuild_rig(ours["rig"]) if "rig" in ours else rebuild(ours["camera"]), ours.get("fingerprint")
+def camera_from_checkpoint(path: PathLike) -> Camera:
+    """Return the camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    if not isinstance(camera := stored_cameras(load(path)), Camera):
+        raise CalibrationError(f"{path}: It holds a rig. Use rig_from_checkpoint.")
+    return camera
+
+
+def rig_from_checkpoint(path: PathLike) -> Rig:
+    """Return the rig in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    if not isinstance(rig := stored_cameras(load(path)), Rig):
+        raise CalibrationError(f"{path}: It holds one camera. Use camera_from_checkpoint.")
+    return rig

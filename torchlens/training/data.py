@@ -1,4 +1,4 @@
-"""Views as Lightning takes them."""
+"""The LightningDataModule."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +12,8 @@ from torchlens.training.split import Split
 class CalibrationData(Split, pl.LightningDataModule):
     """Holds out an evenly spaced share of the views. An epoch is one batch: all of a process's views.
 
-    A rig's ``observations`` are by camera name, and are paired by ``match`` as in ``calibrate_rig``. Whole instants
-    are then held out, or dealt to a process.
+    A rig's ``observations`` are by camera name, and are paired by ``match`` as in ``calibrate_rig``. Whole frames
+    are then held out, or given to a process.
     """
 
     def train_dataloader(self) -> "_Batches":

@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,14 +13,15 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger, Logger
 
-from torchlens.calibration import announce
+from torchlens.calibration import OPTION_NAMES, Initial, Match, ModelLike, PerCamera, TargetWarp, emit_warnings
 from torchlens.data.observations import Observations
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.files import PathLike
+from torchlens.geometry.rig import Rig
 from torchlens.progress import working
 from torchlens.solver import MAX_ITERATIONS
 from torchlens.training.data import CalibrationData
-from torchlens.training.module import CalibrationModule
+from torchlens.training.module import CalibrationModule, Optimizer, Scheduler
 from torchlens.training.run import run_for
 
 # Advice meant for networks on GPUs, which a one-batch calibration would otherwise print on every run.
@@ -42,14 +43,14 @@ def _quiet() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     try:
         with warnings.catch_warnings():
-            _hush()
+            _silence_lightning()
             yield
     finally:
         for logger, level in zip(loggers, levels):
             logger.setLevel(level)
 
 
-def _hush() -> None:
+def _silence_lightning() -> None:
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for pattern in _IRRELEVANT:
@@ -60,22 +61,22 @@ class _QuietWorkers(pl.Callback):
     """Spawned processes do not inherit the filters."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _hush()
+        _silence_lightning()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"spawned": True}
 
 
-def _listed(items: Any) -> list[Any]:
+def _as_list(items: Any) -> list[Any]:
     return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]
 
 
 def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (), **settings: Any) -> pl.Trainer:
-    """A CPU Trainer with a progress bar on terminals. ``settings`` are the Trainer's own, and win.
+    """Return a CPU Trainer with a progress bar on terminals. ``settings`` are the Trainer's own arguments.
 
     With ``out``, it writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``. ``loggers`` log as well.
     """
-    callbacks: list[pl.Callback] = [_QuietWorkers(), *_listed(settings.pop("callbacks", None))]
+    callbacks: list[pl.Callback] = [_QuietWorkers(), *_as_list(settings.pop("callbacks", None))]
     if (bar := settings.pop("enable_progress_bar", None)) is None:
         bar = sys.stdout.isatty()
     if bar and not any(isinstance(each, ProgressBar) for each in callbacks):
@@ -88,7 +89,7 @@ def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (),
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "max_epochs": MAX_ITERATIONS,
-        "logger": [*_listed(logger), *loggers] or False,
+        "logger": [*_as_list(logger), *loggers] or False,
         "enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks),
         "enable_model_summary": False,
         "log_every_n_steps": 1,
@@ -103,39 +104,56 @@ def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (),
         )
 
 
+@checks_keywords
 def fit(
     observations: Observations | Mapping[str, Observations],
-    model: Any = "auto",
-    optimizer: str = "lm",
+    model: PerCamera[ModelLike] = "auto",
+    optimizer: Optimizer = "lm",
     *,
     holdout: float = 0.0,
     trainer: pl.Trainer | None = None,
     resume: PathLike | None = None,
-    **options: Any,
+    match: Match = None,
+    lr: float | None = None,
+    steps: int | None = None,
+    scheduler: Scheduler | None = None,
+    skew: PerCamera[bool] = False,
+    square_pixels: PerCamera[bool] = False,
+    robust: bool = True,
+    target_warp: TargetWarp = None,
+    pupil: PerCamera[bool | None] = None,
+    monotonic: PerCamera[bool] = False,
+    fixed: PerCamera[Iterable[str]] = (),
+    initial: PerCamera[Initial] | Rig = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
 ) -> Any:
-    """``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
+    """Run ``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
 
-    ``options`` are ``CalibrationModule``'s, and ``resume`` is a checkpoint.
+    The arguments that are not listed are those of ``CalibrationModule``, ``calibrate`` and ``calibrate_rig``.
+
+    Args:
+        holdout: The share of the views, or of a rig's frames, that is held out for validation.
+        trainer: By default that of ``make_trainer()``.
+        resume: The path of a checkpoint to continue from.
     """
-    module = trained(observations, model, optimizer, trainer or make_trainer(), holdout, resume, **options)
-    return announce(module.result())
+    given = locals()
+    arguments = {name: given[name] for name in (*OPTION_NAMES, "optimizer", "lr", "steps", "scheduler")}
+    data = CalibrationData(observations, holdout, match=match)
+    return emit_warnings(train(data, arguments, trainer or make_trainer(), resume).result())
 
 
-def trained(
-    observations: Observations | Mapping[str, Observations],
-    model: Any,
-    optimizer: str,
-    trainer: pl.Trainer,
-    holdout: float,
-    resume: PathLike | None,
-    **options: Any,
+def train(
+    data: CalibrationData, arguments: Mapping[str, Any], trainer: pl.Trainer, resume: PathLike | None
 ) -> CalibrationModule:
-    data = CalibrationData(observations, holdout, match=options.pop("match", None))
+    """Return the module with these arguments, after the trainer has fitted it."""
     for callback in trainer.early_stopping_callbacks:
         if callback.monitor.startswith("val_") and data.validation is None:
             raise CalibrationError(f"Early stopping watches {callback.monitor}, which needs a holdout above 0.")
-    with working("Choosing the model and the points"):
-        module = run_for(resume, partial(CalibrationModule, data, optimizer=optimizer), model, **options)
+    # A generator of fixed names must serve every attempt to match a checkpoint.
+    arguments = {name: tuple(value) if isinstance(value, Iterator) else value for name, value in arguments.items()}
+    with working("Selecting the model"):
+        module = run_for(resume, partial(CalibrationModule, data), arguments)
     with _quiet():
         trainer.fit(module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True)
     return module

@@ -1,31 +1,35 @@
 """The LightningModule."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchlens.errors import CalibrationError, unknown
+from torchlens.calibration import Initial, ModelLike, PerCamera, Start, TargetWarp, bundle_adjust
+from torchlens.errors import CalibrationError, checks_keywords, unknown
+from torchlens.geometry.rig import Rig
 from torchlens.models.coefficients import positive_number, whole_number
-from torchlens.solver import INITIAL_DAMPING, Fit, LevenbergMarquardt, State, propose
+from torchlens.solver import Fit, Progress, compute_step
 from torchlens.training import reuse
 from torchlens.training.data import CalibrationData
-from torchlens.training.run import ANOTHER_OPTIMUM, Run
-from torchlens.training.subjects import subject_of
+from torchlens.training.run import SAME_MINIMUM, Run
+from torchlens.training.split import training_job
 from torchlens.training.whitening import Whitening
 
-# The learning rate and the steps per epoch.
+Optimizer = Literal["lm", "lbfgs", "adam"]
+Scheduler = Callable[[torch.optim.Optimizer], Any]
+# The default learning rate and steps per epoch.
 OPTIMIZERS = {"lm": (0.0, 1), "lbfgs": (1.0, 20), "adam": (0.02, 50)}
-# A gradient optimiser is done when an epoch changes the loss by less than this share.
+# A gradient optimiser has stalled when an epoch changes the loss by less than this share.
 STALLED = 1e-9
-# It has converged if a step of the solver could not lower the cost by more than this share.
-NEAR_ENOUGH = 1e-3
-# The coordinates are whitened anew when the cost has fallen by this factor. An epoch that raises it by that is undone.
-FAR = 2.0
-# The loss that an optimiser is shown where a point has no pixel, in units of the cost where it was whitened.
-WALL = 1e3
+# It has converged if a Levenberg-Marquardt step could not lower the cost by more than this share.
+NEAR_OPTIMUM = 1e-3
+# The coordinates are whitened again when the cost has fallen by this factor. An epoch that raises it so is undone.
+REWHITEN_FACTOR = 2.0
+# The loss that an optimiser is given where a point has no pixel, in units of the cost where it was whitened.
+INVALID_LOSS = 1e3
 
 
 class _SolverStep(torch.optim.Optimizer):
@@ -44,23 +48,35 @@ class CalibrationModule(Run, pl.LightningModule):
     Args:
         optimizer: ``"lm"`` takes one step of the solver per epoch. ``"lbfgs"`` and ``"adam"`` minimise
             :meth:`loss`, which a subclass may override.
-        lr: In whitened coordinates, where the optimum is about 1 away. With no scheduler, Adam's halves when it stalls.
-        steps: Of a gradient optimiser, per epoch.
+        lr: The learning rate, in whitened coordinates in which the optimum is about 1 away. With no scheduler, Adam's
+            is halved when the loss stalls.
+        steps: The steps of a gradient optimiser in each epoch.
         scheduler: Makes a learning rate scheduler from the optimiser. It takes a step each epoch.
-        options: ``calibrate``'s, or for a rig ``calibrate_rig``'s. Choosing a model and rejecting outliers are
-            done here, once.
+
+    The other arguments are those of ``calibrate`` or ``calibrate_rig``. Model selection and outlier rejection are done
+    here, once. ``max_iterations`` limits ``lm``; the Trainer limits every optimiser.
     """
 
+    @checks_keywords
     def __init__(
         self,
         data: CalibrationData,
-        model: Any = "auto",
-        optimizer: str = "lm",
+        model: PerCamera[ModelLike] = "auto",
+        optimizer: Optimizer = "lm",
         *,
         lr: float | None = None,
         steps: int | None = None,
-        scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
-        **options: Any,
+        scheduler: Scheduler | None = None,
+        skew: PerCamera[bool] = False,
+        square_pixels: PerCamera[bool] = False,
+        robust: bool = True,
+        target_warp: TargetWarp = None,
+        pupil: PerCamera[bool | None] = None,
+        monotonic: PerCamera[bool] = False,
+        fixed: PerCamera[Iterable[str]] = (),
+        initial: PerCamera[Initial] | Rig = None,
+        outlier_threshold: float | None = None,
+        max_iterations: int | None = None,
     ) -> None:
         if optimizer not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
@@ -73,12 +89,18 @@ class CalibrationModule(Run, pl.LightningModule):
             raise CalibrationError("optimizer='lm' has no learning rate to schedule. Use 'lbfgs' or 'adam'.")
         lr = positive_number("lr", lr) if lr else OPTIMIZERS[optimizer][0]
         steps = whole_number("steps", steps, 1, 10**9) if steps else OPTIMIZERS[optimizer][1]
-        super().__init__(subject_of(data, model, options), optimizer, afar=True)
-        self.own_loss, self.lr, self.steps, self.scheduler = own_loss, lr, steps, scheduler
+        super().__init__(training_job(data, locals()), data, optimizer, cold=True)
+        self.own_loss = own_loss
+        self.lr = lr
+        self.steps = steps
+        self.scheduler = scheduler
         self.automatic_optimization = False
 
     def loss(self, residuals: Tensor) -> Tensor:
-        """Of weighted pixel errors ``(V, N, 2)``, which are zero for unused points. Under DDP, it is summed."""
+        """Return the loss of weighted residuals ``(V, N, 2)``, which are zero for unused points.
+
+        Under DDP it is summed.
+        """
         return residuals.square().sum()
 
     def configure_optimizers(self) -> Any:
@@ -104,26 +126,23 @@ class CalibrationModule(Run, pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         if stage == "fit":
-            reuse.prepare(self.trainer, is_new=self._progress().steps == 0, validates=self.validation is not None)
+            reuse.prepare(self.trainer, is_new=self._progress().iterations == 0, validates=self.validation is not None)
 
     def teardown(self, stage: str) -> None:
-        self._solver = None
         reuse.restore(self.trainer)
 
     def on_fit_start(self) -> None:
-        self._solver = None
-
-    def on_fit_end(self) -> None:
-        self._solver = None
+        if self._progress().iterations == 0:
+            reuse.extend_step_limits(self.trainer)
 
     def training_step(self, batch: Tensor, batch_idx: int) -> None:
-        mine = batch[batch < self.rotation.shape[1]]  # Wholly bad views are gone by now.
+        views = batch[batch < self.rotation.shape[1]]  # Model selection may have dropped some views.
         if self.method == "lm":
-            cost, done = self._solver_epoch(mine)
+            loss, done = self._solver_epoch(views)
             self._optimizer().step()
         else:
-            cost, done = self._gradient_epoch(mine)
-        self._record(self._training_metrics(cost))
+            loss, done = self._gradient_epoch(views)
+        self._record(self._training_metrics(loss))
         self.trainer.should_stop = self.trainer.should_stop or done
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
@@ -143,50 +162,77 @@ class CalibrationModule(Run, pl.LightningModule):
     def _optimizer(self) -> Any:
         return self.optimizers()
 
-    def _gradient_epoch(self, mine: Tensor) -> tuple[Tensor, bool]:
-        whole, optimizer, parameters = self._on_device(self.shared), self._optimizer(), list(self.parameters())
-        problem, latest = whole.only(mine), []
+    @torch.no_grad()
+    def _solver_epoch(self, views: Tensor) -> tuple[Tensor, bool]:
+        """Take one iteration on this process's views. The normal equations are summed over all processes."""
+        done = True
+
+        def store(fit: Fit, progress: Progress, stopped: bool) -> None:
+            nonlocal done
+            done = stopped or progress.iterations == self._job.max_iterations
+            self.shared.copy_(fit.state.shared)
+            for buffer, part in zip((self.rotation, self.translation), fit.state[1:]):
+                buffer.copy_(self._sum(torch.zeros_like(buffer).index_copy_(1, views, part)))
+            self._set_progress(progress)
+
+        problem = self._problem_on(self.shared.device).select_poses(views).replace(reduce=self._sum)
+        start = Start(problem, self._base_state().select_views(views))
+        fit = bundle_adjust(self._job, store, start=start, progress=self._progress(), iterations=1)
+        return fit.equations.cost * self._cost_scale, done
+
+    def _gradient_epoch(self, views: Tensor) -> tuple[Tensor, bool]:
+        optimizer = self._optimizer()
+        parameters = list(self.parameters())
+        problem = self._problem_on(self.shared.device).select_poses(views)
+        weight = problem.views.weight[0, ..., None] * self._job.first.unit_weight
+        unit = self.offsets.unit * self._cost_scale
+        latest = []
 
         def closure() -> Tensor:
             optimizer.zero_grad()
             state = self._state()
-            loss = self.loss(problem.residuals(state.views(mine))[0] * problem.views.weight[0, ..., None])
-            loss = loss + problem.penalty_cost(state.shared).sum() / self.trainer.world_size
+            loss = self.loss(problem.residuals(state.select_views(views))[0] * weight)
+            loss = loss + problem.penalty_cost(state.shared).sum() * self._cost_scale / self.trainer.world_size
             # Gradients are summed by hand, with the loss, since a line search needs the same loss everywhere.
             latest.append(self._sum(loss.detach()))
-            if not latest[-1].isfinite():  # A bowl, which leads back to where the loss was finite.
+            if not latest[-1].isfinite():  # A quadratic loss leads back to where the loss was finite.
                 for parameter in parameters:
                     parameter.grad = 2 * parameter.detach()
-                return WALL + torch.cat([parameter.detach().flatten() for parameter in parameters]).square().sum()
+                return (
+                    INVALID_LOSS + torch.cat([parameter.detach().flatten() for parameter in parameters]).square().sum()
+                )
             for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters, materialize_grads=True)):
-                parameter.grad = self._sum(gradient) / self.offsets.unit
-            return latest[-1] / self.offsets.unit
+                parameter.grad = self._sum(gradient) / unit
+            return latest[-1] / unit
 
         for _ in range(self.steps if self.method == "adam" else 1):
             optimizer.step(closure=closure)
         if not latest[0].isfinite() and not any(parameter.any() for parameter in parameters):
             raise CalibrationError("The loss is not finite where the optimiser starts.")
-        loss, before = latest[-1], self._progress().loss
+        loss, before = latest[-1], float(self.progress[-1])
         done = bool(abs(before - loss) <= STALLED * abs(loss) + 1e-20)
         if (scheduler := self.lr_schedulers()) is not None:
             _step(scheduler, loss)
         elif self.method == "adam" and loss > before * (1 - 1e-3):
             optimizer.param_groups[0]["lr"] /= 2
         done = self._rewhiten(done, bool(loss.isfinite()))
-        self._advance(converged=done, steps=self._progress().steps + self.steps, loss=float(loss))
+        self._set_progress(Progress(converged=done, iterations=self._progress().iterations + self.steps))
+        self.progress[-1] = loss
         return loss, done
 
     @torch.no_grad()
     def _rewhiten(self, stalled: bool, finite: bool) -> bool:
-        """Coordinates suit only the place where they were whitened. Returns whether the run is done."""
+        """Whiten again if the state has moved far from where it was whitened. Return whether the run is done."""
         state, optimizer = self._state(), self._optimizer()
-        fit = LevenbergMarquardt(self.problem, state).fit()
+        fit = Fit.at(self.problem, state)
         share = fit.cost / self.offsets.unit
-        if not share < (torch.inf if self.own_loss else FAR) or not finite:
+        if not share < (torch.inf if self.own_loss else REWHITEN_FACTOR) or not finite:
             self.offsets.retreat()
-        elif share < 1 / FAR or (stalled and not self.own_loss and share < 1 - NEAR_ENOUGH and not _is_near(fit)):
-            for name, value in State(*state)._asdict().items():
-                getattr(self, name).copy_(value)
+        elif share < 1 / REWHITEN_FACTOR or (
+            stalled and not self.own_loss and share < 1 - NEAR_OPTIMUM and not _is_near_optimum(fit)
+        ):
+            for buffer, value in zip(self._base_state(), state):
+                buffer.copy_(value)
             self.offsets.take_over(Whitening(self.problem, state))
             if self.scheduler is None:
                 optimizer.param_groups[0]["lr"] = self.lr
@@ -198,19 +244,19 @@ class CalibrationModule(Run, pl.LightningModule):
     def _has_converged(self, fit: Fit) -> bool:
         if self.method == "lm" or self.own_loss:
             return super()._has_converged(fit)
-        return _is_near(fit) and fit.cost <= (1 + 10 * ANOTHER_OPTIMUM) * self.prepared_cost + 1e-12
+        return _is_near_optimum(fit) and fit.cost <= (1 + 10 * SAME_MINIMUM) * self.prepared_cost + 1e-12
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["torchlens"] |= {"lr": self.lr, "unit": self.offsets.unit}
+        checkpoint["torchlens"] |= {"lr": self.lr, "unit": self.offsets.unit * self._cost_scale}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         if self.method == "lm":
             return
         ours, (group,) = checkpoint["torchlens"], checkpoint["optimizer_states"][0]["param_groups"]
-        # A checkpoint without these was whitened where the choice of model and outliers ended.
-        self.offsets.unit = ours.get("unit", max(self.prepared_cost, 1e-12))
+        # A checkpoint without these was whitened where model selection ended.
+        self.offsets.unit = ours["unit"] / self._cost_scale if "unit" in ours else max(self.prepared_cost, 1e-12)
         is_new_rate = self.lr != ours.get("lr", OPTIMIZERS[self.method][0]) or (
             "lr" not in ours and group["lr"] > self.lr
         )
@@ -232,6 +278,9 @@ def _step(scheduler: Any, loss: Tensor) -> None:
         scheduler.step()
 
 
-def _is_near(fit: Fit) -> bool:
-    damping = fit.state.shared.new_tensor([INITIAL_DAMPING])
-    return bool(propose(fit.problem, fit.normal, damping, fit.state.shared)[2] <= NEAR_ENOUGH * fit.normal.cost + 1e-12)
+def _is_near_optimum(fit: Fit) -> bool:
+    damping = fit.state.shared.new_tensor([Progress().damping])
+    return bool(
+        compute_step(fit.problem, fit.equations, damping, fit.state.shared)[2]
+        <= NEAR_OPTIMUM * fit.equations.cost + 1e-12
+    )

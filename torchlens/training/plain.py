@@ -1,4 +1,4 @@
-"""The solver in one process, without the seconds that Lightning takes to import. It leaves the same files."""
+"""The solver in one process, without the seconds that Lightning takes to import. It writes the same files."""
 
 import io
 import re
@@ -8,75 +8,73 @@ from typing import Any
 
 import torch
 
-from torchlens.data.observations import Observations
+from torchlens.calibration import Start, bundle_adjust
 from torchlens.files import PathLike, write_table, write_whole
-from torchlens.solver import MAX_ITERATIONS
+from torchlens.solver import Fit, Progress
 from torchlens.training import checkpoints
 from torchlens.training.run import Run, run_for
-from torchlens.training.split import Split
-from torchlens.training.subjects import subject_of
+from torchlens.training.split import Split, training_job
 
-# The layout of Lightning's checkpoint that is written here.
+# The version of Lightning whose checkpoint layout is written here.
 _LIGHTNING = "2.6.0"
 
 
-def fit_plainly(
-    observations: Observations | Mapping[str, Observations],
-    model: Any,
-    out: Path,
-    *,
-    holdout: float = 0.0,
-    resume: PathLike | None = None,
-    **options: Any,
-) -> tuple[Any, Run]:
-    """The result and the run. It starts where the choice of model and of outliers ends, as ``calibrate`` does."""
-    data = Split(observations, holdout, match=options.pop("match", None))
+class PlainRun(Run):
+    """Starts where model selection ends, as ``calibrate`` does, and logs each iteration as an epoch."""
 
-    def build(model: Any, **options: Any) -> Run:
-        subject = subject_of(data, model, options)
-        with subject.quickly(), torch.no_grad():
-            return Run(subject, "lm", afar=False)
+    def solve(self, folder: Path) -> None:
+        rows: list[dict[str, float]] = []
 
-    run = run_for(resume, build, model, **options)
-    with run.subject.quickly(), torch.no_grad():
+        def log(fit: Fit, progress: Progress, stopped: bool) -> None:
+            for buffer, value in zip(self._base_state(), fit.state):
+                buffer.copy_(value)
+            self._set_progress(progress)
+            metrics = self._training_metrics(fit.equations.cost * self._cost_scale)
+            metrics |= {} if self.validation is None else self._validation_metrics()
+            rows.append({"epoch": len(rows), "step": len(rows)} | {name: float(each) for name, each in metrics.items()})
+
+        start = Start(self.problem, self._base_state())
+        fit = bundle_adjust(self._job, log, start=start, progress=self._progress())
+        if not rows:  # A resumed run had used all of its iterations.
+            log(fit, self._progress(), True)
+        write_table(folder / "metrics.csv", list(rows[0]), (list(row.values()) for row in rows))
+        write_whole(folder / "last.ckpt", self._checkpoint(len(rows)))
+
+    def _checkpoint(self, epochs: int) -> bytes:
+        group = {"params": list(range(len(list(self.parameters()))))}
+        checkpoint = {
+            "epoch": epochs - 1,
+            "global_step": epochs,
+            "pytorch-lightning_version": _LIGHTNING,
+            "state_dict": self.state_dict(),
+            "optimizer_states": [{"state": {}, "param_groups": [group]}],
+            "lr_schedulers": [],
+        }
+        self.on_save_checkpoint(checkpoint)
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        return content.getvalue()
+
+
+@torch.no_grad()
+def fit_plainly(data: Split, arguments: Mapping[str, Any], out: Path, resume: PathLike | None) -> tuple[Any, Run]:
+    """Return the result and the run. ``arguments`` are those of ``calibrate`` or ``calibrate_rig``."""
+
+    def build(**arguments: Any) -> PlainRun:
+        job = training_job(data, arguments)
+        with job.inference_mode(), torch.no_grad():
+            return PlainRun(job, data, "lm", cold=False)
+
+    run = run_for(resume, build, arguments)
+    with run._job.inference_mode(), torch.no_grad():
         if resume is not None:
             checkpoint = checkpoints.load(resume)
             run.on_load_checkpoint(checkpoint)
             run.load_state_dict(checkpoint["state_dict"])
-        rows = _epochs(run)
-        folder = _next_version(out / "logs")
-        write_table(folder / "metrics.csv", list(rows[0]), (list(row.values()) for row in rows))
-        write_whole(folder / "last.ckpt", _checkpoint(run, len(rows)))
+        run.solve(_next_version(out / "logs"))
         return run.result(), run
-
-
-def _epochs(run: Run) -> list[dict[str, float]]:
-    rows, everything = [], torch.arange(run.rotation.shape[1], device=run.rotation.device)
-    for epoch in range(MAX_ITERATIONS):
-        cost, done = run._solver_epoch(everything)
-        metrics = run._training_metrics(cost) | ({} if run.validation is None else run._validation_metrics())
-        rows.append({"epoch": epoch, "step": epoch} | {name: float(value) for name, value in metrics.items()})
-        if done:
-            break
-    return rows
 
 
 def _next_version(logs: Path) -> Path:
     taken = (re.fullmatch(r"version_(\d+)", each.name) for each in logs.glob("version_*"))
     return logs / f"version_{max((int(match[1]) for match in taken if match), default=-1) + 1}"
-
-
-def _checkpoint(run: Run, epochs: int) -> bytes:
-    group = {"params": list(range(len(list(run.parameters()))))}
-    checkpoint = {
-        "epoch": epochs - 1,
-        "global_step": epochs,
-        "pytorch-lightning_version": _LIGHTNING,
-        "state_dict": run.state_dict(),
-        "optimizer_states": [{"state": {}, "param_groups": [group]}],
-        "lr_schedulers": [],
-    }
-    run.on_save_checkpoint(checkpoint)
-    content = io.BytesIO()
-    torch.save(checkpoint, content)
-    return content.getvalue()

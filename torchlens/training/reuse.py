@@ -2,39 +2,44 @@
 
 import math
 import weakref
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping
 
-# Each Trainer's own limit_val_batches, while it runs a calibration that has no held-out views.
-_LIMITS: "weakref.WeakKeyDictionary[pl.Trainer, int | float]" = weakref.WeakKeyDictionary()
+# The limits that the user gave each Trainer, while a calibration runs with other ones.
+_LIMITS: "weakref.WeakKeyDictionary[pl.Trainer, tuple[Any, ...]]" = weakref.WeakKeyDictionary()
 
 
 def prepare(trainer: pl.Trainer, is_new: bool, validates: bool) -> None:
-    """A new module gets all of the epochs. One that has been trained goes on with the Trainer's count."""
+    """Give a new module all of the epochs. A module that has been trained continues with the Trainer's count."""
     restore(trainer)
+    _LIMITS[trainer] = trainer.limit_val_batches, trainer.min_steps, trainer.max_steps
     trainer.should_stop = False
     if not validates:
-        _LIMITS[trainer], trainer.limit_val_batches = trainer.limit_val_batches, 0
+        trainer.limit_val_batches = 0
     if not is_new or trainer.global_step == 0:
         return
-    loop = trainer.fit_loop.epoch_loop
-    for counter in (trainer.fit_loop.epoch_progress, loop.batch_progress, loop.manual_optimization.optim_step_progress):
-        counter.reset()
-    loop.automatic_optimization.optim_progress.reset()
-    loop._batches_that_stepped = 0
+    trainer.fit_loop.epoch_progress.reset()
+    trainer.fit_loop.epoch_loop.batch_progress.reset()
     trainer.callback_metrics.clear()
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, EarlyStopping):
-            callback.wait_count, callback.best_score = (
-                0,
-                torch.tensor(math.inf if callback.mode == "min" else -math.inf),
-            )
-        elif isinstance(callback, ModelCheckpoint):
-            callback._last_global_step_saved = 0
+    for callback in trainer.early_stopping_callbacks:
+        assert isinstance(callback, EarlyStopping)
+        callback.wait_count = 0
+        callback.best_score = torch.tensor(math.inf if callback.mode == "min" else -math.inf)
+
+
+def extend_step_limits(trainer: pl.Trainer) -> None:
+    """Give a new module all of the steps. The count itself goes on, since checkpoints and loggers need it to rise."""
+    loop = trainer.fit_loop.epoch_loop
+    if loop.min_steps:
+        loop.min_steps += trainer.global_step
+    if loop.max_steps > 0:
+        loop.max_steps += trainer.global_step
 
 
 def restore(trainer: pl.Trainer) -> None:
     if trainer in _LIMITS:
-        trainer.limit_val_batches = _LIMITS.pop(trainer)
+        loop = trainer.fit_loop.epoch_loop
+        trainer.limit_val_batches, loop.min_steps, loop.max_steps = _LIMITS.pop(trainer)

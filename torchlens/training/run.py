@@ -1,210 +1,248 @@
-"""A fit that goes an epoch at a time, and can be stored and resumed. It needs no Lightning."""
+"""The pipeline as a module whose state can be logged, stored and resumed. It needs no Lightning."""
 
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlens.calibration.choice import model_like
-from torchlens.errors import CalibrationError
+from torchlens import calibration
+from torchlens.calibration import SINGLE, Job, Start
+from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
-from torchlens.solver import INITIAL_DAMPING, Fit, LevenbergMarquardt, Problem, State, solve
+from torchlens.solver import Fit, Problem, Progress, RigProblem, State
 from torchlens.training import checkpoints
+from torchlens.training.split import Split, by_name
 from torchlens.training.whitening import Whitening
 
-# A solver that is still going after this many steps was not stopped early: it needs another start.
-GIVE_UP = 100
-# Costs that differ by more than this share are of different optima.
-ANOTHER_OPTIMUM = 1e-3
-
-
-class Progress(NamedTuple):
-    """How far a run has come. Checkpoints hold it as a tensor, in this order."""
-
-    damping: float = INITIAL_DAMPING
-    refused: float = False  # the solver's last step
-    converged: float = False
-    steps: float = 0
-    loss: float = math.inf  # a gradient optimiser's last
+# A solver that has not converged after this many iterations was not stopped early: it needs another start.
+STALLED_ITERATIONS = 100
+# Costs that differ by more than this share belong to different local minima.
+SAME_MINIMUM = 1e-3
 
 
 class Run(nn.Module):
-    """The state of a fit, the solver's epoch, and the result.
+    """The state of a bundle adjustment. Creating it takes the job through initialisation and model selection.
 
     Args:
-        afar: Start before any fit, and not where the choice of model and of outliers ended.
+        cold: Start from the closed-form initialisation, and not from where model selection ended.
     """
 
     shared: Tensor
     rotation: Tensor
     translation: Tensor
-    progress: Tensor
+    progress: Tensor  # the solver's Progress, and then a gradient optimiser's last loss
 
-    def __init__(self, subject: Any, method: str, afar: bool) -> None:
+    def __init__(self, job: Job, data: Split, method: str, cold: bool) -> None:
         super().__init__()
-        subject.begin()
-        self.subject, self.method = subject, method
-        self.plan, (problem, state), self.validation = subject.plan, subject.start, subject.validation
-        cost = problem.normal(state).cost
+        self._job = job = calibration.prepare(job)
+        self._frames = data.frame_names
+        self.method = method
+        self.validation = data.validation
+        fit = Fit.at(*job.start)
+        is_monotonic = any(camera.setup.options.monotonic for camera in job.cameras.values())
         # A gradient optimiser cannot keep a lens from folding, and nothing can start from an infinite cost.
-        if (method != "lm" and subject.monotonic) or not cost.isfinite():
-            fit = subject.settle(LevenbergMarquardt(problem, state).run(GIVE_UP))
-            problem, state, cost, afar = fit.problem, fit.state, fit.normal.cost, False
-        self.problem: Problem = problem
-        self.prepared, self.prepared_cost = state, float(cost)
-        far = subject.afar() if afar else state
-        self.is_afar = far is not state and bool(problem.normal(far).cost.isfinite())
-        state = far if self.is_afar else state
+        if (method != "lm" and is_monotonic) or not fit.cost < math.inf:
+            fit, _ = calibration.refine(job, calibration.bundle_adjust(job, iterations=STALLED_ITERATIONS))
+            cold = False
+        self.problem: Problem = fit.problem
+        self.prepared, self.prepared_cost = fit.state, fit.cost
+        state = calibration.cold_start(job) if cold else fit.state
+        self._is_cold = state is not fit.state and Fit.at(fit.problem, state).cost < math.inf
+        state = state if self._is_cold else fit.state
         for name, value in state._asdict().items():
             self.register_buffer(name, value.clone())
-        self.register_buffer("progress", state.shared.new_tensor(Progress()))
-        self.offsets = Whitening(problem, state)
-        self._solver: LevenbergMarquardt | None = None
-        self.fingerprint = checkpoints.fingerprint(problem, subject.models, method)
+        self.register_buffer("progress", state.shared.new_tensor([*Progress(), math.inf]))
+        self.offsets = Whitening(fit.problem, state)
+        self._fingerprints = checkpoints.fingerprints(job, fit.problem, method)
+        # The solver's costs are for weights of about 1. Times this, they are for the user's weights.
+        self._cost_scale = job.first.unit_weight**2
 
     def _progress(self) -> Progress:
-        return Progress(*self.progress.tolist())
+        return Progress(*self.progress[:-1].tolist())
 
-    def _advance(self, **changes: float) -> None:
-        self.progress.copy_(self.progress.new_tensor(self._progress()._replace(**changes)))
+    def _set_progress(self, progress: Progress) -> None:
+        self.progress[:-1] = self.progress.new_tensor(progress)
 
-    def _on_device(self, tensor: Tensor) -> Problem:
-        if self.problem.views.u.device != tensor.device:
-            self.problem = self.problem.to(tensor.device)
+    def _problem_on(self, device: torch.device) -> Problem:
+        if self.problem.views.u.device != device:
+            self.problem = self.problem.to(device)
         return self.problem
 
+    def _base_state(self) -> State:
+        return State(self.shared, self.rotation, self.translation)
+
     def _state(self) -> State:
-        return self.offsets(self._on_device(self.shared), State(self.shared, self.rotation, self.translation))
+        return self.offsets(self._problem_on(self.shared.device), self._base_state())
 
     def _fitted(self) -> Camera | Rig:
-        state = self._state()
-        return self.subject.fitted(self.problem, state.shared)
-
-    def _sum(self, tensor: Tensor) -> Tensor:
-        """Over the processes."""
-        return tensor
+        shared = self._state().shared
+        if not isinstance(problem := self.problem, RigProblem):
+            return problem.camera_at(shared[0])
+        cameras = (each.problem.camera_at(shared[0, each.values]) for each in problem.cameras)
+        return Rig(dict(zip(self._job.cameras, cameras)), Poses(*problem.extrinsic_vectors(shared).split(3, 1)))
 
     def camera(self) -> Camera:
-        """The camera now, with its graph."""
+        """Return the current camera, with its graph."""
         if not isinstance(camera := self._fitted(), Camera):
             raise CalibrationError("This module fits a rig. Use module.rig().")
         return camera
 
     def rig(self) -> Rig:
-        """The rig now, with its graph."""
+        """Return the current rig, with its graph."""
         if not isinstance(rig := self._fitted(), Rig):
             raise CalibrationError("This module fits one camera. Use module.camera().")
         return rig
 
     def poses(self) -> Poses:
-        """The poses now, with their graph."""
+        """Return the current poses of the target, with their graph."""
         state = self._state()
-        return Poses(*self.problem.pose_vectors(state))
+        return Poses(*self.problem.target_poses(state).to_vectors())
 
     @torch.no_grad()
-    def _solver_epoch(self, mine: Tensor) -> tuple[Tensor, bool]:
-        if self._solver is None:
-            whole = self._on_device(self.shared)
-            state = State(self.shared, self.rotation, self.translation).views(mine)
-            problem = whole.only(mine).but(reduce=self._sum)
-            self._solver = LevenbergMarquardt(problem, state._replace(shared=self.shared.clone()))
-            saved = self._progress()
-            self._solver.damping, self._solver.refused = np.array([saved.damping]), np.array([bool(saved.refused)])
-            self._solver.iterations = int(saved.steps)
-        solver: LevenbergMarquardt = self._solver
-        solver.step()
-        self.shared.copy_(solver.state.shared)
-        for whole_poses, part in zip((self.rotation, self.translation), solver.state[1:]):
-            whole_poses.copy_(self._sum(torch.zeros_like(whole_poses).index_copy_(1, mine, part)))
-        self._advance(
-            damping=solver.damping.item(),
-            refused=solver.refused.item(),
-            converged=solver.converged.item(),
-            steps=solver.iterations,
-        )
-        return solver.normal.cost, not solver.active.any()
-
-    @torch.no_grad()
-    def _rms(self) -> Tensor:
-        errors = (
-            self.problem.errors(self._state())
-            if self._solver is None
-            else self._solver.problem.errors(self._solver.state)
-        )
-        squared = errors.square().sum()
-        return (
-            (squared if self._solver is None else self._sum(squared)) / self.problem.views.weight.square().sum()
-        ).sqrt()
-
     def _training_metrics(self, loss: Tensor) -> dict[str, Tensor]:
-        return {"loss": loss, "rms": self._rms(), **self.subject.logged(self.problem, self._state().shared.detach())}
+        state, problem = self._state(), self.problem
+        metrics = {
+            "loss": loss,
+            "rms": (problem.errors(state).square().sum() / problem.views.weight.square().sum()).sqrt(),
+        }
+        cameras = list(self._job.cameras)
+        names = [f"{name}.fx" for name in cameras] if self._job.is_rig else ["fx", "fy", "cx", "cy"]
+        metrics |= zip(names, problem.layout.take(state.shared[0], *names))
+        if isinstance(problem, RigProblem):
+            lengths = problem.extrinsic_vectors(state.shared)[1:, 3:].norm(dim=1)
+            metrics |= {f"{name}.baseline": length for name, length in zip(cameras[1:], lengths)}
+        return metrics
 
     @torch.no_grad()
-    def _validation_metrics(self) -> dict[str, Tensor]:
-        shared = self._state().shared
-        errors = self.subject.held_out_errors(self.problem, shared, self.validation)
+    def _validation_metrics(self, fit: Fit | None = None) -> dict[str, Tensor]:
+        """Score the held-out views under the current state, or under a final fit."""
+        shared = self._state().shared if fit is None else fit.state.shared
+        problem = self.problem if fit is None else fit.problem
+        errors = calibration.held_out_errors(problem, shared, by_name(self.validation), self._frames)
         return {"val_rms": errors.square().mean().sqrt(), "val_median": errors.median()}
 
     @torch.no_grad()
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.mark(checkpoint, self.fingerprint, self._fitted())
+        checkpoint["torchlens"] = checkpoints.description(self._fitted()) | self._fingerprints
+
+    @torch.no_grad()
+    def _matches(self, checkpoint: dict[str, Any]) -> bool:
+        ours = checkpoints.our_part(checkpoint)
+        if any(ours.get(name) == value for name, value in self._fingerprints.items()):
+            return True
+        shapes = [
+            {name: each.shape for name, each in state.items()}
+            for state in (self.state_dict(), checkpoint["state_dict"])
+        ]
+        is_comparable = "inputs" not in ours and shapes[0] == shapes[1]
+        return is_comparable and checkpoints.resembles(checkpoint, self.problem, self._fitted(), self.method)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.require_same_run(checkpoint, self.fingerprint)
+        if not self._matches(checkpoint):
+            raise CalibrationError(
+                "The checkpoint is of other views, another model or another optimizer. Resume with the settings that "
+                "made it."
+            )
         layout = self.problem.layout
         stored, wanted = layout.named(checkpoint["state_dict"]["shared"]), layout.named(self.prepared.shared)
-        for name in [name for name in self.subject.given if name in wanted]:
-            if not layout.is_free(name) and not math.isclose(stored[name], wanted[name], rel_tol=1e-9, abs_tol=1e-12):
-                raise CalibrationError(
-                    f"The checkpoint holds {name} at {stored[name]:.10g}, not at {wanted[name]:.10g}. Resume with the "
-                    "settings that made it, or start a new run."
-                )
+        for camera, job in self._job.cameras.items():
+            for name in (name if camera == SINGLE else f"{camera}.{name}" for name in (*job.setup.fixed, "skew")):
+                is_fixed = name in wanted and not layout.is_free(name)
+                if is_fixed and not math.isclose(stored[name], wanted[name], rel_tol=1e-9, abs_tol=1e-12):
+                    raise CalibrationError(
+                        f"The checkpoint holds {name} at {stored[name]:.10g}, not at {wanted[name]:.10g}. Resume with "
+                        "the settings that made it, or start a new run."
+                    )
 
     def _has_converged(self, fit: Fit) -> bool:
         return bool(self._progress().converged)
 
     @torch.no_grad()
     def result(self) -> Any:
-        """The calibration so far. If the solver has converged, it gets ``calibrate``'s last checks too."""
-        state = State(*(part.to(self.prepared.shared.device) for part in self._state()))
-        fit, steps = LevenbergMarquardt(self._on_device(state.shared), state).fit(), int(self._progress().steps)
-        done, notes = self._has_converged(fit), []
-        fit = fit._replace(converged=torch.tensor([done]), iterations=steps)
-        if self.method == "lm" and (done or steps >= GIVE_UP):
-            # From afar the loop can end in a worse optimum than the one that was found on the way to it.
-            other = solve(self.problem, self.prepared) if self.is_afar else fit
-            if fit.cost > (1 + ANOTHER_OPTIMUM) * other.cost + 1e-12:
+        """Return the calibration so far. If the solver has converged, its optimum is checked as in ``calibrate``."""
+        job, device = self._job, self.prepared.shared.device
+        state = State(*(part.to(device) for part in self._state()))
+        iterations = int(self._progress().iterations)
+        fit = Fit.at(self._problem_on(device), state, iterations=iterations)
+        converged = self._has_converged(fit)
+        fit = fit._replace(converged=torch.tensor([converged]))
+        is_finished = self.method == "lm" and (
+            converged or (iterations >= STALLED_ITERATIONS and not job.max_iterations)
+        )
+        notes = []
+        if is_finished and self._is_cold:  # A cold start can end in a worse minimum than model selection found.
+            warm = calibration.bundle_adjust(job, start=Start(self.problem, self.prepared))
+            if fit.cost > (1 + SAME_MINIMUM) * warm.cost + 1e-12:
                 notes.append(f"The loop ended at a cost of {fit.cost:.6g}, so the solver's own start gave this result.")
-            if other.cost <= (1 + 1e-9) * fit.cost + 1e-12:
-                fit = other._replace(iterations=steps)
-            fit = self.subject.settle(fit)
-        self._last_fit = fit
-        result = self.subject.conclude(fit)
+            if warm.cost <= (1 + 1e-9) * fit.cost + 1e-12:
+                fit = warm._replace(iterations=iterations)
+        result, self._final_fit = calibration.finish(job, fit, check_optimum=is_finished)
+        if self.validation is not None:
+            notes.append(self._score_held_out_views(result))
         result.notes += notes
         return result
 
+    def _score_held_out_views(self, result: Any) -> str:
+        if self._job.is_rig:
+            rms, median = self._validation_metrics(self._final_fit).values()
+            frames = {self._frames[name][view] for name, each in self.validation.items() for view in each.names}
+            views = counted(len(frames), "held-out frame")
+        else:  # This also places the views of unknown origin on a deformed target.
+            errors = calibration.evaluate(result, self.validation)
+            rms, median = errors.square().mean().sqrt(), errors.median()
+            views = counted(len(self.validation), "held-out view")
+        result.held_out_rms = self._held_out_rms = float(rms)
+        return f"On {views}: RMS {rms:.4f} px, median {median:.4f} px."
+
     @torch.no_grad()
     def held_out_error(self) -> float | None:
-        """Of the last :meth:`result`, as an RMS in pixels: on the held-out views, or for one camera by four folds."""
-        if self.validation is None:
-            return self.subject.cross_validated(self._last_fit)
-        return float(self.subject.errors.square().mean().sqrt())
+        """Return the held-out RMS reprojection error of the last :meth:`result`, in pixels.
+
+        Without held-out views, one camera is cross-validated as in ``compare``, and a rig gives None.
+        """
+        if self.validation is not None:
+            return self._held_out_rms
+        fit = self._final_fit
+        return (
+            None if self._job.is_rig else calibration.held_out_rms(calibration.cross_validate(fit), fit.problem.views)
+        )
 
 
 AnyRun = TypeVar("AnyRun", bound=Run)
 
 
-def run_for(resume: PathLike | None, build: Callable[..., AnyRun], model: Any, **options: Any) -> AnyRun:
-    """``build(model, **options)``. If ``auto`` chose otherwise when the checkpoint was made, that choice stands."""
-    stored, fingerprint = (None, None) if resume is None else checkpoints.read(resume)
-    run = build(model, **options)
-    if isinstance(stored, Camera) and fingerprint != run.fingerprint and getattr(run.plan, "automatic", False):
-        decided = {name: options.get(name) or False for name in ("target_warp", "pupil")}
-        return build(model_like(stored) or model, **options | decided)
+def run_for(resume: PathLike | None, build: Callable[..., AnyRun], arguments: Mapping[str, Any]) -> AnyRun:
+    """Return ``build(**arguments)``.
+
+    If ``auto`` selected otherwise when the checkpoint was made, that selection stands.
+    """
+    checkpoint = None if resume is None else checkpoints.load(resume)
+    run = build(**arguments)
+    setups = {name: camera.setup for name, camera in run._job.cameras.items()}
+    if checkpoint is None or run._matches(checkpoint) or not any(setup.automatic for setup in setups.values()):
+        return run
+    stored = dict(zip(setups, checkpoints.cameras_of(checkpoints.stored_cameras(checkpoint))))
+    # A checkpoint names its lenses but not its corrections, so those are tried in turn. None keeps this run's pupils.
+    given_warp = run._job.first.setup.options.target_warp
+    for warp, pupil_terms in itertools.product(
+        (False, True, "points") if given_warp is None else (given_warp,), (None, 0, 1, 2)
+    ):
+        changes: dict[str, dict[str, Any]] = {"model": {}, "pupil": {}, "fixed": {}}
+        for name, setup in setups.items():
+            terms = setup.pupil + (setup.pupil and "pupil_e2" not in setup.fixed)
+            if pupil_terms is not None and setup.automatic and setup.options.pupil is None:
+                terms = pupil_terms
+            model = calibration.candidate_like(stored[name]) if setup.automatic and name in stored else None
+            changes["model"][name] = model or setup.model
+            changes["pupil"][name] = terms > 0
+            changes["fixed"][name] = (*setup.options.fixed, *(["pupil_e2"] if terms == 1 else []))
+        per_camera = changes if run._job.is_rig else {option: values[SINGLE] for option, values in changes.items()}
+        if (other := build(**{**arguments, **per_camera, "target_warp": warp}))._matches(checkpoint):
+            return other
     return run

@@ -167,7 +167,7 @@ def test_the_quick_way_agrees_with_the_careful_one(delimiter, mark):
         block = blocks.Block(7, "".join(delimiter.join(row) + "\n" for row in table))
         if (found := layout.quickly(block, mark)) is not None:
             quick.append(found)
-            expected = layout.carefully(block, mark)
+            expected = layout.parse_by_cell(block, mark)
             assert found.lines.tolist() == expected.lines.tolist()
             assert [each.strip() for each in found.columns["view"]] == expected.columns["view"].tolist()
             for name in ("u", "focus"):

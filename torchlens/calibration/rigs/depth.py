@@ -1,4 +1,4 @@
-"""How far the places of a rig's cameras, and the distances that it measures, can be trusted."""
+"""The uncertainty of a rig's baselines, and of the depths that it triangulates."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,9 @@ from torchlens.geometry.rig import Rig
 
 
 class Baseline(NamedTuple):
-    """Between two cameras. ``length`` is in the target's unit, and ``instants`` counts those that both saw."""
+    """The baseline between two cameras. ``length`` is in the target's unit, and ``instants`` counts their shared
+    frames.
+    """
 
     first: str
     second: str
@@ -25,29 +27,31 @@ class Baseline(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"{self.first} to {self.second}: {self.length:.6g} +- {self.std:.2g} apart, turned by {self.degrees:.3f} "
+            f"{self.first} to {self.second}: {self.length:.6g} +- {self.std:.2g} apart, rotated by {self.degrees:.3f} "
             f"+- {self.degrees_std:.2g} degrees"
         )
 
 
 @torch.no_grad()
 def baseline(names: Sequence[str], poses: Poses, covariance: Tensor, instants: int) -> Baseline:
-    """For two poses, and the covariance ``(12, 12)`` of each one's rotation vector and translation."""
-    turns, rates = rotations.to_matrix(poses.rotation), rotations.turn_rates(poses.rotation)
-    first, second = -(turns * poses.translation[..., None]).sum(-2)
-    by_centre = turns.mT @ torch.cat(
-        [rotations.cross_matrix(poses.translation) @ rates, torch.eye(3).to(turns).expand(2, 3, 3)], -1
+    """Return the baseline of two poses, given the covariance ``(12, 12)`` of their rotation vectors and
+    translations.
+    """
+    rotation, left_jacobian = rotations.to_matrix(poses.rotation), rotations.left_jacobian(poses.rotation)
+    first, second = -(rotation * poses.translation[..., None]).sum(-2)
+    d_centre = rotation.mT @ torch.cat(
+        [rotations.cross_matrix(poses.translation) @ left_jacobian, torch.eye(3).to(rotation).expand(2, 3, 3)], -1
     )
-    by_length = torch.nn.functional.normalize(second - first, dim=0) @ torch.cat([by_centre[0], -by_centre[1]], -1)
-    by_turn = torch.nn.functional.pad(turns.mT @ rates, (0, 3))
-    by_turn = torch.cat([-by_turn[0], by_turn[1]], -1)
+    d_length = torch.nn.functional.normalize(second - first, dim=0) @ torch.cat([d_centre[0], -d_centre[1]], -1)
+    d_rotation = torch.nn.functional.pad(rotation.mT @ left_jacobian, (0, 3))
+    d_rotation = torch.cat([-d_rotation[0], d_rotation[1]], -1)
     return Baseline(
         names[0],
         names[1],
         length=float((second - first).norm()),
-        std=float((by_length @ covariance @ by_length).clamp(min=0).sqrt()),
-        degrees=math.degrees(rotations.to_vector(turns[1] @ turns[0].T).norm()),
-        degrees_std=math.degrees((by_turn @ covariance @ by_turn.T).trace().clamp(min=0).sqrt()),
+        std=float((d_length @ covariance @ d_length).clamp(min=0).sqrt()),
+        degrees=math.degrees(rotations.to_vector(rotation[1] @ rotation[0].T).norm()),
+        degrees_std=math.degrees((d_rotation @ covariance @ d_rotation.T).trace().clamp(min=0).sqrt()),
         instants=instants,
     )
 
@@ -65,27 +69,27 @@ class DepthError(NamedTuple):
 
 
 def depth_error(pair: Rig, covariance: Tensor, noise: Tensor, points: Tensor) -> DepthError:
-    """Of the distances from the first camera to points ``(N, 3)``.
+    """Return the standard deviations of the distances from the first camera to points ``(N, 3)``.
 
     Args:
-        covariance: Of each camera's values and then its pose, one camera after the other.
-        noise: Each camera's, in pixels on each coordinate.
+        covariance: That of each camera's parameters and then its extrinsics, one camera after the other.
+        noise: Each camera's noise, in pixels on each coordinate.
     """
     with torch.no_grad():
         pixels, valid = pair.project(points)
         valid = (valid & pair.contains(pixels)).all(0)
-        mounts = torch.cat([pair.poses.rotation, pair.poses.translation], 1)
-        values = torch.cat([part for camera, mount in zip(pair, mounts) for part in (camera.vector(), mount)])
+        extrinsics = torch.cat([pair.poses.rotation, pair.poses.translation], 1)
+        values = torch.cat([part for camera, pose in zip(pair, extrinsics) for part in (camera.vector(), pose)])
 
     def distances(values: Tensor, pixels: Tensor) -> Tensor:
-        first, first_mount, second, second_mount = values.split([len(pair[0].names), 6, len(pair[1].names), 6])
-        poses = Poses(*torch.stack([first_mount, second_mount]).split(3, 1))
+        first, first_pose, second, second_pose = values.split([len(pair[0].names), 6, len(pair[1].names), 6])
+        poses = Poses(*torch.stack([first_pose, second_pose]).split(3, 1))
         rig = Rig([pair[0].with_vector(first), pair[1].with_vector(second)], poses)
         return (rig.triangulate(pixels)[0] - rig.centres[0]).norm(dim=-1)
 
     with torch.inference_mode(False), torch.enable_grad():
-        by_value, by_pixel = torch.autograd.functional.jacobian(distances, (values.clone(), pixels.clone()))
-    from_noise = (by_pixel * noise[:, None, None]).square().sum((1, 2, 3)).sqrt()
-    from_values = ((by_value @ covariance) * by_value).sum(1).clamp(min=0).sqrt()
+        d_parameters, d_pixels = torch.autograd.functional.jacobian(distances, (values.clone(), pixels.clone()))
+    from_noise = (d_pixels * noise[:, None, None]).square().sum((1, 2, 3)).sqrt()
+    from_values = ((d_parameters @ covariance) * d_parameters).sum(1).clamp(min=0).sqrt()
     valid = valid & (from_noise > 0)
     return DepthError(torch.where(valid, from_noise, 0.0), torch.where(valid, from_values, 0.0), valid)

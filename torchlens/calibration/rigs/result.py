@@ -1,4 +1,4 @@
-"""What the calibration of a rig gives back."""
+"""The result of calibrating a rig."""
 
 import itertools
 import math
@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens.calibration.result import Calibration, wrapped
+from torchlens.calibration import summary
+from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs.depth import Baseline, DepthError, baseline, depth_error
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.errors import CalibrationError, counted
@@ -17,7 +18,7 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.rectification import chosen_pair
 from torchlens.geometry.rig import Rig
 from torchlens.numerics.points import as_tensor
-from torchlens.solver import MOUNT
+from torchlens.solver import EXTRINSICS
 
 Pair = Sequence[str | int]
 
@@ -27,14 +28,16 @@ class RigCalibration:
     """A calibrated rig, and how well it fits.
 
     Attributes:
-        poses: From the target to the first camera, at each of the ``instants``.
-        cameras: Each camera's part of the result, by name, with the rig's uncertainty. Its observations are numbered
-            as the rig has them.
-        views: ``(C, V)``: for each instant, the place of its view in each camera's observations, or -1.
-        sse: The sum of all inliers' squared errors, and ``rms`` their RMS per point.
+        poses: The pose of the target in the first camera, for each frame.
+        instants: The names of the frames. A frame is one position of the target, which any of the cameras may see.
+        cameras: Each camera's part of the result, by name, with the rig's uncertainty. Its observations are numbered as
+            the rig has them.
+        views: ``(C, V)``: for each frame, the index of its view in each camera's observations, or -1.
+        sse: The sum of the squared reprojection errors of all inliers, and ``rms`` their RMS per point, in pixels.
         std: The standard deviations of ``left.fx``, ``right.pose_tx`` and so on, and ``covariance`` in that order.
-        warnings: Doubts, each with what to do. They include each camera's.
+        warnings: Doubts about the result, each with what to do. They include each camera's.
         notes: Facts about the whole rig. Each camera has its own too.
+        held_out_rms: The RMS reprojection error on held-out frames, in pixels, if it was measured.
     """
 
     rig: Rig
@@ -50,10 +53,11 @@ class RigCalibration:
     iterations: int
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
+    held_out_rms: float | None = None
 
     @property
     def seen(self) -> Tensor:
-        """``(C, V)``: which instants each camera has a view of."""
+        """``(C, V)``: whether each camera has a view of each frame."""
         return self.views >= 0
 
     @property
@@ -67,18 +71,18 @@ class RigCalibration:
 
     def _covariance(self, pair: Sequence[int], with_cameras: bool) -> Tensor:
         index = {name: number for number, name in enumerate(self.std)}
-        own = [(n, name) for n in pair for name in (*(self.rig[n].names if with_cameras else ()), *MOUNT)]
+        own = [(n, name) for n in pair for name in (*(self.rig[n].names if with_cameras else ()), *EXTRINSICS)]
         rows = [index[f"{self.rig.names[n]}.{name}"] for n, name in own]
         return self.covariance[rows][:, rows]
 
     def baseline(self, first: str | int = 0, second: str | int = 1) -> Baseline:
-        """The distance and the angle between two cameras, with their uncertainty."""
+        """Return the distance and the rotation angle between two cameras, with their standard deviations."""
         pair = list(chosen_pair(self.rig, (first, second)))
         names, shared = [self.rig.names[n] for n in pair], int(self.seen[pair].all(0).sum())
         return baseline(names, self.rig.poses[pair], self._covariance(pair, False), shared)
 
     def baselines(self) -> list[Baseline]:
-        """From the first camera to each of the others."""
+        """Return the baselines from the first camera to each of the others."""
         return [self.baseline(0, second) for second in range(1, len(self.rig))]
 
     def pairs(self) -> list[tuple[str, str]]:
@@ -89,7 +93,7 @@ class RigCalibration:
 
     @torch.no_grad()
     def _common_view(self, pair: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The middle of a pair, and the way from there to where both saw the target."""
+        """Return the midpoint of a pair, and the vector from there to where both cameras saw the target."""
         middle, together = self.rig.centres[list(pair)].mean(0), self.seen[list(pair)].all(0)
         if not together.any():
             return middle, self.rig.poses.matrices[list(pair), 2, :3].mean(0)
@@ -98,7 +102,7 @@ class RigCalibration:
         return middle, torch.nn.functional.normalize(places.mean(0), dim=0) * places.norm(dim=-1).median()
 
     def usual_distance(self, pair: Pair | None = None) -> float:
-        """How far from a pair the target was, in its own unit."""
+        """Return the median distance from a pair to the target, in the target's unit."""
         return float(self._common_view(chosen_pair(self.rig, pair or self.pairs()[0]))[1].norm())
 
     def depth_error(self, distances: Any, pair: Pair | None = None) -> DepthError:
@@ -108,56 +112,55 @@ class RigCalibration:
         default, the pair is the one that saw the target together most often.
         """
         chosen = chosen_pair(self.rig, pair or self.pairs()[0])
-        (middle, way), names = self._common_view(chosen), [self.rig.names[n] for n in chosen]
-        distances = as_tensor(distances, torch.float64).to(way).reshape(-1, 1)
+        (middle, direction), names = self._common_view(chosen), [self.rig.names[n] for n in chosen]
+        distances = as_tensor(distances, torch.float64).to(direction).reshape(-1, 1)
         if not (distances.isfinite() & (distances > 0)).all():
             raise CalibrationError("Distances must be positive and finite, in the target's unit.")
         two = Rig([self.rig[name] for name in names], self.rig.poses[list(chosen)].copy())
-        noise = way.new_tensor([self.cameras[name].rms for name in names]) / math.sqrt(2)
-        return depth_error(two, self._covariance(chosen, True), noise, middle + distances * way / way.norm())
+        noise = direction.new_tensor([self.cameras[name].rms for name in names]) / math.sqrt(2)
+        return depth_error(
+            two, self._covariance(chosen, True), noise, middle + distances * direction / direction.norm()
+        )
 
     def rig_at(self, distance: float) -> Rig:
-        """With each camera's ``camera_at(distance)``. If a pupil moves, ``rig`` is for far scenes."""
+        """Return the rig of each camera's ``camera_at(distance)``. If an entrance pupil moves, ``rig`` is for far
+        scenes.
+        """
         return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy())
 
     def depth_sentence(self) -> str | None:
         (first, second), usual = self.pairs()[0], self.usual_distance()
         distances = [float(f"{usual * times:.2g}") for times in (1, 3, 10)]
         found = self.depth_error(distances)
-        said = [
+        figures = [
             f"{e:.2g} at {d:g}" for d, e, seen in zip(distances, found.total.tolist(), found.valid.tolist()) if seen
         ]
-        if not said:
+        if not figures:
             return None
-        return f"From {first} and {second}, a distance is good to {', '.join(said)}, in the target's unit."
+        return f"For {first} and {second}, a depth's standard deviation is {', '.join(figures)}, in the target's unit."
 
     def verdict(self, camera: str) -> str:
-        """How good one camera is, in a sentence or two."""
+        """Return one camera's projection uncertainty, in a sentence or two."""
         own = self.cameras[self.rig.names[self.rig.index(camera)]]
-        return own.verdict()[0] if any(own.std[name] for name in own.camera.names) else "It was given, and held."
+        return (
+            own.verdict()[0]
+            if any(own.std[name] for name in own.camera.names)
+            else "The intrinsics were given, and were kept fixed."
+        )
 
     def headline(self) -> str:
         points = sum(int(own.inliers.sum()) for own in self.cameras.values())
         return (
-            f"{counted(len(self.rig), 'camera')}: RMS {self.rms:.4f} px, J {self.sse:.4f}, from "
-            f"{counted(len(self.poses), 'instant')} and {counted(points, 'point')}"
+            f"{counted(len(self.rig), 'camera')}: RMS reprojection error {self.rms:.4f} px, from "
+            f"{counted(len(self.poses), 'frame')} and {counted(points, 'point')}"
         )
 
     def summary(self, truth: Rig | None = None) -> str:
-        """A few lines for a person. With a known ``truth``, its baselines stand beside the fitted ones."""
-        lines = [self.headline()]
-        for each in self.baselines():
-            ends = None if truth is None else truth.centres[[truth.index(each.first), truth.index(each.second)]]
-            lines.append(f"  {each}" + ("" if ends is None else f"; truth {ends.diff(dim=0).norm():.6g}"))
-        for name, own in self.cameras.items():
-            values = own.camera.values()
-            shown = [
-                f"{n} {values[n]:.6g}" + (f" +- {own.std[n]:.2g}" if own.std[n] else "")
-                for n in ("fx", "fy", "cx", "cy")
-            ]
-            lines += [f"{name}: {own.headline()}", f"  {', '.join(shown)}", wrapped(f"  {self.verdict(name)}")]
-        messages = (self.depth_sentence(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings))
-        return "\n".join([*lines, *(wrapped(message) for message in messages if message)])
+        """Return a short table for a person to read.
+
+        With a known ``truth``, its baselines stand beside the fitted ones.
+        """
+        return summary.rig_summary(self, truth)
 
     def __repr__(self) -> str:
         return f"RigCalibration({self.headline()}, {counted(len(self.warnings), 'warning')})"

@@ -27,13 +27,15 @@ def find(grey: np.ndarray, target: Charuco) -> np.ndarray | None:
             # same in all versions of OpenCV, some of which report these corners half a pixel off.
             gap = (1 - target.marker_side / target.spacing) / 2
             pixels = np.full((len(target.points), 2), np.nan)
-            pixels[numbers.ravel()] = common.refined(grey, corners, np.maximum(0.9 * gap * common.nearest(corners), 3))
+            pixels[numbers.ravel()] = common.refine_corners(
+                grey, corners, np.maximum(0.9 * gap * common.nearest_distances(corners), 3)
+            )
             return pixels
     return None
 
 
 def markers(grey: np.ndarray, dictionary: Any) -> dict[int, np.ndarray]:
-    """The four corners of each marker in view, by its number, at whatever scale they show."""
+    """Return the four corners of each visible marker, by its number, at the scale at which it was found."""
     detector = cv2.aruco.ArucoDetector(dictionary)
     for image, _ in itertools.chain(itertools.islice(common.pyramid(grey), 1), common.negative(grey)):
         corners, numbers, _ = detector.detectMarkers(image)
@@ -43,7 +45,7 @@ def markers(grey: np.ndarray, dictionary: Any) -> dict[int, np.ndarray]:
 
 
 def first_marker_votes(grey: np.ndarray, target: Charuco) -> Counter[int]:
-    """For each number that the markers could start at, how many of those in view it puts beside the right one."""
+    """For each number that the markers could start at, count the visible markers that get the right neighbour."""
     boards = [replace(target, first_marker=0).opencv_board(legacy) for legacy in _layouts(target)]
     seen, votes = markers(grey, boards[0].getDictionary()), Counter[int]()
     numbers, middles = list(seen), np.array([corners.mean(0) for corners in seen.values()])

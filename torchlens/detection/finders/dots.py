@@ -11,7 +11,7 @@ from torchlens.detection.opencv import cv2
 
 
 def blob_detector(image: np.ndarray, count: int, lenient: bool) -> Any:
-    """For dark blobs, ``count`` of which fit in the image."""
+    """Return a detector of dark blobs that are small enough for ``count`` of them to fit in the image."""
     settings = cv2.SimpleBlobDetector_Params()
     settings.maxArea = image.size / count
     if lenient:
@@ -23,11 +23,11 @@ def blob_detector(image: np.ndarray, count: int, lenient: bool) -> Any:
 
 
 def _attempts(grey: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-    """Images, the scale back to full size, and whether to be lenient. Each size is tried every way before the next."""
+    """Yield each image to try, its scale back to full size, and whether the blob filters are lenient."""
     for image, scale in common.pyramid(grey):
         yield image, scale, False
         yield 255 - image, scale, False
-        spread = common.stretched(image)
+        spread = common.stretch_contrast(image)
         yield spread, scale, True
         yield 255 - spread, scale, True
 
@@ -49,7 +49,7 @@ def find(grey: np.ndarray, target: CircleGrid) -> np.ndarray | None:
 
 
 def _groups(blobs: list[Any], count: int) -> Iterator[np.ndarray]:
-    """All the centres, and then those of the blobs that are most alike in size, which leaves clutter out."""
+    """Yield all the centres, and then those of the blobs that are most alike in size, which leaves out clutter."""
     if len(blobs) < count:
         return
     centres, sizes = np.array([blob.pt for blob in blobs], np.float32), np.log([blob.size for blob in blobs])
@@ -63,6 +63,6 @@ def _groups(blobs: list[Any], count: int) -> Iterator[np.ndarray]:
 
 def _regular(grid: np.ndarray, target: CircleGrid) -> bool:
     if not target.asymmetric:
-        return common.smooth(grid, target.cols)
+        return common.is_smooth_grid(grid, target.cols)
     rows = grid.reshape(target.rows, target.cols, 2)
-    return all(common.smooth(half.reshape(-1, 2), target.cols) for half in (rows[::2], rows[1::2]))
+    return all(common.is_smooth_grid(half.reshape(-1, 2), target.cols) for half in (rows[::2], rows[1::2]))

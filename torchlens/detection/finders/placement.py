@@ -1,4 +1,4 @@
-"""Which part of a chessboard a chequered patch can be."""
+"""Deciding which part of a chessboard a chequered patch can be."""
 
 import itertools
 from typing import NamedTuple
@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlens.data.targets import Target
-from torchlens.detection.finders.lattice import End, Lattice, parity
-from torchlens.detection.finders.sighting import Sighting
+from torchlens.detection.finders.detection import Detection
+from torchlens.detection.finders.lattice import Border, Lattice, parity
 
-# Two levels, as shares of the board's contrast, or two depths in squares, that differ by less are the same.
-SAME_LEVEL, SAME_DEPTH = 0.35, 0.16
+# Two borders look alike if their grey levels differ by less than this share of the board's contrast.
+SAME_LEVEL = 0.35
+# The depths of their outer squares must also differ by less than this share of a square.
+SAME_DEPTH = 0.16
 
 
 class Placement(NamedTuple):
@@ -24,45 +26,45 @@ class Placement(NamedTuple):
         return np.all((cells >= self.low) & (cells <= self.high), axis=1)
 
     def on_target(self, cells: np.ndarray) -> np.ndarray:
-        """The target's column and row of each cell."""
-        corners = _turned(np.stack([self.low, self.high]), self.turns)
-        return _turned(cells, self.turns) - corners.min(0)
+        """Return the target's column and row of each cell."""
+        corners = _rotated(np.stack([self.low, self.high]), self.turns)
+        return _rotated(cells, self.turns) - corners.min(0)
 
 
-def _turned(cells: np.ndarray, turns: int) -> np.ndarray:
+def _rotated(cells: np.ndarray, turns: int) -> np.ndarray:
     for _ in range(turns):
         cells = cells[..., ::-1] * (-1, 1)
     return cells
 
 
-def _alike(first: End | None, second: End | None) -> bool:
+def _alike(first: Border | None, second: Border | None) -> bool:
     if first is None or second is None:
         return False
     return abs(first.level - second.level) < SAME_LEVEL and abs(first.depth - second.depth) < SAME_DEPTH
 
 
-def _is_margin(end: End | None, margins: list[float]) -> bool:
-    """Whether what lies beyond has the level of the board's margin. If not, it may be a thing that hides the board."""
+def _is_margin(end: Border | None, margins: list[float]) -> bool:
+    """Return whether what lies beyond has the grey level of the board's margin. If not, it may be an occlusion."""
     return end is not None and any(abs(end.level - level) < SAME_LEVEL for level in margins)
 
 
 def closed_axes(lattice: Lattice) -> list[bool]:
-    """Along which axes the patch ends in the same way on both sides, and so is seen from edge to edge."""
-    return [_alike(lattice.ends[axis], lattice.ends[axis + 2]) for axis in range(2)]
+    """Return along which axes the patch has two borders that look alike, and so is seen from edge to edge."""
+    return [_alike(lattice.borders[axis], lattice.borders[axis + 2]) for axis in range(2)]
 
 
 def board_edges(lattice: Lattice) -> list[bool]:
-    """At which sides the patch seems to end in a board's margin."""
+    """Return at which sides the patch seems to end in the board's margin."""
     closed = closed_axes(lattice)
     sure = [*closed, *closed]
-    margins = [end.level for end, is_sure in zip(lattice.ends, sure) if end is not None and is_sure] or [1.0]
-    return [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.ends, sure)]
+    margins = [end.level for end, is_sure in zip(lattice.borders, sure) if end is not None and is_sure] or [1.0]
+    return [is_sure or _is_margin(end, margins) for end, is_sure in zip(lattice.borders, sure)]
 
 
 def placements(lattice: Lattice, target: Target) -> list[Placement]:
-    """Every way to lay the target over the lattice. With none, it is another board."""
+    """Return every way to place the target on the lattice. If there is none, the lattice is another board."""
     closed = closed_axes(lattice)
-    # One side's end is weaker evidence than two alike, so it is given up if nothing fits it.
+    # One border is weaker evidence than two that look alike, so it is ignored if nothing fits it.
     return _fitting(lattice, target, board_edges(lattice)) or _fitting(lattice, target, [*closed, *closed])
 
 
@@ -90,8 +92,8 @@ def _sign(lattice: Lattice, placement: Placement) -> int:
     return int(lattice.sign * (-1) ** placement.turns * parity(placement.on_target(np.zeros(2, int))))
 
 
-def sighting(lattice: Lattice, target: Target) -> Sighting | None:
-    """The lattice as points of the target. If it could be several parts of it, it is numbered as the first."""
+def as_detection(lattice: Lattice, target: Target) -> Detection | None:
+    """Return the lattice as points of the target. If it could be several parts of it, it is numbered as the first."""
     found = placements(lattice, target)
     if not found:
         return None
@@ -99,7 +101,7 @@ def sighting(lattice: Lattice, target: Target) -> Sighting | None:
     cells = chosen.on_target(lattice.cells)
     pixels = np.full((target.cols * target.rows, 2), np.nan)
     pixels[cells @ (1, target.cols)] = lattice.pixels
-    # Turns that lay the target on the same squares differ no more than they do for a whole board.
+    # Rotations that cover the same squares are the target's symmetries, which a whole board has too.
     known = len({(*each.low, *each.high) for each in found}) == 1
-    ends = lattice.ends[-chosen.turns :] + lattice.ends[: -chosen.turns]
-    return Sighting(pixels, known, lattice._replace(cells=cells, sign=_sign(lattice, chosen), ends=ends))
+    borders = lattice.borders[-chosen.turns :] + lattice.borders[: -chosen.turns]
+    return Detection(pixels, known, lattice._replace(cells=cells, sign=_sign(lattice, chosen), borders=borders))

@@ -6,8 +6,8 @@ from typing import Any
 
 from torchlens import limits
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras.accounting import account, account_strictly
-from torchlens.formats.cameras.common import ORTHONORMAL, Cameras, block_of, build, named, pose
+from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, Cameras, block_of, build, named, pose
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys, refuse_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, numbers
 from torchlens.geometry.camera import Camera
@@ -43,7 +43,7 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {f"cam{number}": partial(_camera, document["value0"], *entry) for number, entry in enumerate(entries)}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     if "T_imu_cam" not in document["value0"]:
         return None
     return {f"cam{number}": _pose(entry).inverse() for number, entry in enumerate(_per_camera(document, "T_imu_cam"))}
@@ -52,7 +52,7 @@ def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
 def _pose(entry: Any) -> Poses:
     *translation, x, y, z, w = named(block_of(entry, "T_imu_cam"), ("px", "py", "pz", "qx", "qy", "qz", "qw"))
     sine = math.hypot(x, y, z)
-    if abs(math.hypot(sine, w) - 1) > ORTHONORMAL:
+    if abs(math.hypot(sine, w) - 1) > ORTHONORMAL_TOLERANCE:
         raise CalibrationError("A quaternion of T_imu_cam is not of length 1.")
     scale = 2 * math.atan2(sine, w) / sine if sine else 0.0
     return pose("", (x * scale, y * scale, z * scale), translation)
@@ -63,10 +63,10 @@ def _camera(whole: Any, entry: Any, resolution: Any, hints: Hints) -> Camera:
     if model not in _MODELS:
         raise unknown("camera_type", model, _MODELS)
     (projection, flattening, terms), values = _MODELS[model], block_of(entry.get("intrinsics"), "intrinsics")
-    account(block_of(whole, "value0"), (), None)
-    account(entry, ("camera_type", "intrinsics"), hints)
+    check_unknown_keys(block_of(whole, "value0"), (), None)
+    check_unknown_keys(entry, ("camera_type", "intrinsics"), hints)
     # rpmax is where the lens folds, which a camera finds for itself.
-    account_strictly(values, (*_INTRINSICS, *flattening, *terms, "rpmax"))
+    refuse_unknown_keys(values, (*_INTRINSICS, *flattening, *terms, "rpmax"))
     flat = named(values, flattening) + ([1.0] if model == "ucm" else [])
     size = hints.size(numbers(resolution, "resolution", 2))
     return build(named(values, _INTRINSICS), size, terms, named(values, list(terms)), projection, flat)

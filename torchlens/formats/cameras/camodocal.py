@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras.accounting import account, account_strictly
 from torchlens.formats.cameras.common import Cameras, block_of, build, named
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys, refuse_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name
 from torchlens.geometry.camera import Camera
@@ -51,9 +51,11 @@ def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
         for key in block.keys() & values.keys():
             raise CalibrationError(f"It gives {key} twice.")
         values |= block
-    account_strictly(values, (*model.intrinsics, *model.coefficients, *model.flattening))
+    refuse_unknown_keys(values, (*model.intrinsics, *model.coefficients, *model.flattening))
     # The rest may be VINS's own settings, where fisheye only switches a mask on.
-    account(document, ("model_type", "fisheye", *_BLOCKS, *_SIZE), None if "imu_topic" in document else hints)
+    check_unknown_keys(
+        document, ("model_type", "fisheye", *_BLOCKS, *_SIZE), None if "imu_topic" in document else hints
+    )
     size = hints.size(named(document, _SIZE) if _SIZE[0] in document else None)
     k = named(values, model.coefficients, model.coefficients)
     return build(

@@ -13,7 +13,7 @@ from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers, written
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.description import same_family
+from torchlens.geometry.serialization import same_family
 from torchlens.models.brown import opencv_terms, radial_terms
 from torchlens.models.catalog import PROJECTIONS, THIN_PRISM, create
 

@@ -19,10 +19,10 @@ from torchlens.models.distortion import Distortion
 # A file's cameras by label. Each is built only if chosen, so an odd one does not block the others.
 Cameras = dict[str, Callable[[Hints], Camera]]
 # Files round their rotations. One that is further than this from orthonormal is something else.
-ORTHONORMAL = 2e-3
+ORTHONORMAL_TOLERANCE = 2e-3
 
 
-class CannotHold(CalibrationError):
+class NotRepresentableError(CalibrationError):
     """The format has no exact equivalent of the camera."""
 
 
@@ -45,18 +45,18 @@ def build(
 
 
 def pose(name: str, rotation: Sequence[float], translation: Sequence[float] = (0, 0, 0)) -> Poses:
-    """One, from a rotation vector or a matrix row by row."""
+    """Build one pose from a translation, and a rotation vector or a row-major rotation matrix."""
     turn = torch.tensor(rotation, dtype=torch.float64)
     if len(rotation) == 9:
         turn = turn.view(3, 3)
-        if (turn @ turn.T - torch.eye(3)).abs().max() > ORTHONORMAL or turn.det() < 0:
+        if (turn @ turn.T - torch.eye(3)).abs().max() > ORTHONORMAL_TOLERANCE or turn.det() < 0:
             raise CalibrationError(f"{name} is not a rotation.")
         turn = rotations.nearest(turn)
     return Poses(turn[None], [translation])
 
 
 def rigid_pose(name: str, rows: Sequence[float]) -> Poses:
-    """One, from a 4 x 4 matrix row by row."""
+    """Build one pose from a row-major 4 x 4 matrix."""
     if list(rows[12:]) != [0, 0, 0, 1]:
         raise CalibrationError(f"The last row of {name} is not 0 0 0 1.")
     return pose(name, [*rows[:3], *rows[4:7], *rows[8:11]], rows[3:12:4])
@@ -66,12 +66,12 @@ def intrinsics(camera: Camera, origin: float = 0.0) -> list[float]:
     """fx, fy, cx and cy, for a format that has no skew."""
     fx, fy, cx, cy, skew = camera.vector()[:5].tolist()
     if skew:
-        raise CannotHold(f"it has no skew that the tool would use (the camera's is {skew:.3g})")
+        raise NotRepresentableError(f"it has no skew that the tool would use (the camera's is {skew:.3g})")
     return [fx, fy, cx + origin, cy + origin]
 
 
 def fitting(camera: Camera, projection: str, terms: Mapping[str, str]) -> list[float] | None:
-    """The camera's coefficients in a layout, if it has that projection and no other term."""
+    """Return the camera's coefficients in the order of ``terms``, if it has that projection and no other term."""
     own = camera.distortion.brown_terms()
     if (
         camera.projection.kind != projection
@@ -83,14 +83,14 @@ def fitting(camera: Camera, projection: str, terms: Mapping[str, str]) -> list[f
 
 
 def require_ranges(camera: Camera, ranges: Mapping[str, tuple[float, float]]) -> None:
-    """Each of these values must be from the first, to under the second."""
+    """Require each value to be at least its lower bound and less than its upper bound."""
     for name, (low, high) in ranges.items():
         if not low <= (value := camera.values()[name]) < high:
-            raise CannotHold(f"its {name} must be from {low:g} to under {high:g}, not {value:.4g}")
+            raise NotRepresentableError(f"its {name} must be from {low:g} to under {high:g}, not {value:.4g}")
 
 
 def transposed(matrix: Sequence[float]) -> list[float]:
-    """Of nine numbers."""
+    """Transpose a 3 x 3 matrix that is given as nine numbers."""
     return [*matrix[::3], *matrix[1::3], *matrix[2::3]]
 
 
@@ -105,7 +105,7 @@ def block_of(value: Any, name: str) -> dict[Any, Any]:
     return value
 
 
-def no_model(camera: Camera) -> CannotHold:
+def no_model(camera: Camera) -> NotRepresentableError:
     own = camera.distortion.brown_terms()
     terms = [name for name, value in zip(camera.distortion.names, camera.distortion.coefficients.tolist()) if value]
     lens = (
@@ -115,4 +115,4 @@ def no_model(camera: Camera) -> CannotHold:
         if own is not None
         else f"the {type(camera.distortion).__name__} distortion"
     )
-    return CannotHold(f"it has no model for the {camera.projection.kind} projection with {lens}")
+    return NotRepresentableError(f"it has no model for the {camera.projection.kind} projection with {lens}")

@@ -21,8 +21,8 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {"0": partial(kalibr.one_camera, document)}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
-    """T_BS goes from the sensor to the body."""
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """Read the extrinsics from T_BS, which maps sensor coordinates to body coordinates."""
     if "T_BS" not in document:
         return None
     return {"0": rigid_pose("T_BS", numbers(document["T_BS"], "T_BS", 16)).inverse()}

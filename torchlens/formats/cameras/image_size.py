@@ -1,11 +1,11 @@
-"""The image size in a file of OpenCV's kind, where it has many names and at times the wrong order."""
+"""Finding the image size in an OpenCV-style file, where it has many names and sometimes the wrong order."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.accounting import account_strictly
+from torchlens.formats.cameras.unknown_keys import refuse_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import maybe_numbers, number, numbers
 from torchlens.geometry.camera import Camera, checked_size
@@ -50,7 +50,7 @@ def _stated(entry: Mapping[str, Any], centre: Sequence[float]) -> list[float] | 
 
 
 def image_size(entry: Mapping[str, Any], centre: Sequence[float], hints: Hints) -> tuple[int, int]:
-    """``entry`` has plain keys, and ``centre`` is the principal point."""
+    """Return (width, height). ``entry`` has normalised keys, and ``centre`` is the principal point."""
     size = _stated(entry, centre)
     if size is None:
         return hints.size(None)
@@ -72,7 +72,7 @@ def windowed(camera: Camera, entry: Mapping[str, Any], hints: Hints) -> Camera:
     region, names = entry.get("roi"), ("x_offset", "y_offset", "width", "height")
     left, top, (width, height) = 0, 0, camera.image_size
     if isinstance(region, dict) and "x_offset" in region:
-        account_strictly(region, (*names, "do_rectify"))
+        refuse_unknown_keys(region, (*names, "do_rectify"))
         left, top, across, down = (int(number(region.get(name, 0), f"roi's {name}")) for name in names)
         width, height = across or width, down or height
     if (left, top, (width, height), bins) == (0, 0, camera.image_size, [1, 1]):

@@ -10,10 +10,9 @@ import torch
 
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import (
     Cameras,
-    CannotHold,
+    NotRepresentableError,
     build,
     fitting,
     intrinsics,
@@ -22,6 +21,7 @@ from torchlens.formats.cameras.common import (
     require_ranges,
     rigid_pose,
 )
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, listing, numbers
 from torchlens.geometry.camera import Camera
@@ -42,7 +42,7 @@ _MODELS: dict[tuple[str, str], tuple[str, dict[str, str]]] = {
     ("eucm", "none"): ("eucm", {}),
 }
 # Two readings of one rig may differ by this many radians, and this share of its size.
-AGREEING = 0.05
+POSE_TOLERANCE = 0.05
 _SPELLINGS = {"equi": "equidistant", "radial-tangential": "radtan", "radialtangential": "radtan", "": "none"}
 _LENS_KEYS = ("distortion_coeffs", "distortion_coefficients")
 _KEYS = ("camera_model", "distortion_model", "intrinsics", "resolution", *_LENS_KEYS)
@@ -64,8 +64,8 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {str(name): partial(one_camera, entry) for name, entry in entries.items()}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
-    """From the chain of T_cn_cnm1, or else from each camera's pose to or from the IMU."""
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """Read the extrinsics from the chain of T_cn_cnm1, or else from each camera's pose relative to the IMU."""
     labels = sorted(read(document), key=natural_order)
 
     def matrices(key: str, wanted: list[str]) -> list[Poses] | None:
@@ -97,12 +97,13 @@ def _same_rig(first: list[Poses], second: list[Poses]) -> bool:
     ours, theirs = (torch.cat([(each @ own[0].inverse()).matrices for each in own]) for own in (first, second))
     gaps = (ours - theirs).abs()
     return bool(
-        gaps[:, :3, :3].max() <= AGREEING and gaps[:, :3, 3].max() <= AGREEING * ours[:, :3, 3].abs().max() + 1e-9
+        gaps[:, :3, :3].max() <= POSE_TOLERANCE
+        and gaps[:, :3, 3].max() <= POSE_TOLERANCE * ours[:, :3, 3].abs().max() + 1e-9
     )
 
 
 def one_camera(entry: dict[str, Any], hints: Hints) -> Camera:
-    account(entry, _KEYS, hints)
+    check_unknown_keys(entry, _KEYS, hints)
     model, lens = (as_name(entry.get(key, "none")) for key in ("camera_model", "distortion_model"))
     key = model, _SPELLINGS.get(lens, lens)
     if key not in _MODELS:
@@ -161,7 +162,7 @@ def _fields(camera: Camera) -> dict[str, Any]:
         if (k := fitting(camera, projection, terms)) is not None:
             require_ranges(camera, _RANGES.get(projection, {}))
             if min(intrinsics(camera)) < 0:
-                raise CannotHold("it takes no principal point that is left of the image or above it")
+                raise NotRepresentableError("it takes no principal point that is left of the image or above it")
             flattening = camera.projection.coefficients.tolist()
             values, k = (intrinsics(camera), flattening) if lens == "fov" else (flattening + intrinsics(camera), k)
             return {

@@ -1,11 +1,11 @@
-"""What a file of OpenCV's kind says of its lens, under the many names that programs use."""
+"""Reading the lens model from an OpenCV-style file, under the many names that programs use."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.accounting import names_a_model, not_understood, plain
+from torchlens.formats.cameras.unknown_keys import names_a_model, not_understood, plain
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import maybe_numbers, shown
 

@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, block_of, build, pose, transposed
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers
 from torchlens.geometry.camera import Camera
@@ -35,7 +35,7 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {label: partial(_camera, block_of(document.get(key), key)) for label, key in _PAIR.items()}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     if "RotationOfCamera2" in document:
         rotation = transposed(numbers(document["RotationOfCamera2"], "RotationOfCamera2", 9))
         translation = numbers(document.get("TranslationOfCamera2"), "TranslationOfCamera2", 3)
@@ -70,7 +70,9 @@ def _matrix(entry: dict[Any, Any]) -> list[float]:
 
 def _camera(entry: dict[Any, Any], hints: Hints) -> Camera:
     is_fisheye = "RadialDistortion" not in entry and "DistortionCoefficients" in entry
-    account(entry, [key for key in _KEYS if key not in _LENS or is_fisheye == (key == "DistortionCoefficients")], hints)
+    check_unknown_keys(
+        entry, [key for key in _KEYS if key not in _LENS or is_fisheye == (key == "DistortionCoefficients")], hints
+    )
     fx, skew, cx, _, fy, cy, *_ = _matrix(entry)
     size = hints.size(numbers(entry.get("ImageSize", []), "ImageSize", 0, 2)[::-1] or None)
     if is_fisheye:

@@ -5,8 +5,8 @@ from typing import Any
 
 from torchlens.errors import CalibrationError
 from torchlens.formats.cameras import opencv
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, pose
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, listing, numbers
 from torchlens.geometry.camera import Camera
@@ -35,7 +35,7 @@ def recognises(document: dict[Any, Any]) -> bool:
     )
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     for key in (key for key in _POSE_KEYS if key in document):
         values = numbers(document[key], key, 6)
         return {"0": pose(key, values[:3], values[3:])}
@@ -48,7 +48,7 @@ def read(document: dict[Any, Any]) -> Cameras:
 
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
     key = next((key for key in _MODEL_KEYS if key in document), "lensmodel")
-    account(document, (key, *_KEYS), hints)
+    check_unknown_keys(document, (key, *_KEYS), hints)
     name = as_name(document.get(key)).replace("DISTORTION_NONE", "LENSMODEL_PINHOLE")
     name = name.replace("DISTORTION_", "LENSMODEL_")
     if name not in (*_MODELS, _CAHVOR):

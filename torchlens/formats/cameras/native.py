@@ -11,22 +11,22 @@ from typing import Any
 from torchlens.calibration import Calibration, RigCalibration
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, check_version, write_whole
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers
 from torchlens.geometry.camera import INTRINSICS, Camera
-from torchlens.geometry.description import describe, describe_rig, rebuild
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
-from torchlens.solver import MOUNT
+from torchlens.geometry.serialization import describe, describe_rig, rebuild
+from torchlens.solver import EXTRINSICS
 
 # Version 2 brought rigs. A file of one camera is still version 1.
 FORMAT_VERSION, RIG_VERSION = 1, 2
 
 
 @contextmanager
-def _undamaged(part: str) -> Iterator[None]:
+def _reporting_damage(part: str) -> Iterator[None]:
     try:
         yield
     except CalibrationError:
@@ -41,20 +41,20 @@ def recognises(document: dict[Any, Any]) -> bool:
     return "format_version" in document and ("rig" in document or (isinstance(own, dict) and "projection" in own))
 
 
-def _account(entry: Any, hints: Hints) -> None:
+def _check_keys(entry: Any, hints: Hints) -> None:
     own = entry["camera"]
-    account(entry, ("model", "pupil"), None)
-    account(own, ("image_size", "dtype", "projection", "distortion", *INTRINSICS), hints)
-    account(own["projection"], ("kind", "coefficients"), hints)
-    account(own["distortion"], ("family", "options", "coefficients", "state"), hints)
+    check_unknown_keys(entry, ("model", "pupil"), None)
+    check_unknown_keys(own, ("image_size", "dtype", "projection", "distortion", *INTRINSICS), hints)
+    check_unknown_keys(own["projection"], ("kind", "coefficients"), hints)
+    check_unknown_keys(own["distortion"], ("family", "options", "coefficients", "state"), hints)
 
 
 def _entries(document: dict[Any, Any]) -> dict[str, Any]:
-    """What holds each camera, by its label."""
+    """Return each camera's entry in the file, by its label."""
     check_version(document.get("format_version"), RIG_VERSION if "rig" in document else FORMAT_VERSION)
     if "rig" not in document:
         return {"0": document}
-    with _undamaged("rig"):
+    with _reporting_damage("rig"):
         entries = {str(entry["name"]): entry for entry in document["rig"]}
     if len(entries) < len(document["rig"]):
         raise CalibrationError("Two of its cameras have the same name.")
@@ -63,14 +63,14 @@ def _entries(document: dict[Any, Any]) -> dict[str, Any]:
 
 def read(document: dict[Any, Any]) -> Cameras:
     def camera(entry: Any, hints: Hints) -> Camera:
-        with _undamaged("camera"):
-            _account(entry, hints)
+        with _reporting_damage("camera"):
+            _check_keys(entry, hints)
             return rebuild(entry["camera"])
 
     return {label: partial(camera, entry) for label, entry in _entries(document).items()}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     if "rig" not in document:
         return None
     return {
@@ -120,7 +120,7 @@ def _rig_document(result: RigCalibration) -> dict[str, Any]:
             for each in result.baselines()
         ],
         "rig": [
-            entry | _document(own) | {"pose_std": [_finite(result.std[f"{name}.{key}"]) for key in MOUNT]}
+            entry | _document(own) | {"pose_std": [_finite(result.std[f"{name}.{key}"]) for key in EXTRINSICS]}
             for entry, (name, own) in zip(describe_rig(result.rig), result.cameras.items())
         ],
         "poses": [dict(zip(("instant", "rotation", "translation"), each)) for each in poses],

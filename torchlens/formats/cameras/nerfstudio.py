@@ -7,8 +7,8 @@ from typing import Any
 from torchlens import limits
 from torchlens.errors import CalibrationError, listed, unknown
 from torchlens.formats.cameras import opencv
-from torchlens.formats.cameras.accounting import account, not_understood
 from torchlens.formats.cameras.common import Cameras, block_of, build, fitting, intrinsics, no_model
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys, not_understood
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import Camera
@@ -45,7 +45,7 @@ def recognises(document: dict[Any, Any]) -> bool:
 
 
 def _merged(document: dict[Any, Any], frame: dict[Any, Any]) -> dict[str, Any]:
-    """As in nerfstudio, the top level wins, and for the lens it does so as a whole."""
+    """Merge a frame's values with the top level's. As in nerfstudio, the top level overrides the whole distortion."""
     lens = document if any(key in document for key in _LENS if key != "k4") else document | frame
     return {key: lens.get(key) if key in _LENS else document.get(key, frame.get(key)) for key in _KEYS}
 
@@ -68,7 +68,7 @@ def _camera(document: dict[Any, Any], frames: list[dict[Any, Any]], hints: Hints
     for block in (document, block_of(of_frames, "frames")):
         if "latlong" in block:  # instant-ngp asks only whether the key is there.
             raise not_understood("latlong", block["latlong"])
-        account(block, (*_KEYS, *_OTHER), hints)
+        check_unknown_keys(block, (*_KEYS, *_OTHER), hints)
     overruled = [key for key in _KEYS if any(frame.get(key) and frame[key] != entry[key] for frame in frames)]
     if overruled:
         hints.warn(f"Its frames have their own {listed(overruled)}. As in nerfstudio, the top level's is used.")

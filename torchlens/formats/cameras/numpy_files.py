@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchlens.errors import CalibrationError, listed
-from torchlens.files import blaming, natural_order, read_bytes
+from torchlens.files import error_prefix, natural_order, read_bytes
 from torchlens.formats import archives
-from torchlens.formats.cameras import foreign, opencv
-from torchlens.formats.cameras.accounting import plain
+from torchlens.formats.cameras import opencv, unsupported
+from torchlens.formats.cameras.unknown_keys import plain
 from torchlens.formats.values import maybe_numbers
 from torchlens.geometry.opencv import LENGTHS
 
@@ -39,14 +39,14 @@ def from_archive(content: bytes, path: Path) -> dict[str, Any]:
     with archives.undamaged(), archives.opened(content) as archive:
         names, document = archive.namelist(), {}
         if any(name.endswith("/data.pkl") for name in names):
-            raise foreign.torch_file()
+            raise unsupported.torch_file()
         for name in (name for name in names if name.endswith(".npy")):
             with archive.open(name) as member:
                 document[name.removesuffix(".npy")] = _value(member)
     if not document:
         raise CalibrationError("It is a zip archive with no NumPy arrays. Unpack it, and give the camera's own file.")
     if len(document) == 1 and _PICKLED in document.values():
-        raise foreign.pickled(f"numpy.load({str(path)!r}, allow_pickle=True)[{next(iter(document))!r}].tolist()")
+        raise unsupported.pickled(f"numpy.load({str(path)!r}, allow_pickle=True)[{next(iter(document))!r}].tolist()")
     return _named_by_shape(document) if all(re.fullmatch(r"arr_\d+", name) for name in document) else document
 
 
@@ -65,7 +65,7 @@ def _named_by_shape(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _role(path: Path) -> tuple[str, str] | None:
-    """What its name says that it holds, and the rest of the name, which its companions share."""
+    """Return what an array holds according to its name, and the rest of the name, which its companion files share."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", path.stem)
     for length in range(min(len(words), 4), 0, -1):
         for start in range(len(words) - length + 1):
@@ -80,7 +80,7 @@ def _single(content: bytes, path: Path) -> Any:
     with archives.undamaged():
         value = _value(io.BytesIO(content))
     if value == _PICKLED:
-        raise foreign.pickled(f"numpy.load({str(path)!r}, allow_pickle=True).tolist()")
+        raise unsupported.pickled(f"numpy.load({str(path)!r}, allow_pickle=True).tolist()")
     return value
 
 
@@ -93,7 +93,7 @@ def from_arrays(content: bytes, path: Path) -> dict[str, Any]:
             if role[0] in document:
                 raise CalibrationError(f"Several files beside it could hold the {role[0]}, such as {other.name}.")
             other_content = read_bytes(other, 2**20)
-            with blaming(other.name):
+            with error_prefix(other.name):
                 document[role[0]] = _single(other_content, other)
     if missing := [role for role in ("camera_matrix", "distortion_coefficients") if role not in document]:
         raise CalibrationError(

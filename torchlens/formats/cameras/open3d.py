@@ -5,8 +5,8 @@ from typing import Any
 
 from torchlens import limits
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, block_of, build, named, transposed
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import maybe_numbers, numbers
 from torchlens.geometry.camera import Camera
@@ -33,7 +33,7 @@ def read(document: dict[Any, Any]) -> Cameras:
 
 def _camera(step: dict[Any, Any], hints: Hints) -> Camera:
     entry = block_of(step.get("intrinsic", step), "intrinsic")
-    account(step | entry, ("intrinsic", "intrinsic_matrix", "depth_scale", *_SIZE), hints)
+    check_unknown_keys(step | entry, ("intrinsic", "intrinsic_matrix", "depth_scale", *_SIZE), hints)
     fx, skew, cx, below, fy, cy, *last = transposed(numbers(entry.get("intrinsic_matrix"), "intrinsic_matrix", 9))
     if [below, *last] != [0, 0, 0, 1]:
         raise CalibrationError("Its intrinsic_matrix does not go column by column, as Open3D's does.")

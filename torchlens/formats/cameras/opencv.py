@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
 from torchlens.formats.cameras import image_size, stereo
-from torchlens.formats.cameras.accounting import account, plain
 from torchlens.formats.cameras.common import Cameras, pose
 from torchlens.formats.cameras.lens_names import FISHEYE, MEI, PERSPECTIVE, SWITCHES, stated_lens
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys, plain
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import maybe_numbers, numbers
 from torchlens.geometry.camera import Camera
@@ -79,8 +79,8 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {label or "0": partial(camera, document, label=label) for label in _matrix_keys(document)}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
-    """From ``stereoCalibrate``'s R and T, or else from ``stereoRectify``'s R1, R2, P1 and P2."""
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """Read the extrinsics from ``stereoCalibrate``'s R and T, or else ``stereoRectify``'s R1, R2, P1 and P2."""
     labels, entry = sorted(read(document), key=natural_order), {plain(key): value for key, value in document.items()}
     rotation, translation = (next((key for key in keys if key in entry), None) for keys in (_ROTATIONS, _TRANSLATIONS))
     if len(labels) != 2 or not all(re.fullmatch(_ORDERED, label) for label in labels):
@@ -96,7 +96,7 @@ def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
 
 
 def _own_entry(document: Mapping[Any, Any], label: str, labels: Mapping[str, Any]) -> dict[Any, Any]:
-    """Without what is another camera's, and with this one's in place of what all share."""
+    """Return one camera's keys. A key with this camera's label overrides the key that all cameras share."""
     shared, own = {}, {}
     for key, value in document.items():
         match = _OWN.fullmatch(plain(key))
@@ -117,7 +117,7 @@ def _only(document: Mapping[Any, Any], keys: list[Any], *counts: int) -> list[fl
 
 
 def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: str | None = None) -> Camera:
-    """``usual`` is the kind of lens that the format means if it states none."""
+    """Build a camera. ``usual`` is the lens model that the format implies if the file states none."""
     matrices, lenses = _matrix_keys(document), _labelled(_LENS, document)
     entry = _own_entry(document, label, matrices)
     by_name = {plain(key): value for key, value in entry.items()}
@@ -128,7 +128,7 @@ def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: st
         raise CalibrationError("Its camera_matrix is missing, or is not a list of numbers.")
     matrix = _only(document, matrices[label], 9)
     if label not in lenses:
-        account(entry, used, hints)
+        check_unknown_keys(entry, used, hints)
         raise CalibrationError(
             f"It has {matrices[label][0]}, but no distortion_coefficients. They may be in another file: zeros are "
             "right only for a lens with no distortion, or for images that are undistorted already."
@@ -136,7 +136,7 @@ def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: st
     k = _only(document, lenses[label], 0, *LENGTHS)
     size = image_size.image_size(by_name, (matrix[2], matrix[5]), hints)
     built = _built([matrix[:3], matrix[3:6], matrix[6:]], k, size, kind, by_name.get("xi"), hints, usual)
-    account(entry, [*used, *_repeated(built, by_name)], hints)
+    check_unknown_keys(entry, [*used, *_repeated(built, by_name)], hints)
     return image_size.windowed(built, by_name, hints)
 
 

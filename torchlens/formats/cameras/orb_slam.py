@@ -5,9 +5,9 @@ from typing import Any
 
 from torchlens.errors import unknown
 from torchlens.formats.cameras import opencv
-from torchlens.formats.cameras.accounting import account
 from torchlens.formats.cameras.common import Cameras, build, named, pose, rigid_pose
 from torchlens.formats.cameras.lens_names import PERSPECTIVE
+from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, number, numbers
 from torchlens.geometry.camera import Camera
@@ -35,7 +35,7 @@ def _block(document: dict[Any, Any], *prefixes: str) -> dict[str, Any]:
 
 
 def _before_rectifying(document: dict[Any, Any]) -> dict[Any, Any]:
-    """If it has LEFT and RIGHT, those took the images, and Camera is what they are rectified to."""
+    """Return the LEFT and RIGHT cameras, if present. They took the images; Camera is the rectified one."""
     return {key: value for key, value in document.items() if str(key).startswith(("LEFT.", "RIGHT."))}
 
 
@@ -52,9 +52,9 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {"1": first, "2": partial(_camera, document, shared | _block(document, "Camera2."))}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     if "LEFT.K" in document:
-        return opencv.mounts(_before_rectifying(document))
+        return opencv.extrinsics(_before_rectifying(document))
     if len(read(document)) < 2:
         return None
     if document.get("Camera.type") == "Rectified":
@@ -73,8 +73,8 @@ def _camera(document: dict[Any, Any], entry: dict[str, Any], hints: Hints) -> Ca
     if model not in _MODELS:
         raise unknown("Camera.type", model, _MODELS)
     projection, terms = _MODELS[model]
-    account(entry, (*_INTRINSICS, *_SIZE, *_OTHER, *terms), hints)
-    account({key: value for key, value in document.items() if "." not in str(key)}, (), None)
+    check_unknown_keys(entry, (*_INTRINSICS, *_SIZE, *_OTHER, *terms), hints)
+    check_unknown_keys({key: value for key, value in document.items() if "." not in str(key)}, (), None)
     k = named(entry, list(terms), list(terms) if projection == "perspective" else ())
     size = hints.size(named(entry, _SIZE) if "width" in entry else None)
     return build(named(entry, _INTRINSICS), size, terms, k, projection)

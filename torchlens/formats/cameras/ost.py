@@ -51,7 +51,7 @@ def read(document: Document) -> Cameras:
     return {name: partial(opencv.camera, entry) for name, entry in document.items()}
 
 
-def mounts(document: Document) -> dict[str, Poses] | None:
+def extrinsics(document: Document) -> dict[str, Poses] | None:
     keys = {"rectification": 9, "projection_matrix": 12}
     if not all(keys.keys() <= entry.keys() for entry in document.values()):
         return None

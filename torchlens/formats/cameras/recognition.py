@@ -1,4 +1,4 @@
-"""Which format a camera file is in: first by its bytes, then by its keys. Only then does a reader see it."""
+"""Recognising the format of a camera file, first by its bytes and then by its keys."""
 
 import gzip
 import io
@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 from torchlens import limits
 from torchlens.errors import CalibrationError, listed
 from torchlens.file_kinds import is_text, kind_of
-from torchlens.files import PathLike, blaming, decode, read_bytes
+from torchlens.files import PathLike, decode, error_prefix, read_bytes
 from torchlens.formats import archives, documents
 from torchlens.formats.cameras import (
     basalt,
     camodocal,
     colmap,
     euroc,
-    foreign,
     kalibr,
     matlab,
     metashape,
@@ -32,6 +31,7 @@ from torchlens.formats.cameras import (
     ost,
     photonvision,
     ros,
+    unsupported,
 )
 from torchlens.formats.cameras.common import Cameras
 from torchlens.geometry.poses import Poses
@@ -49,7 +49,7 @@ class Parsed(NamedTuple):
 
     document: Any
     read: Callable[[Any], Cameras]
-    mounts: Callable[[Any], dict[str, Poses] | None] = lambda _: None
+    extrinsics: Callable[[Any], dict[str, Poses] | None] = lambda _: None
 
     def cameras(self) -> Cameras:
         if not (cameras := self.read(self.document)):
@@ -62,7 +62,7 @@ class Parsed(NamedTuple):
 
 def parse_file(path: PathLike) -> Parsed:
     content = read_bytes(path, limits.CAMERA_FILE_BYTES)
-    with blaming(path):
+    with error_prefix(path):
         if content.startswith(b"\x1f\x8b\x08"):
             content = _unzipped(content)
         if colmap.is_binary(content):
@@ -70,7 +70,7 @@ def parse_file(path: PathLike) -> Parsed:
         if content.startswith((*archives.ARCHIVE, archives.ARRAY)):
             load = numpy_files.from_arrays if content.startswith(archives.ARRAY) else numpy_files.from_archive
             return recognised(load(content, Path(path)))
-        foreign.refuse_bytes(content, Path(path))
+        unsupported.refuse_bytes(content, Path(path))
         kind, text = kind_of(content, ""), decode(content)
         del content
         if kind is not None or not is_text(text):
@@ -87,17 +87,17 @@ def _unzipped(content: bytes) -> bytes:
             content = file.read(limits.CAMERA_FILE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise CalibrationError(f"It is a damaged gzip file: {error}.") from error
-    if len(content) > limits.CAMERA_FILE_BYTES and not foreign.is_tar(content):
+    if len(content) > limits.CAMERA_FILE_BYTES and not unsupported.is_tar(content):
         raise CalibrationError(f"Unpacked, it is larger than the limit of {limits.CAMERA_FILE_BYTES // 2**20} MiB.")
     return content
 
 
 def _from_text(text: str) -> Parsed:
-    foreign.refuse_text(text)
+    unsupported.refuse_text(text)
     lines = map(str.strip, text[:100_000].split("\n"))
     first = next((line for line in lines if line and not line.startswith(("#", "//"))), "")
     if ost.is_ost(text):
-        return Parsed(ost.parse(text), ost.read, ost.mounts)
+        return Parsed(ost.parse(text), ost.read, ost.extrinsics)
     if colmap.is_text(first):
         return Parsed(text, colmap.read_text)
     if first.startswith("<"):
@@ -120,10 +120,10 @@ def _check_keys(block: dict[Any, Any]) -> None:
 
 def _by_keys(document: dict[Any, Any], readers: tuple[Any, ...] = _READERS) -> Parsed | None:
     _check_keys(document)
-    foreign.refuse_keys(document)
+    unsupported.refuse_keys(document)
     for reader in readers:
         if reader.recognises(document):
-            return Parsed(document, reader.read, getattr(reader, "mounts", lambda _: None))
+            return Parsed(document, reader.read, getattr(reader, "extrinsics", lambda _: None))
     return None
 
 
@@ -135,9 +135,9 @@ def recognised(document: dict[Any, Any]) -> Parsed:
         _check_keys(block)
     has_matrices = any(map(_has_a_matrix, blocks))
     if any(map(euroc.recognises, blocks)) or (kalibr.recognises(document) and not has_matrices):
-        return Parsed(document, kalibr.read, kalibr.mounts)
+        return Parsed(document, kalibr.read, kalibr.extrinsics)
     if "format_version" in document and not has_matrices:
-        return Parsed(document, native.read, native.mounts)
+        return Parsed(document, native.read, native.extrinsics)
     return Parsed(document, _nested)
 
 
@@ -146,7 +146,7 @@ def _has_a_matrix(block: dict[Any, Any]) -> bool:
 
 
 def _nested(document: dict[Any, Any]) -> Cameras:
-    """Cameras of OpenCV's kind, each in a block of its own. What stands beside the blocks is all of theirs."""
+    """Read OpenCV-style cameras that are each in a block of their own. Keys beside the blocks apply to all."""
     blocks = {key: value for key, value in document.items() if isinstance(value, dict) and _has_a_matrix(value)}
     shared, cameras = {key: value for key, value in document.items() if key not in blocks}, Cameras()
     if len(blocks) * len(shared) > limits.CAMERAS:

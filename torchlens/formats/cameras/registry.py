@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.errors import CalibrationError, CalibrationWarning, listed, unknown
-from torchlens.files import PathLike, blaming, write_whole
+from torchlens.files import PathLike, error_prefix, write_whole
 from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv_writing, ros
-from torchlens.formats.cameras.common import CannotHold
+from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import parse_file
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
@@ -18,7 +18,7 @@ from torchlens.progress import working
 
 # A richer model or a rotation is used only if it shrinks the worst error by this factor, and only
 # while that error is over this many pixels.
-WORTHWHILE = {"model": 0.8, "rotation": 0.5}
+REQUIRED_GAIN = {"model": 0.8, "rotation": 0.5}
 NEGLIGIBLE = 1e-3
 
 
@@ -37,6 +37,9 @@ _RECIPES = {
     "stereographic": lambda: Model("pinhole", "stereographic"),
     "metashape_fisheye": lambda: Model("metashape", "equidistant"),
 }
+CameraFormat = Literal[
+    "torchlens", "opencv", "opencv_xml", "ros", "kalibr", "colmap", "colmap_binary", "nerfstudio", "metashape", "mrcal"
+]
 FORMATS = {
     "torchlens": _Format(native.write),
     "opencv": _Format(opencv_writing.write_yaml, _OPENCV),
@@ -60,7 +63,7 @@ _BY_SUFFIX = {
 }
 
 
-def format_for(path: PathLike, format: str | None) -> str:
+def format_for(path: PathLike, format: str | None) -> Any:
     """The format to write: the one named, or the usual one for the file's name."""
     path = Path(path)
     suffix = path.suffix.lower()
@@ -90,7 +93,7 @@ def load_camera(
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
     """
     parsed = parse_file(path)
-    with blaming(path):
+    with error_prefix(path):
         cameras = parsed.cameras()
         if camera is None and len(set(cameras.values())) > 1:
             raise CalibrationError(
@@ -105,7 +108,7 @@ def load_camera(
 
 
 def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:
-    """What the user says must not contradict what the file does."""
+    """Build a camera, and check that the user's hints do not contradict the file."""
     doubts: list[str] = []
     loaded = camera(hints._replace(warn=doubts.append))
     if hints.image_size is not None and checked_size(hints.image_size) != loaded.image_size:
@@ -136,8 +139,8 @@ def content_of(camera: Camera, format: str) -> str | bytes:
     return FORMATS[format].write(camera)
 
 
-def save_camera(camera: Camera, path: PathLike, format: str | None = None) -> Path:
-    """Write a camera exactly, or not at all: see :func:`convert_camera` for a model that the format lacks.
+def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = None) -> Path:
+    """Write a camera without loss, or raise an error. For a model that the format lacks, see :func:`convert_camera`.
 
     ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``,
     ``metashape`` or ``mrcal``. By default it follows the file's name.
@@ -145,15 +148,15 @@ def save_camera(camera: Camera, path: PathLike, format: str | None = None) -> Pa
     format = format_for(path, format)
     try:
         return write_whole(path, content_of(camera, format))
-    except CannotHold as error:
+    except NotRepresentableError as error:
         raise CalibrationError(
-            f"The {format} format cannot hold this camera: {error}. tl.convert_camera(camera, {format!r}) or "
-            "torchlens convert fits the nearest model that it can hold."
+            f"The {format} format cannot represent this camera: {error}. tl.convert_camera(camera, {format!r}) or "
+            "torchlens convert fits the nearest model that it supports."
         ) from error
 
 
-def convert_camera(camera: Camera, format: str, *, rotate: bool | None = None) -> Approximation:
-    """The camera itself if the format can hold it, or else the nearest that it can, with the error in pixels.
+def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None = None) -> Approximation:
+    """Return the camera in a model that the format supports, with the conversion error in pixels.
 
     ``rotate`` lets the new camera look in a slightly different direction, which the result states.
     By default it does so only if that at least halves the worst error.
@@ -163,11 +166,11 @@ def convert_camera(camera: Camera, format: str, *, rotate: bool | None = None) -
     try:
         content_of(camera, format)
         return Approximation(camera, "the same model", None)
-    except CannotHold:
+    except NotRepresentableError:
         pass
     with working("Fitting"):
         best = [_nearest(camera, FORMATS[format], turn) for turn in ((False, True) if rotate is None else (rotate,))]
-    return best[-1] if _improves(best[-1], best[0], WORTHWHILE["rotation"]) else best[0]
+    return best[-1] if _improves(best[-1], best[0], REQUIRED_GAIN["rotation"]) else best[0]
 
 
 def _improves(new: Approximation, old: Approximation, factor: float) -> bool:
@@ -189,8 +192,8 @@ def _nearest(camera: Camera, format: _Format, rotate: bool) -> Approximation:
         except CalibrationError as error:
             failure = error
             continue
-        if best is None or _improves(fitted, best, WORTHWHILE["model"]):
+        if best is None or _improves(fitted, best, REQUIRED_GAIN["model"]):
             best = fitted
     if best is None:
-        raise CalibrationError(f"The format can hold no model that was fitted: {failure}".rstrip(".") + ".")
+        raise CalibrationError(f"The format supports none of the fitted models: {failure}".rstrip(".") + ".")
     return best

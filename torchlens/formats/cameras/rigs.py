@@ -3,21 +3,22 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 
 from torchlens.analysis.approximation import Approximation
 from torchlens.errors import CalibrationError, counted, listed
-from torchlens.files import PathLike, blaming, natural_order, write_whole
+from torchlens.files import PathLike, error_prefix, natural_order, write_whole
 from torchlens.formats.cameras import euroc, kalibr, mrcal, native, opencv_writing, ost, ros
-from torchlens.formats.cameras.common import CannotHold
+from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import Parsed, parse_file, recognised
 from torchlens.formats.cameras.registry import built, content_of, convert_camera, format_for
 from torchlens.formats.hints import Hints
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 
+RigFormat = Literal["torchlens", "opencv", "opencv_xml", "ros", "kalibr"]
 # Each gives a file's text, or several files' by name.
 _WRITERS: dict[str, Callable[[Rig], str | dict[str, str]]] = {
     "torchlens": native.write,
@@ -31,7 +32,7 @@ _ONE_CAMERA_A_FILE = (ros.read, ost.read, euroc.read, mrcal.read)
 
 
 class NoRig(CalibrationError):
-    """The files are sound, but do not say how several cameras are placed."""
+    """The files are valid, but hold no extrinsics between cameras."""
 
 
 def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -63,25 +64,32 @@ def load_rig(
     """
     paths = rig_files(path)
     files = [parse_file(each) for each in paths]
-    with blaming(" and ".join(map(str, paths))):
+    with error_prefix(" and ".join(map(str, paths))):
         if len(files) == 2 and files[0].read is files[1].read and files[0].read in _ONE_CAMERA_A_FILE:
             return _pair(files, paths, Hints(image_size, fisheye))
         parsed = files[0] if len(files) == 1 else _merged(*files)
-        cameras, mounts = parsed.cameras(), parsed.mounts(parsed.document)
-    if mounts is None or mounts.keys() != cameras.keys() or (len(cameras) < 2 and parsed.read is not native.read):
+        cameras, extrinsics = parsed.cameras(), parsed.extrinsics(parsed.document)
+    if (
+        extrinsics is None
+        or extrinsics.keys() != cameras.keys()
+        or (len(cameras) < 2 and parsed.read is not native.read)
+    ):
         raise NoRig(
             f"{paths[0]}: It holds {counted(len(cameras), 'camera')}, but no poses between cameras. A pair from "
             "ROS, EuRoC or mrcal needs both of its files, and OpenCV's needs R and T."
         )
-    with blaming(paths[0]):
+    with error_prefix(paths[0]):
         rig = Rig(
-            {label: built(cameras[label], Hints(image_size, fisheye), paths[0]) for label in mounts}, _joined(mounts)
+            {label: built(cameras[label], Hints(image_size, fisheye), paths[0]) for label in extrinsics},
+            _joined(extrinsics),
         )
     return rig if parsed.read is native.read else rig.select(rig.names)
 
 
-def _joined(mounts: dict[str, Poses]) -> Poses:
-    return Poses(*(torch.cat(parts).detach() for parts in zip(*((p.rotation, p.translation) for p in mounts.values()))))
+def _joined(extrinsics: dict[str, Poses]) -> Poses:
+    return Poses(
+        *(torch.cat(parts).detach() for parts in zip(*((p.rotation, p.translation) for p in extrinsics.values())))
+    )
 
 
 def _merged(first: Parsed, second: Parsed) -> Parsed:
@@ -96,18 +104,18 @@ def _pair(files: list[Parsed], paths: list[Path], hints: Hints) -> Rig:
     labels = [next(iter(each.cameras())) for each in files]
     choices = labels, [path.stem for path in paths], [path.parent.name for path in paths]
     names = next((own for own in choices if own[0] != own[1]), ["left", "right"])
-    cameras, mounts = {}, {}
+    cameras, extrinsics = {}, {}
     for name, label, each, path in zip(names, labels, files, paths):
         cameras[name] = built(each.cameras()[label], hints, path)
-        mounts[name] = (each.mounts(each.document) or {}).get(label)
-    found = {name: mount for name, mount in mounts.items() if mount is not None}
-    if len(found) < 2 or not any(mount.translation.any() for mount in found.values()):
+        extrinsics[name] = (each.extrinsics(each.document) or {}).get(label)
+    found = {name: each for name, each in extrinsics.items() if each is not None}
+    if len(found) < 2 or not any(each.translation.any() for each in found.values()):
         holder = "projection_matrix" if files[0].read in (ros.read, ost.read) else "file"
         raise CalibrationError(f"Neither {holder} holds a baseline, so they were not calibrated as a pair.")
     return Rig(cameras, _joined(found)).select(sorted(names, key=lambda name: bool(found[name].translation.any())))
 
 
-def rig_format_for(path: PathLike, format: str | None) -> str:
+def rig_format_for(path: PathLike, format: str | None) -> Any:
     """A YAML file whose name has "camchain" in it is Kalibr's."""
     if format is None and "camchain" in Path(path).name.lower() and Path(path).suffix.lower() in (".yaml", ".yml"):
         return "kalibr"
@@ -124,8 +132,8 @@ def _require_rig(rig: Rig, format: str) -> None:
 
 
 @torch.no_grad()
-def save_rig(rig: Rig, path: PathLike, format: str | None = None) -> Path:
-    """Write a rig exactly, or not at all: see :func:`convert_rig` for models that the format lacks.
+def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
+    """Write a rig without loss, or raise an error. For models that the format lacks, see :func:`convert_rig`.
 
     ``format`` is ``torchlens``, ``opencv``, ``ros`` or ``kalibr``; by default it follows the file's name. For ``ros``,
     ``path`` is a folder, which gets left.yaml and right.yaml.
@@ -135,10 +143,10 @@ def save_rig(rig: Rig, path: PathLike, format: str | None = None) -> Path:
     for name, camera in zip(rig.names, rig):
         try:
             content_of(camera, format)
-        except CannotHold as error:
+        except NotRepresentableError as error:
             raise CalibrationError(
-                f"The {format} format cannot hold camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
-                "torchlens convert fits the nearest models that it can hold."
+                f"The {format} format cannot represent camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
+                "torchlens convert fits the nearest models that it supports."
             ) from error
     content = _WRITERS[format](rig)
     if isinstance(content, str):
@@ -149,7 +157,7 @@ def save_rig(rig: Rig, path: PathLike, format: str | None = None) -> Path:
 
 
 class RigApproximation(NamedTuple):
-    """``cameras`` says by name how near each came. Their rotations are in the rig's poses already."""
+    """A converted rig. ``cameras`` has each camera's error, and any rotation is already in the rig's poses."""
 
     rig: Rig
     cameras: dict[str, Approximation]
@@ -158,8 +166,8 @@ class RigApproximation(NamedTuple):
         return "\n".join(f"{name}: {each}" for name, each in self.cameras.items())
 
 
-def convert_rig(rig: Rig, format: str, *, rotate: bool | None = None) -> RigApproximation:
-    """With each camera as ``convert_camera`` gives it, in the coordinates of the new first camera."""
+def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
+    """Convert each camera with ``convert_camera``. The result is in the coordinates of the new first camera."""
     _require_rig(rig, format)
     cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}
     if all(each.difference is None for each in cameras.values()):

@@ -29,8 +29,8 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {str(document.get("camera_name") or "0"): partial(_camera, document)}
 
 
-def mounts(document: dict[Any, Any]) -> dict[str, Poses] | None:
-    """This camera's, from its pair's rectified frame."""
+def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """Read this camera's pose relative to its pair's rectified coordinates."""
     keys = {"rectification_matrix": 9, "projection_matrix": 12}
     if not keys.keys() <= document.keys():
         return None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, counted
 from torchlens.formats.cameras.common import pose
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rectification import Turning, disparity_matrix, projection_matrices, rectified_cameras
+from torchlens.geometry.rectification import PairOrientation, disparity_matrix, projection_matrices, rectified_cameras
 from torchlens.geometry.rig import Rig
 
 
@@ -29,18 +29,18 @@ def require_pair(rig: Rig, format: str) -> None:
 
 @torch.no_grad()
 def rectified(rig: Rig) -> Rectified:
-    """What ``tl.nn.Rectify(rig)`` does."""
-    turning = Turning.of(rig, None, "auto")
-    (turns, baseline), targets = turning.apply(rig.poses), rectified_cameras(rig, turning, "same", None)
+    """Return the rectification that ``tl.nn.Rectify(rig)`` uses."""
+    orientation = PairOrientation.from_rig(rig, None, "auto")
+    (rectifying, baseline), targets = orientation.apply(rig.poses), rectified_cameras(rig, orientation, "same", None)
     return Rectified(
-        turns, *(each(targets, turning.axis, baseline) for each in (projection_matrices, disparity_matrix))
+        rectifying, *(each(targets, orientation.axis, baseline) for each in (projection_matrices, disparity_matrix))
     )
 
 
 def from_common_frame(rotation: Sequence[float], projection: Sequence[float]) -> Poses:
     """The pose from the pair's rectified frame to one camera."""
     matrix = torch.tensor(projection, dtype=torch.float64).view(3, 4)
-    shift, failed = torch.linalg.solve_ex(matrix[:, :3], matrix[:, 3])
+    translation, failed = torch.linalg.solve_ex(matrix[:, :3], matrix[:, 3])
     if failed or matrix[:, :3].tril(-1).any():
         raise CalibrationError("A projection matrix is not that of a rectified camera.")
-    return pose("The rectification matrix", rotation).inverse() @ pose("", (0, 0, 0), shift.tolist())
+    return pose("The rectification matrix", rotation).inverse() @ pose("", (0, 0, 0), translation.tolist())

@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
 
 def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
-    """That of the first cell that leaves no doubt, unless 1,234 could as well be a thousand and more."""
+    """Return the decimal mark of the first unambiguous cell. A cell such as 1,234 is ambiguous."""
     doubtful, with_whole_numbers = None, set()
     for cell in cells:
         if _GROUP_OR_DECIMAL.fullmatch(cell.text):
@@ -57,7 +57,7 @@ def _number(text: str, mark: str) -> float | None:
 
 
 def value_of(cell: Cell, mark: str) -> float:
-    """NaN for an empty one."""
+    """Return a cell's number, or NaN for an empty cell."""
     if not cell.text:
         return math.nan
     if (value := _number(cell.text, mark)) is not None:

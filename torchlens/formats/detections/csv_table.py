@@ -9,9 +9,9 @@ from torchlens import limits
 from torchlens.data.observations import Observations, of_padded
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError, listed
-from torchlens.files import blaming, check_version, natural_order
+from torchlens.files import check_version, error_prefix, natural_order
 from torchlens.formats.detections.spreadsheets import Table, read_table
-from torchlens.formats.detections.strays import refuse_strays
+from torchlens.formats.detections.stray_rows import refuse_stray_rows
 from torchlens.formats.detections.text import Text
 from torchlens.formats.hints import Hints
 
@@ -60,7 +60,7 @@ def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -
     _require_room([np.bincount(part.columns["view"]) for part in parts])
     views = {}
     for camera in sorted(range(len(names)), key=lambda each: (places[each], natural_order(names[each]))):
-        with blaming(f"Camera {names[camera]}"):
+        with error_prefix(f"Camera {names[camera]}"):
             views[names[camera]] = _observations(parts[camera], hints(names[camera]), target)
     return views
 
@@ -71,7 +71,7 @@ def _require_labels(table: Table, name: str) -> None:
 
 
 def _require_room(lengths: list[np.ndarray]) -> None:
-    """``lengths`` are each camera's views'."""
+    """Check the limits on views and padded points. ``lengths`` has the length of each view of each camera."""
     if sum(len(each) * int(each.max()) for each in lengths) > limits.PADDED_POINTS:
         raise CalibrationError(
             f"With every view padded to the longest, it passes the limit of {limits.PADDED_POINTS:,} points."
@@ -161,13 +161,13 @@ def _order(table: Table, keys: list[np.ndarray]) -> np.ndarray:
 
 
 def _observations(table: Table, hints: Hints, target: Target | None) -> Observations:
-    """It empties the table on the way, which keeps the memory of a large one down."""
+    """Build the observations. The table is emptied meanwhile, which lowers the peak memory."""
     constants, columns = _constants(table), table.columns
     _require_labels(table, "view")
     table.sort_labels("view", natural_order)
     keys, seen, (focus, known) = _point_keys(table, target), _seen(table), _of_views(table)
     if "format_version" not in constants:
-        refuse_strays(table, keys)
+        refuse_stray_rows(table, keys)
     lengths = np.bincount(columns["view"])
     _require_room([lengths])
     order, present = _order(table, keys), np.arange(lengths.max()) < lengths[:, None]

@@ -28,7 +28,7 @@ def write_rig(views: Mapping[str, Observations], path: PathLike) -> None:
 
 
 def _optional(cameras: Collection[Observations]) -> set[str]:
-    """The further columns that any of them needs."""
+    """Return the optional columns that any of the observations need."""
     needed = {
         "weight": any((each.weights != each.seen).any() for each in cameras),
         "focus": any(each.focus is not None for each in cameras),

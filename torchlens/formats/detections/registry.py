@@ -9,7 +9,7 @@ from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
 from torchlens.file_kinds import is_text, kind_of
-from torchlens.files import PathLike, blaming, read_bytes
+from torchlens.files import PathLike, error_prefix, read_bytes
 from torchlens.formats.archives import ARCHIVE
 from torchlens.formats.detections import csv_table, csv_writing, npz, vnl
 from torchlens.formats.detections.spreadsheets import NoHeader
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def _opened(path: PathLike) -> bytes | Text:
-    """An archive's bytes, or else text, which is then all that holds the file's content."""
+    """Return an archive's bytes, or else the file's text. The bytes of a text file are not kept."""
     content = read_bytes(path, limits.DETECTION_FILE_BYTES)
     return content if content.startswith(ARCHIVE) else Text(content)
 
@@ -60,7 +60,7 @@ def load_observations(
     def read(text: Text) -> Observations:
         return (vnl if vnl.recognises(text) or suffix == ".vnl" else csv_table).read(text, hints, target)
 
-    with blaming(path):
+    with error_prefix(path):
         if isinstance(content, bytes):
             observations = npz.read(content, hints, target)
         else:
@@ -81,7 +81,7 @@ def _checked(observations: Observations, image_size: Sequence[int] | None) -> Ob
 def load_rig_observations(
     path: PathLike, image_size: Sequence[int] | Mapping[str, Sequence[int]] | None = None, target: Target | None = None
 ) -> dict[str, Observations]:
-    """Each camera's detections by name, from a CSV file with a ``camera`` column. ``view`` is the instant.
+    """Each camera's detections by name, from a CSV file with a ``camera`` column. ``view`` is the frame.
 
     Args:
         image_size: (width, height), for all cameras or by name, unless the file has it.
@@ -94,14 +94,14 @@ def load_rig_observations(
         )
 
     content = _opened(path)
-    with blaming(path):
+    with error_prefix(path):
         if isinstance(content, bytes):
             raise CalibrationError(
                 "It is an archive or a spreadsheet's own file. A rig's detections are read from CSV."
             )
         views = _from_text(content, Path(path).suffix.lower(), lambda text: csv_table.read_rig(text, hints, target))
         for name, own in views.items():
-            with blaming(f"Camera {name}"):
+            with error_prefix(f"Camera {name}"):
                 _checked(own, hints(name).image_size)
         return views
 

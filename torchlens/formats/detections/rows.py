@@ -1,4 +1,4 @@
-"""A block of a table's rows, read in two ways: by NumPy if nothing in it is unusual, and else cell by cell."""
+"""Parsing a block of rows: with NumPy if nothing in it is unusual, and otherwise cell by cell."""
 
 import csv
 import io
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
         except csv.Error as error:
             raise CalibrationError(f"Line {block.first_line + reader.line_num - 1}: {error}.") from error
 
-    def carefully(self, block: Block, mark: str) -> Rows:
+    def parse_by_cell(self, block: Block, mark: str) -> Rows:
         rows, columns = list(self.cells(block)), {}
         for name, place in self.places.items():
             if name in LABELS:
@@ -66,8 +66,8 @@ class Layout(NamedTuple):
                 columns[name] = np.array([value_of(Cell(line, name, cells[place]), mark) for line, cells in rows])
         return Rows(np.array([line for line, _ in rows], int), columns)
 
-    def quickly(self, block: Block, mark: str) -> Rows | None:
-        """What :meth:`carefully` gives, or None if only that can tell."""
+    def parse_with_numpy(self, block: Block, mark: str) -> Rows | None:
+        """Return the same rows as :meth:`parse_by_cell`, or None if the block needs that method."""
         text, delimiter = block.text, self.delimiter
         if mark == delimiter or "\0" in text or _EMPTY in text:
             return None
@@ -106,7 +106,7 @@ class Layout(NamedTuple):
         return _EMPTY + text if text.startswith(delimiter) else text
 
     def _loaded(self, lines: list[str], mark: str) -> dict[str, np.ndarray]:
-        """Every row must have just the header's cells."""
+        """Parse the block with NumPy, which requires every row to have as many cells as the header."""
         if not lines:
             raise ValueError("no rows")
 

@@ -39,7 +39,7 @@ class Table:
             raise self.fault(int(bad.argmax()), message)
 
     def first_rows(self, name: str) -> np.ndarray:
-        """Of each label of a column."""
+        """Return the first row that has each label of a column."""
         first = np.empty(len(self.labels[name]), int)
         first[self.columns[name][::-1]] = np.arange(len(self.lines))[::-1]
         return first
@@ -92,8 +92,8 @@ def _header(text: Text, required: Collection[str], optional: Collection[str]) ->
     )
 
 
-def _telling_cells(blocks: Iterator[Block], layout: Layout, names: Collection[str]) -> Iterator[Cell]:
-    """Those that may show the decimal mark. Past the first block, only one that can hold a comma would change it."""
+def _cells_with_decimal_mark(blocks: Iterator[Block], layout: Layout, names: Collection[str]) -> Iterator[Cell]:
+    """Yield the cells that may show the decimal mark. After the first block only a comma matters."""
     places = {name: place for name, place in layout.places.items() if name in names}
     for number, block in enumerate(blocks):
         may_have_commas = ('"' if layout.delimiter == "," else ",") in block.text
@@ -103,20 +103,20 @@ def _telling_cells(blocks: Iterator[Block], layout: Layout, names: Collection[st
 
 
 def read_table(text: Text, required: Collection[str], optional: Collection[str], measures: Collection[str]) -> Table:
-    """``measures`` are the columns that show the decimal mark."""
+    """Read the wanted columns. The decimal mark is detected from the columns named in ``measures``."""
     header_line, layout = _header(text, required, optional)
 
     def blocks() -> Iterator[Block]:
         return (Block(line, _plain_typography(own)) for line, own in text.blocks(header_line))
 
     mark, room = (
-        decimal_mark(_telling_cells(blocks(), layout, measures), layout.delimiter),
+        decimal_mark(_cells_with_decimal_mark(blocks(), layout, measures), layout.delimiter),
         min(text.line_count, limits.POINTS),
     )
     columns = {name: np.empty(room, np.int32 if name in LABELS else float) for name in layout.places}
     lines, count, labels = np.empty(room, np.int32), 0, {name: Labels() for name in LABELS if name in columns}
     for block in blocks():
-        rows = layout.quickly(block, mark) or layout.carefully(block, mark)
+        rows = layout.parse_with_numpy(block, mark) or layout.parse_by_cell(block, mark)
         start, count = count, count + len(rows.lines)
         require_few_rows(count)
         lines[start:count] = rows.lines

@@ -56,7 +56,7 @@ def _rows(block: Block, columns: list[str]) -> Rows:
 
 
 def _weights(values: np.ndarray, columns: list[str]) -> np.ndarray:
-    """Zero for a corner that was not seen, which anything negative means."""
+    """Return each corner's weight. A negative value in the file marks an unseen corner, whose weight is zero."""
     weights = np.ones(len(values))
     if len(columns) == 3:
         weights = values[:, 2] if columns[2] == "weight" else 0.5 ** values[:, 2].clip(min=0)

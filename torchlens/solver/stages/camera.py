@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry.camera import INTRINSICS, Camera
-from torchlens.solver.stage import Batch, Bumps, Linearized, Slopes, Stage, Values, Wanted, chained
+from torchlens.solver.stage import (
+    Batch,
+    JacobianRequest,
+    Linearized,
+    SparseJacobian,
+    Stage,
+    StageJacobians,
+    Values,
+    chain_rule,
+)
 
 
 class CameraValues(NamedTuple):
@@ -42,9 +51,9 @@ class CameraStage(Stage):
     def bound(self, batch: Batch) -> Self:
         if self.lens.focus_coefficient is None:
             return self
-        twin = copy.copy(self)
-        twin._inverse_focus = batch.inverse_focus
-        return twin
+        bound_stage = copy.copy(self)
+        bound_stage._inverse_focus = batch.inverse_focus
+        return bound_stage
 
     def _unpacked(self, block: Tensor) -> CameraValues:
         k = block[self._lens_start :]
@@ -62,61 +71,63 @@ class CameraStage(Stage):
         pixels = torch.stack([own.fx * x + own.skew * y + own.cx, own.fy * y + own.cy], 1)
         return torch.where(self.projection.sees(rho2, z, own.projection)[:, None], pixels, torch.inf)
 
-    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
+    def linearize(self, points: Tensor, values: Values, requested: JacobianRequest) -> Linearized:
         """The tuned path: one tensor per coordinate, and both pixel coordinates at once."""
         own, (px, py, pz) = self._unpacked(values.block), points.unbind(1)
-        of_intrinsics = [INTRINSICS[i] for i in wanted.dense if i < len(INTRINSICS)]
-        of_projection = [i - len(INTRINSICS) for i in wanted.dense if len(INTRINSICS) <= i < self._lens_start]
-        of_lens = [i - self._lens_start for i in wanted.dense if i >= self._lens_start]
+        of_intrinsics = [INTRINSICS[i] for i in requested.dense if i < len(INTRINSICS)]
+        of_projection = [i - len(INTRINSICS) for i in requested.dense if len(INTRINSICS) <= i < self._lens_start]
+        of_lens = [i - self._lens_start for i in requested.dense if i >= self._lens_start]
 
         rho2 = torch.addcmul(px * px, py, py)
         scale = self.projection.scale(rho2, pz, own.projection)
         x, y = px * scale, py * scale
         if of_lens:
-            linear, by_coefficient = self.lens.differentiate(x, y, own.distortion)
+            linear, d_coefficient = self.lens.differentiate(x, y, own.distortion)
         else:
-            linear, by_coefficient = self.lens.linearize(x, y, own.distortion), []
+            linear, d_coefficient = self.lens.linearize(x, y, own.distortion), []
         pixels = x.new_empty(2, *x.shape)
         torch.addcmul(own.cx, linear.x, own.fx, out=pixels[0]).addcmul_(linear.y, own.skew)
         torch.addcmul(own.cy, linear.y, own.fy, out=pixels[1])
 
-        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
+        def backward(d_output: Tensor | None, out: Tensor) -> StageJacobians:
             slopes = self.projection.slopes(rho2, pz, scale, own.projection)
-            by_input = x.new_empty(3, 2, *x.shape)
-            by_plane, (by_x, by_y, by_z) = by_input[:2], by_input
-            torch.stack([linear.xx, linear.yx, linear.xy, linear.yy], out=by_plane.flatten(0, 1))
-            own.scale_to_pixels(by_plane)
-            by_scale = torch.addcmul(by_x * px, by_y, py)
-            by_plane.mul_(scale)
-            torch.mul(by_scale, slopes.axial, out=by_z)
+            d_input = x.new_empty(3, 2, *x.shape)
+            d_plane, (d_x, d_y, d_z) = d_input[:2], d_input
+            torch.stack([linear.xx, linear.yx, linear.xy, linear.yy], out=d_plane.flatten(0, 1))
+            own.scale_to_pixels(d_plane)
+            d_scale = torch.addcmul(d_x * px, d_y, py)
+            d_plane.mul_(scale)
+            torch.mul(d_scale, slopes.axial, out=d_z)
             if slopes.radial is not None:
-                outward = by_scale * slopes.radial
-                by_x.addcmul_(outward, px)
-                by_y.addcmul_(outward, py)
+                outward = d_scale * slopes.radial
+                d_x.addcmul_(outward, px)
+                d_y.addcmul_(outward, py)
 
-            if wanted.dense:
-                parts = _by_intrinsics(of_intrinsics, linear.x, linear.y)
-                parts += [part for i in of_projection for part in by_scale * slopes.coefficients[i]]
-                parts += [by_coefficient[2 * i + axis] for i in of_lens for axis in range(2)]
+            if requested.dense:
+                parts = _intrinsics_jacobian(of_intrinsics, linear.x, linear.y)
+                parts += [part for i in of_projection for part in d_scale * slopes.coefficients[i]]
+                parts += [d_coefficient[2 * i + axis] for i in of_lens for axis in range(2)]
                 torch.stack(parts, out=out.flatten(0, 1))
                 if of_lens:
                     own.scale_to_pixels(out[-len(of_lens) :])
-                if by_output is not None:
-                    out.copy_(chained(by_output, out))
-            bumps = self._bumps(x, y, own, wanted, by_output) if wanted.sparse else None
-            return Slopes(chained(by_output, by_input), bumps)
+                if d_output is not None:
+                    out.copy_(chain_rule(d_output, out))
+            sparse_parts = self._sparse_jacobian(x, y, own, requested, d_output) if requested.sparse else None
+            return StageJacobians(chain_rule(d_output, d_input), sparse_parts)
 
         return Linearized(pixels.transpose(0, 1), backward, self.projection.sees(rho2, pz, own.projection))
 
-    def _bumps(self, x: Tensor, y: Tensor, own: CameraValues, wanted: Wanted, by_output: Tensor | None) -> Bumps:
+    def _sparse_jacobian(
+        self, x: Tensor, y: Tensor, own: CameraValues, requested: JacobianRequest, d_output: Tensor | None
+    ) -> SparseJacobian:
         support = self.lens.sparse_sensitivities(x, y)
         assert support is not None
         directions = torch.stack([own.fx, torch.zeros_like(own.fx), own.skew, own.fy]).unflatten(0, (2, 2))
-        moving = [i - self._lens_start for i in wanted.sparse]
-        return Bumps(*support, chained(by_output, directions), len(self.lens.names) // 2, moving)
+        moving = [i - self._lens_start for i in requested.sparse]
+        return SparseJacobian(*support, chain_rule(d_output, directions), len(self.lens.names) // 2, moving)
 
 
-def _by_intrinsics(names: list[str], x: Tensor, y: Tensor) -> list[Tensor]:
+def _intrinsics_jacobian(names: list[str], x: Tensor, y: Tensor) -> list[Tensor]:
     """The derivatives of u and of v by each, at the distorted points."""
     zero, one = torch.zeros_like(x), torch.ones_like(x)
     by = {"fx": (x, zero), "fy": (zero, y), "cx": (one, zero), "cy": (zero, one), "skew": (y, zero)}

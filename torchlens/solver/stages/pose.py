@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlens.solver.stage import Linearized, Slopes, Stage, Values, Wanted
+from torchlens.solver.stage import JacobianRequest, Linearized, Stage, StageJacobians, Values
 
 
 @dataclass(frozen=True)
 class ViewPose(Stage):
-    """Each view's own rigid motion. Its six columns are a small turn, then a shift."""
+    """The rigid transform of each view. Its six columns are a small rotation, then a translation."""
 
     translates: bool = True  # False when the points are directions
 
@@ -20,17 +20,19 @@ class ViewPose(Stage):
     def forward(self, points: Tensor, values: Values) -> Tensor:
         return torch.bmm(values.rotation, points) + values.translation[..., None]
 
-    def linearize(self, points: Tensor, values: Values, wanted: Wanted) -> Linearized:
-        turned = torch.bmm(values.rotation, points)
+    def linearize(self, points: Tensor, values: Values, requested: JacobianRequest) -> Linearized:
+        rotated = torch.bmm(values.rotation, points)
 
-        def backward(by_output: Tensor | None, out: Tensor) -> Slopes:
-            assert by_output is not None
-            (x, y, z), (by_x, by_y, by_z) = turned.unbind(1), by_output
+        def backward(d_output: Tensor | None, out: Tensor) -> StageJacobians:
+            assert d_output is not None
+            (x, y, z), (d_x, d_y, d_z) = rotated.unbind(1), d_output
             about_x, about_y, about_z = out[:3]
-            torch.mul(by_z, y, out=about_x).addcmul_(by_y, z, value=-1)
-            torch.mul(by_x, z, out=about_y).addcmul_(by_z, x, value=-1)
-            torch.mul(by_y, x, out=about_z).addcmul_(by_x, y, value=-1)
-            out[3:] = by_output if self.translates else 0
-            return Slopes(torch.einsum("cami,mcd->dami", by_output, values.rotation) if wanted.by_input else None)
+            torch.mul(d_z, y, out=about_x).addcmul_(d_y, z, value=-1)
+            torch.mul(d_x, z, out=about_y).addcmul_(d_z, x, value=-1)
+            torch.mul(d_y, x, out=about_z).addcmul_(d_x, y, value=-1)
+            out[3:] = d_output if self.translates else 0
+            return StageJacobians(
+                torch.einsum("cami,mcd->dami", d_output, values.rotation) if requested.d_input else None
+            )
 
-        return Linearized(turned + values.translation[..., None], backward)
+        return Linearized(rotated + values.translation[..., None], backward)

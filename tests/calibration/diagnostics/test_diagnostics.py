@@ -1,0 +1,84 @@
+"""Uncertainty and diagnosis."""
+
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+import torchlens as tl
+from tests.cameras import brown_camera, observe, random_camera
+from torchlens.calibration.uncertainty.projection import pixel_jacobians
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+
+
+def doubts(observations, model="brown", robust=False, **options):
+    try:
+        return " ".join(tl.calibrate(observations, model, robust=robust, **options).warnings)
+    except tl.CalibrationError as error:
+        return str(error)
+
+
+@torch.no_grad()
+def test_predicted_spread_matches_a_thousand_trials():
+    virtual = tl.VirtualCamera(brown_camera(), views=20, fill=0.3)
+    truth, clean = virtual.camera, virtual.observe()
+    noisy = clean.image_points.repeat(1000, 1, 1) + 0.3 * torch.randn(20_000, 54, 2, dtype=torch.float64)
+    observations = tl.Observations(virtual.points, noisy, clean.image_size)
+    trials = tl.analysis.calibrate_trials(observations, 1000)
+    result = tl.calibrate(observations[:20], "brown", robust=False)
+    assert trials.converged.all()
+    torch.testing.assert_close(torch.tensor(list(result.std.values())).double(), trials.values.std(0), rtol=0.1, atol=0)
+
+    anchors, pixels = clean.image_points.flatten(0, 1), truth.pixel_grid(7, 5).flatten(0, 1)
+    cameras = truth.with_vector(trials.values)
+    true_rays = truth.unproject(anchors)[0].numpy()
+    turns = [
+        Rotation.align_vectors(rays, true_rays)[0].as_matrix() for rays in cameras.unproject(anchors[None])[0].numpy()
+    ]
+    moved = cameras.project(truth.unproject(pixels)[0] @ torch.stack([torch.tensor(turn) for turn in turns]).mT)[0]
+    sampled = (moved - pixels).square().sum(-1).mean(0).sqrt()
+    # A prediction is itself an estimate from noisy points, so several are averaged.
+    results = [tl.calibrate(observations[20 * n : 20 * n + 20], "brown", robust=False) for n in range(10)]
+    predicted = torch.stack([each.uncertainty(pixels)[0] for each in results]).mean(0)
+    torch.testing.assert_close(predicted, sampled, rtol=0.1, atol=0)
+
+
+@pytest.mark.parametrize("name", ["brown", "double_sphere"])
+def test_pixel_jacobians_match_autograd(name):
+    camera, rays = (
+        random_camera(name),
+        torch.tensor([[0.3, -0.2, 0.9], [-0.5, 0.1, 0.8]], dtype=torch.float64),
+    )
+
+    def pixels(vector, turn):
+        return camera.with_vector(vector).project(rays + torch.linalg.cross(turn[None], rays))[0]
+
+    expected = torch.autograd.functional.jacobian(
+        pixels, (camera.vector().detach(), torch.zeros(3, dtype=torch.float64))
+    )
+    torch.testing.assert_close(pixel_jacobians(camera, rays), expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_good_data_raises_no_alarm(seed):
+    assert doubts(observe(brown_camera(), 15, 0.1 + 0.1 * seed, seed), "auto", True) == ""
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize(("model", "robust"), [("auto", True), ("brown", False), ("pinhole", False), ("fisheye", True)])
+def test_square_on_views_name_tilt(noise, model, robust):
+    assert "tilt" in doubts(observe(brown_camera(), 10, noise, tilt=0), model, robust)
+
+
+def test_each_fault_is_named():
+    seen = observe(brown_camera(), 15)
+    left = seen.seen & (seen.image_points[..., 0] < 600)
+    assert "right" in doubts(tl.Observations(seen.target_points, seen.image_points, seen.image_size, seen=left))
+    assert "Structure" in doubts(seen, "pinhole")
+    assert "cannot determine" in doubts(seen, "opencv8")
+    assert "Duplicate views" in doubts(seen[[*range(15), 4]])
+    pixels = seen.image_points.clone()
+    pixels[6] += torch.randn(80, 2)
+    assert "Bad views, against a typical RMS of 0.2" in doubts(
+        tl.Observations(seen.target_points, pixels, seen.image_size)
+    )

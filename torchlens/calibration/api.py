@@ -1,0 +1,146 @@
+"""The public functions that calibrate. Each checks its arguments and runs the pipeline."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from torchlens.calibration import pipeline
+from torchlens.calibration.frames import Match
+from torchlens.calibration.job import SINGLE, by_camera, require_observations
+from torchlens.calibration.options import Initial, ModelLike, PerCamera, TargetWarp, options_by_camera
+from torchlens.calibration.photos import DetectionOptions
+from torchlens.calibration.result import Calibration
+from torchlens.calibration.rigs import RigCalibration
+from torchlens.data.observations import Observations
+from torchlens.data.targets import Target
+from torchlens.detection import Images
+from torchlens.errors import CalibrationWarning, checks_keywords
+from torchlens.geometry.rig import Rig
+
+Result = TypeVar("Result", Calibration, RigCalibration)
+
+
+def emit_warnings(result: Result, stacklevel: int = 4) -> Result:
+    """Raise each of the result's warnings, at the line that called a public function with ``checks_keywords``."""
+    for message in result.warnings:
+        warnings.warn(message, CalibrationWarning, stacklevel=stacklevel)
+    return result
+
+
+@checks_keywords
+def calibrate(
+    observations: Observations,
+    model: ModelLike = "auto",
+    *,
+    skew: bool = False,
+    square_pixels: bool = False,
+    robust: bool = True,
+    target_warp: TargetWarp = None,
+    pupil: bool | None = None,
+    monotonic: bool = False,
+    fixed: Iterable[str] = (),
+    initial: Initial = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
+) -> Calibration:
+    """Fit a camera and the target's poses by bundle adjustment, on the device that the observations are on.
+
+    Args:
+        observations: The target's points and their pixels, for each view.
+        model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``. ``"auto"`` selects
+            a model by cross-validation, or takes the model of an initial camera.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        robust: Reject outliers and wrong views. False is plain least squares, as in OpenCV.
+        target_warp: Fit the board deformation: its bend and the stretch of the print. ``"points"`` also fits an offset
+            for each point. With None, cross-validation decides under ``"auto"``, and it is off for a named model.
+        pupil: Let the entrance pupil move along the axis, as that of a wide lens does. None is as for ``target_warp``.
+        monotonic: Keep the distortion monotonic in the whole image, and not only among the points.
+        fixed: Parameters that keep their initial value, or else their default: zero for distortion, and the image's
+            centre for cx and cy. ``"distortion"`` names all coefficients, and ``"intrinsics"`` a whole initial camera.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier. By default it is six
+            standard deviations of the noise, and at least 0.1 px.
+        max_iterations: The most Levenberg-Marquardt iterations of the final bundle adjustment; 300 by default.
+
+    Returns:
+        The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
+    """
+    options = options_by_camera([SINGLE], locals())
+    return emit_warnings(pipeline.run({SINGLE: require_observations(observations)}, options, DetectionOptions()))
+
+
+@checks_keywords
+def calibrate_photos(
+    photos: Images,
+    target: Target | None = None,
+    model: ModelLike = "auto",
+    *,
+    second_look: bool = True,
+    progress: bool | None = None,
+    workers: int | None = None,
+    skew: bool = False,
+    square_pixels: bool = False,
+    robust: bool = True,
+    target_warp: TargetWarp = None,
+    pupil: bool | None = None,
+    monotonic: bool = False,
+    fixed: Iterable[str] = (),
+    initial: Initial = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
+) -> Calibration:
+    """Calibrate a camera from its photographs of a target. The arguments that are not listed are those of
+    ``calibrate``.
+
+    Args:
+        photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
+        target: By default a chessboard whose size is found from the photographs, with a spacing of 1.
+        second_look: Use guided sub-pixel refinement: predict every point through a bootstrap calibration, add those
+            that the image confirms, and measure them all again. False keeps the points as they were first detected.
+        progress: Show progress bars. By default they are shown only on a terminal.
+        workers: The number of threads that read and search the photographs.
+    """
+    options = options_by_camera([SINGLE], locals())
+    return emit_warnings(
+        pipeline.run({SINGLE: photos}, options, DetectionOptions(target, second_look, progress, workers))
+    )
+
+
+@checks_keywords
+def calibrate_rig(
+    views: Mapping[str, Observations | Images],
+    model: PerCamera[ModelLike] = "auto",
+    *,
+    match: Match = None,
+    target: Target | None = None,
+    second_look: bool = True,
+    progress: bool | None = None,
+    workers: int | None = None,
+    skew: PerCamera[bool] = False,
+    square_pixels: PerCamera[bool] = False,
+    robust: bool = True,
+    target_warp: TargetWarp = None,
+    pupil: PerCamera[bool | None] = None,
+    monotonic: PerCamera[bool] = False,
+    fixed: PerCamera[Iterable[str]] = (),
+    initial: PerCamera[Initial] | Rig = None,
+    outlier_threshold: float | None = None,
+    max_iterations: int | None = None,
+) -> RigCalibration:
+    """Fit the intrinsics and extrinsics of every camera and the target's poses together, with no initial guess.
+
+    The arguments that are not listed are those of ``calibrate`` and ``calibrate_photos``. Those of type ``PerCamera``
+    may be a dict by camera name. To keep a camera fixed, give it in ``initial`` and set ``fixed`` to ``"intrinsics"``.
+
+    Args:
+        views: For each camera's name, its ``Observations``, its photographs or its video. The first camera defines the
+            rig's coordinates. A frame, which is one position of the target, may be seen by any of the cameras.
+        match: How views are grouped into frames: by ``"name"``, by the last ``"number"`` in the name, by ``"order"``,
+            or as ``{camera: {view: frame}}``. By default it is by name, unless numbers pair more views.
+    """
+    sources: dict[str, Any] = by_camera(views)
+    options = options_by_camera(list(sources), locals())
+    return emit_warnings(
+        pipeline.run(sources, options, DetectionOptions(target, second_look, progress, workers), match)
+    )

@@ -1,0 +1,3 @@
+"""Step 5 of the pipeline: building the result with its uncertainty, and warning of anything doubtful."""
+
+from torchlens.calibration.diagnostics.results import diagnose

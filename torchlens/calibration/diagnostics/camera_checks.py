@@ -1,0 +1,294 @@
+"""Warnings about one camera's calibration, each with what to do about it.
+
+The checks are many small array operations, so they run in NumPy, on one copy from the device.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchlens.calibration import model_selection
+from torchlens.calibration.correlation import neighbour_correlation
+from torchlens.calibration.job import CameraJob
+from torchlens.calibration.monotonicity import Folds
+from torchlens.calibration.result import Calibration
+from torchlens.calibration.setup import ModelSetup
+from torchlens.calibration.uncertainty import REGIONS, undetermined_parameters
+from torchlens.errors import counted, listed
+from torchlens.files import natural_order
+from torchlens.solver import Fit
+
+
+@dataclass(frozen=True)
+class WarningOptions:
+    """The thresholds of the warnings.
+
+    Attributes:
+        max_outlier_share: More outliers than this share of the points suggest a wrong model or wrong detections.
+        min_tilt: In degrees, between the views' planes and their mean. Parallel views leave the focal length open.
+        max_focal_std: The largest standard deviation of the focal length, as a share of it.
+        min_coverage: The smallest share of the image that the convex hull of the points may cover.
+        max_empty_side: The widest strip with no point at any side, as a share of the image's width or height.
+        good_coverage: Above this coverage, a named model's uncertainty map is not checked, since it takes as long as a
+            small calibration.
+        max_rms: The largest RMS reprojection error, as a share of the diagonal. One pixel is always allowed.
+        noticeable_error: In pixels, and more for an image over 2,500 px across. A smaller error is not worth acting on.
+        max_repeating_share: The largest share of the squared error that may repeat from view to view.
+        max_correlation: The largest correlation between neighbouring residuals.
+        bad_view_ratio: The largest RMS error of a view, over that of the median view.
+        duplicate_distance: In pixels. Views whose points are this close on average are duplicates.
+        correction_correlation: From this correlation on, a named model is tested for missing corrections.
+        correction_views: The number of views in that test.
+        correction_ratio: A missing correction is reported if it would leave less than this share of the held-out RMS.
+    """
+
+    max_outlier_share: float = 0.03
+    min_tilt: float = 4.0
+    max_focal_std: float = 0.02
+    min_coverage: float = 0.4
+    max_empty_side: float = 0.2
+    good_coverage: float = 0.7
+    max_rms: float = 1e-3
+    noticeable_error: float = 0.15
+    max_repeating_share: float = 0.3
+    max_correlation: float = 0.75
+    bad_view_ratio: float = 3.0
+    duplicate_distance: float = 0.25
+    correction_correlation: float = 0.15
+    correction_views: int = 32
+    correction_ratio: float = 0.85
+
+
+WARNINGS = WarningOptions()
+# The convex hull is approximated by its extent in 16 directions, and is tested at an 18 x 12 grid of pixels.
+_DIRECTIONS = np.stack([function(np.arange(16) * (math.tau / 16)) for function in (np.cos, np.sin)])
+_GRID_EXTENTS = np.stack(np.meshgrid((np.arange(18) + 0.5) / 18, (np.arange(12) + 0.5) / 12), -1) @ _DIRECTIONS
+_CORRECTION_ADVICE = {
+    model_selection.DEFORMATION: ("the target is bent or stretched", "target_warp=true"),
+    model_selection.PUPIL: (
+        "the entrance pupil moves, so that near and far scenes need different cameras",
+        "pupil=true",
+    ),
+}
+
+
+def camera_warnings(result: Calibration, job: CameraJob, fit: Fit, folds: Folds) -> list[str]:
+    used = result.inliers.cpu().numpy()
+    pixels = result.observations.image_points.detach().cpu().numpy()
+    index = np.flatnonzero(used)
+    # The coordinates come first, which is the layout that NumPy reduces quickly.
+    positions, residuals = (a.reshape(-1, 2).T.take(index, 1) for a in (pixels, result.residuals.cpu().numpy()))
+    positions = positions / np.array(result.observations.image_size)[:, None]
+    correlation = neighbour_correlation(fit.problem.views, result.residuals)
+    return [
+        *_missing_corrections(job, fit, correlation),
+        *_many_outliers(result, job.setup, len(index)),
+        *_convergence_and_folds(fit, job.setup, folds),
+        *_unmodelled(result, fit),
+        *_degenerate_poses(result, fit),
+        *_undetermined(result, job.setup, fit),
+        *(() if job.setup.is_camera_fixed else _coverage(result, job.setup, positions)),
+        *_residual_structure(result, job.setup, positions, residuals, correlation),
+        *_bad_views(result, residuals, index // used.shape[1]),
+        *_duplicates(result, fit, pixels, used),
+    ]
+
+
+def _missing_corrections(job: CameraJob, fit: Fit, correlation: float) -> Iterator[str]:
+    """Warn if a named model would clearly gain from a correction that the user did not rule out."""
+    setup = job.setup
+    is_decided = setup.automatic or None not in (setup.options.target_warp, setup.options.pupil)
+    if (
+        is_decided
+        or correlation < WARNINGS.correction_correlation
+        or len(job.observations) < model_selection.CORRECTIONS.min_views
+    ):
+        return
+    deformation = job.possible_deformation()
+    index = fit.problem.views.sample_index(WARNINGS.correction_views)[0]
+    sample = fit._replace(problem=fit.problem.select_poses(index), state=fit.state.select_views(index))
+    scores = model_selection.score_corrections(
+        sample, model_selection.undecided_corrections(setup, deformation), deformation
+    )
+    best = scores.preferred(model_selection.effective_variance(sample))
+    before, after = (
+        model_selection.held_out_rms(scores.errors[each], sample.problem.views) for each in (frozenset(), best)
+    )
+    if after < WARNINGS.correction_ratio * before and before >= 0.01:
+        causes, settings = zip(*(advice for name, advice in _CORRECTION_ADVICE.items() if name in best))
+        yield (
+            f"It seems that {' and '.join(causes)}. That biases the camera by more than its stated uncertainty. "
+            f"Add {' '.join(settings)}: the RMS reprojection error on held-out views then falls from {before:.2f} to "
+            f"{after:.2f} px."
+        )
+
+
+def _many_outliers(result: Calibration, setup: ModelSetup, kept: int) -> Iterator[str]:
+    total = int((result.observations.weights > 0).sum())
+    if total - kept > WARNINGS.max_outlier_share * total:
+        advice = (
+            "Check the detections."
+            if setup.automatic
+            else "If they lie at the image's border, try model=auto; otherwise check the detections."
+        )
+        if setup.options.outlier_threshold is not None:
+            advice += " outlier_threshold may be too low."
+        yield f"{total - kept:,} points ({1 - kept / total:.0%}) were rejected as outliers. {advice}"
+
+
+def _convergence_and_folds(fit: Fit, setup: ModelSetup, folds: Folds) -> Iterator[str]:
+    if not fit.converged:
+        advice = "add views" if setup.automatic else "choose a simpler model or add views"
+        yield (
+            f"The fit did not converge in {counted(fit.iterations, 'iteration')}. If max_iterations or a Trainer "
+            f"stopped it, allow more iterations; otherwise {advice}."
+        )
+    if folds.in_data:
+        advice = "Check the points' numbering" if setup.automatic else "Choose another model"
+        yield f"The distortion folds or has a pole among the observed points, so some of them have no ray. {advice}."
+    elif folds.in_image and not setup.is_camera_fixed:
+        yield (
+            "The distortion folds or has a pole in the image, beyond the observed points, and pixels past a fold are "
+            "masked. That is harmless in the dark corners of a fisheye image. Otherwise photograph the target nearer "
+            f"the corners{'' if setup.options.monotonic else ', or set monotonic=true'}."
+        )
+
+
+def _unmodelled(result: Calibration, fit: Fit) -> Iterator[str]:
+    lens = fit.problem.camera.distortion
+    if others := [name for name, p in lens.named_parameters() if p.requires_grad and name != "coefficients"]:
+        yield f"Only a lens's coefficients are fitted, so {listed(others)} stayed as given. Put them in coefficients."
+    focus = result.observations.focus
+    if focus is not None and not lens.focus_coefficient and (focus != focus[0]).any():
+        yield "The views were taken at several focus settings, but this model has only one. Use model=focus."
+
+
+def _degenerate_poses(result: Calibration, fit: Fit) -> Iterator[str]:
+    views = fit.problem.views
+    if not result.std["fx"] or not views.planar.all():
+        return
+    normals = (fit.state.rotation[0] @ views.axes[0, :, :, 2:])[..., 0].cpu().numpy()
+    mean = np.linalg.eigh(normals.T @ normals)[1][:, -1]  # The normals may point either way.
+    tilt = math.degrees(math.acos(min(np.abs(normals @ mean).min(), 1)))
+    if len(normals) > 1 and tilt < WARNINGS.min_tilt:
+        yield (
+            f"The views are too parallel to determine the focal length: their tilt differs by only {tilt:.1f} degrees. "
+            "Add views with the target tilted by 20 to 45 degrees, in different directions."
+        )
+    elif len(normals) < 3:
+        yield f"Only {counted(len(normals), 'view')}: nothing checks the result. Use ten or more, at different tilts."
+
+
+def _undetermined(result: Calibration, setup: ModelSetup, fit: Fit) -> Iterator[str]:
+    fx, std = fit.values["fx"], result.std["fx"]
+    # If the projection has parameters, they are correlated with fx, which is then not the focal length.
+    if std > WARNINGS.max_focal_std * fx and not result.camera.projection.names:
+        yield (
+            f"The focal length is poorly determined: {fx:.0f} +- {std:.0f} px. Add views with more tilt, and closer to "
+            "the camera, so that the target fills more of the image."
+        )
+    # Under auto, the uncertainty map covers the alternative models too, and says more than any single parameter.
+    if not setup.automatic and (names := undetermined_parameters(fit, result.std)):
+        yield (
+            f"The data cannot determine {listed(names)}: very different values fit as well. Choose a simpler model, "
+            "set "
+            "fixed=[...], or add tilted views that reach the image's corners."
+        )
+
+
+def _coverage(result: Calibration, setup: ModelSetup, positions: np.ndarray) -> Iterator[str]:
+    # A large product in NumPy starts threads of its own, which then spin on the cores that torch needs.
+    extents = (torch.from_numpy(_DIRECTIONS).T @ torch.from_numpy(positions)).amax(1).numpy()
+    covered = (extents >= _GRID_EXTENTS).all(-1)
+    empty_side = max(positions.min(1).max(), 1 - positions.max(1).min())
+    is_sparse = covered.mean() < WARNINGS.min_coverage or empty_side > WARNINGS.max_empty_side
+    needs_map = setup.automatic or is_sparse or covered.mean() < WARNINGS.good_coverage
+    unreliable = result.accuracy().warning() if needs_map else None
+    if is_sparse:
+        shares = covered.reshape(3, 4, 3, 6).mean((1, 3)).ravel()
+        empty = [region for region, share in zip(REGIONS, shares) if share < 0.25] or ["edges"]
+        advice = f"The lens is extrapolated elsewhere. Add views with the target at the {listed(empty, 9)}."
+        yield f"The points cover only {covered.mean():.0%} of the image. {unreliable or advice}"
+    elif unreliable is not None:
+        yield unreliable
+
+
+def _structure_advice(setup: ModelSetup) -> str:
+    """Suggest only what neither the user nor model selection has tried."""
+    untried = []
+    if not setup.automatic and not setup.model.distortion.free_form:
+        untried.append("model=auto")
+    if not setup.point_offsets and not (setup.automatic and setup.options.target_warp is None):
+        untried.append("target_warp=true" if setup.deformation is None else "target_warp=points")
+    if not setup.pupil and not (setup.automatic and setup.options.pupil is None):
+        untried.append("pupil=true")
+    retake = "a stiffer target, hold it still, and lock the focus and any stabiliser"
+    return f"Try {' or '.join(untried)}; or use {retake}." if untried else f"Use {retake}."
+
+
+def _residual_structure(
+    result: Calibration, setup: ModelSetup, positions: np.ndarray, residuals: np.ndarray, correlation: float
+) -> Iterator[str]:
+    diagonal = math.hypot(*setup.image_size)
+    noticeable = WARNINGS.noticeable_error * max(1, diagonal / 2500)
+    if result.rms < noticeable:
+        return
+    # This is the share of the error that is common to all points in a cell of the image, beyond what noise would give.
+    column, row = (positions * 12).clip(0, 11).astype(int)
+    cell = column + 12 * row
+    counts = np.bincount(cell)
+    common = float(sum((np.bincount(cell, axis) ** 2 / np.maximum(counts, 1)).sum() for axis in residuals))
+    by_chance = np.count_nonzero(counts) / len(cell)
+    share = (common / result.sse - by_chance) / max(1 - by_chance, 0.5)
+    if by_chance < 1 / 3 and share > WARNINGS.max_repeating_share and result.rms * math.sqrt(share) > noticeable:
+        yield (
+            f"Structure is left in the residuals: {share:.0%} of the squared error repeats from view to view, so the "
+            f"model misses a part of the distortion. {_structure_advice(setup)}"
+        )
+    elif correlation > WARNINGS.max_correlation and result.rms > 2 * noticeable:
+        yield (
+            "Structure is left in the residuals: those of neighbouring points have a correlation of "
+            f"{correlation:.2f}. The "
+            "target may be bent or may have moved during exposure, or the model may be too simple. "
+            f"{_structure_advice(setup)}"
+        )
+    elif result.rms > max(WARNINGS.max_rms * diagonal, 1.0):
+        yield (
+            f"The RMS reprojection error of {result.rms:.2f} px is large. "
+            f"Check the detections and the target's size{'' if setup.options.robust else ', and use robust=true'}."
+        )
+
+
+def _bad_views(result: Calibration, residuals: np.ndarray, view: np.ndarray) -> Iterator[str]:
+    rms = np.sqrt(np.bincount(view, (residuals**2).sum(0)) / np.bincount(view))
+    median = np.sort(rms)[(len(rms) - 1) // 2]
+    limit = max(WARNINGS.bad_view_ratio * median, 2 * WARNINGS.noticeable_error)
+    bad = [f"{result.observations.names[i]} ({rms[i]:.2f} px)" for i in np.argsort(-rms) if rms[i] > limit]
+    if bad:
+        yield f"Bad views, against a typical RMS of {median:.2f} px: {listed(bad)}. Retake or remove them."
+
+
+def _duplicates(result: Calibration, fit: Fit, pixels: np.ndarray, used: np.ndarray) -> Iterator[str]:
+    """Views with nearly the same pose are neighbours when they are sorted by it. Their pixels then decide."""
+    centre = fit.problem.views.centroid[0].mean(0)
+    positions = fit.problem.target_poses(fit.state)(centre).cpu().numpy()
+    directions = positions / np.linalg.norm(positions, axis=1, keepdims=True)
+    order = np.argsort(directions[:, 0] + directions[:, 1])
+    pairs = []
+    for gap in (1, 2, 3):
+        shifts = np.abs(directions[order[gap:]] - directions[order[:-gap]]).max(1) * fit.values["fx"]
+        for n in np.flatnonzero(shifts < 4 * WARNINGS.duplicate_distance):
+            views = order[n], order[n + gap]
+            smaller, larger = sorted((torch.from_numpy(pixels[view, used[view]]) for view in views), key=len)
+            if torch.cdist(smaller, larger).amin(1).median() < math.sqrt(2) * WARNINGS.duplicate_distance:
+                pairs.append(
+                    " and ".join(sorted((result.observations.names[view] for view in views), key=natural_order))
+                )
+    if pairs:
+        yield (
+            f"Duplicate views make the stated uncertainty too small: {listed(sorted(pairs, key=natural_order), 4)}. "
+            "Remove the copies, and move the target between photographs."
+        )

@@ -1,0 +1,142 @@
+"""From the final fit to the result that the user gets."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchlens.calibration.bundle_adjustment import camera_fits, require_physical
+from torchlens.calibration.diagnostics.camera_checks import camera_warnings
+from torchlens.calibration.diagnostics.rig_checks import rig_warnings, scale_notes
+from torchlens.calibration.job import CameraJob, Job, camera_errors
+from torchlens.calibration.model_selection import fit_alternatives
+from torchlens.calibration.monotonicity import Folds, find_folds
+from torchlens.calibration.result import Calibration
+from torchlens.calibration.rigs import RigCalibration
+from torchlens.calibration.screening import skip_warnings
+from torchlens.calibration.target_shape import TargetShape
+from torchlens.errors import listed
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.pupil import Pupil
+from torchlens.geometry.rig import Rig
+from torchlens.solver import COARSE, Covariance, Fit, PointOffsets, RigProblem, estimate_covariance, solve
+
+
+@torch.no_grad()
+def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
+    """Return the ``Calibration`` or ``RigCalibration``. ``folds`` are those of a single camera, if they are known."""
+    require_physical(fit)
+    covariance = estimate_covariance(fit)
+    if isinstance(fit.problem, RigProblem):
+        return _rig_result(job, fit, fit.problem, covariance)
+    result = _camera_result(job.first, fit, covariance, folds, in_rig=False)
+    result.warnings = [*result.observations.remarks, *skip_warnings(result.skipped), *result.warnings]
+    return result
+
+
+def _common_fields(fit: Fit, covariance: Covariance, sse: float, points: int) -> dict[str, Any]:
+    """Return the fields that both kinds of result have. Users get ordinary tensors, and never inference tensors."""
+    pose_vectors = fit.problem.target_poses(fit.state).to_vectors()
+    with torch.inference_mode(False), torch.no_grad():
+        poses, matrix = Poses(*pose_vectors), covariance.shared[0].clone()
+    return {
+        "poses": poses,
+        "sse": sse,
+        "rms": math.sqrt(sse / points),
+        "std": dict(zip(fit.problem.layout.main, matrix.diagonal().sqrt().tolist())),
+        "covariance": matrix,
+        "converged": bool(fit.converged),
+        "iterations": fit.iterations,
+    }
+
+
+def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Folds | None, in_rig: bool) -> Calibration:
+    problem, observations = fit.problem, job.observations
+    inliers = problem.views.weight[0] > 0
+    with_outliers = problem
+    if not torch.equal(inliers, observations.seen):
+        with_outliers = problem.replace(views=problem.views.weighted(observations.seen[None].double()))
+    residuals = with_outliers.residuals(fit.state)[0]
+    sse = float(torch.where(inliers[..., None], residuals, 0.0).square().sum())
+    with torch.inference_mode(False), torch.no_grad():
+        shared, residuals, inliers = (part.clone() for part in (fit.state.shared[0], residuals, inliers))
+        camera = problem.camera_at(shared)
+        pupil = Pupil(problem.layout.take(shared, *Pupil.names)) if job.setup.pupil else None
+        deformation = job.setup.deformation and _with_nodes(job.setup.deformation, fit, covariance).at(
+            problem.layout, shared
+        )
+    result = Calibration(
+        camera=camera,
+        model=job.setup.model.name,
+        observations=observations,
+        residuals=residuals,
+        inliers=inliers,
+        target_shape=deformation,
+        skipped=dict(job.skipped),
+        notes=list(camera.distortion.remarks()),
+        pupil=pupil,
+        **_common_fields(fit, covariance, sse, int(inliers.sum())),
+    )
+    if (selection := job.selection) is not None:
+        result.notes.insert(0, selection.note)
+        result.candidates, result.held_out_rms = selection.scores, selection.held_out_rms
+        if selection.alternatives:
+            result.rivals = tuple(fit_alternatives(selection, job.setup, _as_if_alone(fit) if in_rig else fit))
+    if unknown := [name for name, known in zip(observations.names, observations.origin_known.tolist()) if not known]:
+        result.notes.append(
+            f"Which part of the target is visible is unknown in {listed(unknown)}. Such a view constrains the lens as "
+            "well as any other, but its pose may be shifted by whole squares, or rotated."
+        )
+    result.warnings = camera_warnings(result, job, fit, folds or find_folds(problem, fit.state))
+    return result
+
+
+def _with_nodes(deformation: TargetShape, fit: Fit, covariance: Covariance) -> TargetShape:
+    """Return a copy of the deformation model with the nodes of the fit's point offsets, if it has any."""
+    tensors = {name: getattr(deformation, name).clone() for name in ("origin", "axes", "half_size")}
+    if isinstance(stage := fit.problem.stages[0], PointOffsets):
+        tensors |= {
+            "nodes": stage.nodes.clone(),
+            "offsets_std": covariance.local_variances[0].clone().sqrt().view(-1, 3),
+        }
+    return replace(deformation, **tensors)
+
+
+def _as_if_alone(fit: Fit) -> Fit:
+    """Shift the pixels of a rig's camera so that it is their optimum, and has the residuals that it has alone.
+
+    Alternative models are fitted to one camera's points. After this shift they differ from the camera because of their
+    model, and not because they lack the rig.
+    """
+    problem = fit.problem.freeing(fit.problem.layout.columns)
+    alone = solve(problem, fit.state, COARSE, 8).state
+    du, dv = (problem.residuals(fit.state) - problem.residuals(alone)).unbind(-1)
+    views = problem.views._replace(u=problem.views.u + du, v=problem.views.v + dv)
+    return solve(problem.replace(views=views), fit.state, COARSE, 2)
+
+
+def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance) -> RigCalibration:
+    cameras = {}
+    for (name, camera_job), camera, part in zip(job.cameras.items(), problem.cameras, camera_fits(fit)):
+        rows = camera.values[: len(camera.problem.layout.main)]
+        with camera_errors(name):
+            marginal = covariance._replace(shared=covariance.shared[:, rows][..., rows])
+            cameras[name] = _camera_result(camera_job, part, marginal, None, in_rig=True)
+        cameras[name].warnings[:0] = camera_job.observations.remarks
+    with torch.inference_mode(False), torch.no_grad():
+        extrinsics = Poses(*problem.extrinsic_vectors(fit.state.shared).clone().split(3, 1))
+        rig = Rig({name: each.camera for name, each in cameras.items()}, extrinsics)
+        views = problem.camera_index.new_full((len(rig), len(job.frame_order)), -1)
+        for row, camera in zip(views, problem.cameras):
+            row[problem.frame_index[camera.rows]] = torch.arange(
+                camera.rows.stop - camera.rows.start, device=row.device
+            )
+    sse = sum(each.sse for each in cameras.values())
+    fields = _common_fields(fit, covariance, sse, sum(int(each.inliers.sum()) for each in cameras.values()))
+    notes = [*job.notes, *scale_notes(cameras[rig.names[0]])]
+    result = RigCalibration(
+        rig=rig, instants=list(job.frame_order), cameras=cameras, views=views, notes=notes, **fields
+    )
+    result.warnings = rig_warnings(result, job)
+    return result

@@ -1,0 +1,13 @@
+"""Model selection by cross-validation, and the alternative models that fit as well as the selected one."""
+
+from torchlens.calibration.model_selection.alternatives import fit_alternatives
+from torchlens.calibration.model_selection.candidates import candidate_like
+from torchlens.calibration.model_selection.corrections import (
+    CORRECTIONS,
+    DEFORMATION,
+    PUPIL,
+    score_corrections,
+    undecided_corrections,
+)
+from torchlens.calibration.model_selection.cross_validation import cross_validate, effective_variance, held_out_rms
+from torchlens.calibration.model_selection.selection import Selection, select

@@ -1,0 +1,133 @@
+"""The user's options, checked before any slow work."""
+
+import copy
+import functools
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import torch
+
+from torchlens.errors import CalibrationError, unknown
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.rig import Rig
+from torchlens.models.catalog import NAMES, Model
+from torchlens.models.coefficients import positive_number, whole_number
+from torchlens.models.distortion import Distortion
+
+ModelLike = str | Model | Distortion
+TargetWarp = bool | Literal["points"] | None
+Initial = Camera | Mapping[str, float] | None
+Option = TypeVar("Option")
+PerCamera: TypeAlias = Option | Mapping[str, Option]
+
+# These options concern the target or the whole fit. Every other one may differ between the cameras of a rig.
+RIG_WIDE = ("robust", "target_warp", "outlier_threshold", "max_iterations")
+_ALLOWED: dict[str, tuple[tuple[object, ...], str]] = {
+    **dict.fromkeys(("skew", "square_pixels", "robust", "monotonic"), ((True, False), "true or false")),
+    "target_warp": ((True, False, "points", None), "true or false, points, or null to let auto decide"),
+    "pupil": ((True, False, None), "true or false, or null to let auto decide"),
+}
+
+
+@dataclass(frozen=True)
+class CalibrationOptions:
+    """The arguments of ``calibrate`` for one camera. ``ModelSetup`` checks those that depend on the data."""
+
+    model: ModelLike = "auto"
+    skew: bool = False
+    square_pixels: bool = False
+    robust: bool = True
+    target_warp: TargetWarp = None
+    pupil: bool | None = None
+    monotonic: bool = False
+    fixed: Iterable[str] = ()
+    initial: Initial = None
+    outlier_threshold: float | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.model != "auto":
+            as_model(self.model)
+        for name, (allowed, description) in _ALLOWED.items():
+            if getattr(self, name) not in allowed:
+                raise CalibrationError(f"{name} must be {description}, not {getattr(self, name)!r}.")
+        if not isinstance(self.fixed or (), Iterable):
+            raise CalibrationError(f"fixed is a list of parameter names, such as ['cx', 'cy'], not {self.fixed!r}.")
+        # The names are read many times, which would exhaust a generator.
+        object.__setattr__(self, "fixed", (self.fixed,) if isinstance(self.fixed, str) else tuple(self.fixed or ()))
+        if self.max_iterations is not None:
+            object.__setattr__(self, "max_iterations", whole_number("max_iterations", self.max_iterations, 1, 10**9))
+        if self.outlier_threshold is not None:
+            object.__setattr__(self, "outlier_threshold", positive_number("outlier_threshold", self.outlier_threshold))
+            if not self.robust:
+                raise CalibrationError(
+                    "outlier_threshold needs robust=true, because plain least squares keeps every point."
+                )
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> "CalibrationOptions":
+        """Pick the options out of all the arguments of a function, by name."""
+        return cls(**{name: arguments[name] for name in OPTION_NAMES if name in arguments})
+
+
+OPTION_NAMES = tuple(field.name for field in fields(CalibrationOptions))
+
+
+def options_by_camera(cameras: Sequence[str], arguments: Mapping[str, Any]) -> dict[str, CalibrationOptions]:
+    """Return each camera's options.
+
+    In a rig an argument may be a dict by camera, and missing cameras get the default.
+    """
+    if len(cameras) == 1:
+        return {cameras[0]: CalibrationOptions.from_arguments(arguments)}
+    given: dict[str, dict[str, Any]] = {camera: {} for camera in cameras}
+    for option, value in ((name, arguments[name]) for name in OPTION_NAMES if name in arguments):
+        if isinstance(value, Rig):
+            value = dict(zip(value.names, value.cameras))
+        if not _is_by_camera(option, value, cameras):
+            value = dict.fromkeys(cameras, tuple(value) if isinstance(value, Iterator) else value)
+        elif option in RIG_WIDE:
+            raise CalibrationError(f"{option} is one choice for the whole rig, and cannot differ between cameras.")
+        for camera, camera_value in value.items():
+            if str(camera) not in given:
+                raise unknown(f"camera in {option}:", camera, cameras)
+            given[str(camera)][option] = camera_value
+    return {camera: CalibrationOptions(**values) for camera, values in given.items()}
+
+
+def _is_by_camera(option: str, value: Any, cameras: Sequence[str]) -> bool:
+    if not isinstance(value, Mapping):
+        return False
+    names_cameras = any(isinstance(each, Camera | Mapping) or str(key) in cameras for key, each in value.items())
+    return option != "initial" or names_cameras
+
+
+@functools.cache
+def built_in_model(name: str, **options: Any) -> Model:
+    """Calibration never changes a model, so one instance of each serves every call."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        return Model(name, **options)
+
+
+def as_model(model: ModelLike) -> Model:
+    if isinstance(model, str):
+        return built_in_model(model)
+    return model if isinstance(model, Model) else Model(model)
+
+
+def distinct_models(models: Iterable[ModelLike]) -> list[Model]:
+    """Return the models without repeats. Different models that share a name are told apart as ``Lens``, ``Lens #2``."""
+    found: dict[Any, Model] = {}
+    name_counts = Counter[str]()
+    for model in map(as_model, models):
+        # Only the name of a built-in model describes it completely.
+        lens = model.distortion.coefficients.tolist() if model.name.partition("(")[0] in NAMES else id(model.distortion)
+        key = repr((model.name, lens, model.projection.coefficients.tolist()))
+        if key not in found:
+            name_counts[model.name] += 1
+            found[key] = copy.copy(model)
+            if name_counts[model.name] > 1:
+                found[key].name += f" #{name_counts[model.name]}"
+    return list(found.values())

@@ -1,0 +1,10 @@
+"""The uncertainty of a calibration: of its parameters, of projected pixels, and the views that would lower it most."""
+
+from torchlens.calibration.uncertainty.accuracy import REGIONS, Accuracy, image_circle_pixels, in_pixels
+from torchlens.calibration.uncertainty.next_views import NextView, next_views
+from torchlens.calibration.uncertainty.parameters import (
+    axial_focal_lengths,
+    is_camera_determined,
+    undetermined_parameters,
+)
+from torchlens.calibration.uncertainty.projection import Rival, projection_uncertainty

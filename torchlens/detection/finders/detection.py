@@ -1,0 +1,36 @@
+"""The result of a detector."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlens.detection.finders.lattice import Lattice
+
+
+class Detection(NamedTuple):
+    """The points of a target in one image."""
+
+    pixels: np.ndarray  # (N, 2), NaN where unseen
+    origin_known: bool = True
+    # For a chessboard that was grown from seeds: its corners, by the target's column and row.
+    lattice: Lattice | None = None
+
+    @property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.pixels[:, 0])
+
+    def rotated(self, size: tuple[int, int], clockwise: bool) -> "Detection":
+        """Return the detection after the image, of that (width, height), is rotated by 90 degrees."""
+
+        def rotate(pixels: np.ndarray) -> np.ndarray:
+            u, v = pixels.T
+            return np.stack([size[1] - 1 - v, u] if clockwise else [v, size[0] - 1 - u], -1)
+
+        lattice = None if self.lattice is None else self.lattice._replace(pixels=rotate(self.lattice.pixels))
+        return Detection(rotate(self.pixels), self.origin_known, lattice)
+
+
+class SearchResult(NamedTuple):
+    detection: Detection | None
+    # The inner corners of a whole chessboard that is there, if they are not the target's.
+    other: tuple[int, int] | None = None

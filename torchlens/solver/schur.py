@@ -1,0 +1,96 @@
+"""The Schur complement, which eliminates the poses and any local parameters from the normal equations."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens.solver.chain import POSE
+from torchlens.solver.problem import NormalEquations, Problem
+
+# Keeps the equations solvable where no data touches a value.
+_RIDGE = 1e-30
+
+
+class ReducedSystem(NamedTuple):
+    """The reduced camera system, and the matrices for back-substitution into the eliminated parameters."""
+
+    matrix: Tensor  # [S g], (T, F + 1, F + 1)
+    poses: Tensor  # (T, V, 6, F + 1)
+    local: Tensor | None = None  # (T, L, F + 1)
+    local_variance: Tensor | None = None  # (T, L): for unit noise, if the columns were known
+
+
+def damped(matrix: Tensor, diagonal: Tensor, damping: Tensor | None) -> Tensor:
+    damped_matrix = matrix.clone()
+    ridge = damped_matrix.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+    if damping is not None:
+        ridge.addcmul_(diagonal, damping)
+    return damped_matrix
+
+
+def _damped_blocks(blocks: Tensor, damping: Tensor | None) -> Tensor:
+    return damped(blocks, blocks.diagonal(dim1=-2, dim2=-1), None if damping is None else damping[:, None, None])
+
+
+def _plus_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """In place: add ``(T, K, A, A)`` along the diagonal of ``(T, K * A, K * A)``."""
+    count, size = blocks.shape[1:3]
+    matrix.view(-1, count, size, count, size).diagonal(dim1=1, dim2=3).add_(blocks.permute(0, 2, 3, 1))
+    return matrix
+
+
+def schur_complement(
+    problem: Problem, equations: NormalEquations, damping: Tensor | None = None, variances: bool = False
+) -> ReducedSystem:
+    """Eliminate the poses and the local parameters. With ``variances``, also compute ``local_variance``."""
+    pose, coupling = equations.pose_rows[..., :POSE], equations.pose_rows[..., POSE:]
+    if equations.local is not None:
+        return _with_local(problem, equations, damping, variances)
+    if not problem.move_poses:
+        return ReducedSystem(equations.shared, torch.zeros_like(coupling))
+    solution = torch.linalg.solve_ex(_damped_blocks(pose, damping), coupling)[0]
+    return ReducedSystem(
+        equations.shared - problem.reduce(torch.bmm(coupling.flatten(1, 2).mT, solution.flatten(1, 2))), solution
+    )
+
+
+def _with_local(problem: Problem, equations: NormalEquations, damping: Tensor | None, variances: bool) -> ReducedSystem:
+    """Eliminate the larger of the two block-diagonal groups first, because doing so fills in the other."""
+    assert equations.local is not None
+    assert equations.local_rows is not None
+    assert equations.local_poses is not None
+    moves = float(problem.move_poses)
+    pose_blocks, node_blocks = (
+        _damped_blocks(each, damping) for each in (equations.pose_rows[..., :POSE], equations.local)
+    )
+    pose_rows, cross = (
+        equations.pose_rows[..., POSE:].flatten(1, 2) * moves,
+        equations.local_poses.flatten(1, 2) * moves,
+    )
+    if problem.is_split or cross.shape[1] >= cross.shape[2]:
+        poses, local, (_, fill_in) = _block_solve(
+            pose_blocks, pose_rows, cross, node_blocks, equations.local_rows, problem
+        )
+        variance = torch.linalg.inv_ex(fill_in)[0].diagonal(dim1=1, dim2=2) if variances else None
+    else:
+        local, poses, (passed, fill_in) = _block_solve(
+            node_blocks, equations.local_rows, cross.mT, pose_blocks, pose_rows, problem
+        )
+        variance = None
+        if variances:
+            own = torch.linalg.inv_ex(node_blocks)[0].diagonal(dim1=2, dim2=3).flatten(1)
+            variance = own + (torch.linalg.solve_ex(fill_in, passed.mT)[0].mT * passed).sum(-1)
+    matrix = equations.shared - problem.reduce(pose_rows.mT @ poses) - equations.local_rows.mT @ local
+    return ReducedSystem(matrix, poses.unflatten(1, (-1, POSE)), local, variance)
+
+
+def _block_solve(
+    first: Tensor, first_rows: Tensor, cross: Tensor, second: Tensor, second_rows: Tensor, problem: Problem
+) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    """Solve [[first, cross], [cross^T, second]] x = rows. Also return first^-1 cross and the filled-in second block."""
+    inverse = torch.linalg.inv_ex(first)[0]
+    passed, alone = ((inverse @ each.unflatten(1, first.shape[1:3])).flatten(1, 2) for each in (cross, first_rows))
+    fill_in = _plus_blocks(-problem.reduce(cross.mT @ passed), second)
+    solution = torch.linalg.solve_ex(fill_in, second_rows - problem.reduce(cross.mT @ alone))[0]
+    return alone - passed @ solution, solution, (passed, fill_in)
