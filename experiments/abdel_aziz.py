@@ -21,7 +21,9 @@ PAPER = {
     (3, INF, 6): (-0.842, -0.824, (2.8, 22.7, 76.7, 181.9, 355.2), (2.8, 22.2, 75.1, 178.0, 347.6)),
 }
 RADII_MM = (15, 30, 45, 60, 75)
-FOCAL_MM, PIXEL_MM, SIZE = 50.0, 0.02, (1800, 1200)
+FOCAL_MM = 50.0
+PIXEL_MM = 0.02
+SIZE = (1800, 1200)
 KNOWN, UNSEEN = (500.0, 1000.0), (300.0, INF)
 
 
@@ -55,7 +57,8 @@ def true_camera(distance: float) -> tl.Camera:
 def by_browns_formula(cameras: list[tl.Camera], distance: float) -> tl.Camera:
     """With the same principal distance as ours, so that only the formula differs."""
     camera = tl.Camera.from_focus_settings(cameras, KNOWN).at_focus(distance)
-    c, powers = [each.values()["fx"] for each in (*cameras, camera)], torch.tensor([2, 4])
+    c = [each.values()["fx"] for each in (*cameras, camera)]
+    powers = torch.tensor([2, 4])
     on_sensor = [each.distortion.coefficients / c[n] ** powers.double() for n, each in enumerate(cameras)]
     k = tl.models.refocus(*on_sensor, principal_distances=c, formula="brown") * c[2] ** powers.double()
     return camera.with_values(dict(zip(("k1", "k2"), k.tolist())))
@@ -69,7 +72,8 @@ def virtual_lens() -> None:
         parts = [tl.VirtualCamera(true_camera(s), board, views=20, seed=n).observe(noise) for n, s in enumerate(KNOWN)]
         focus = [s for s in KNOWN for _ in range(20)]
         together = tl.Observations(board.points, torch.cat([part.image_points for part in parts]), SIZE, focus=focus)
-        joint, apart = tl.calibrate(together, "focus").camera, [tl.calibrate(part, "ma4").camera for part in parts]
+        joint = tl.calibrate(together, "focus").camera
+        apart = [tl.calibrate(part, "ma4").camera for part in parts]
         for distance in UNSEEN:
             cameras = (
                 joint.at_focus(distance),

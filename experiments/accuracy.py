@@ -68,7 +68,8 @@ def held_out(data: Path) -> None:
     for model, warp, pupil in HELD_OUT:
         start = time.perf_counter()
         result = tl.calibrate(wide[::2], model, target_warp=warp, pupil=pupil)
-        seconds, errors = time.perf_counter() - start, tl.evaluate(result, wide[1::2])
+        seconds = time.perf_counter() - start
+        errors = tl.evaluate(result, wide[1::2])
         figures = f"{errors.median():.3f} | {errors.square().mean().sqrt():.3f} | {seconds:.1f} s"
         print(f"| {model} | {warp} | {pupil} | {figures} |")
     print("| mrcal 2.2, spline 16 x 11 (recorded, not run here) | True | False | 0.470 | 0.948 | |")

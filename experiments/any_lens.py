@@ -29,7 +29,8 @@ SLACK = 1e-4
 def random_case(seed: int) -> tuple[str, float, tl.VirtualCamera, tl.Observations]:
     rng = np.random.default_rng(seed)
     field = rng.uniform(10, 220)
-    half, corner = math.radians(field / 2), math.hypot(*SIZE) / 2
+    half = math.radians(field / 2)
+    corner = math.hypot(*SIZE) / 2
     model, r = ("fisheye", half) if field > FISHEYE_FROM else ("brown", math.tan(half))
     # Distortion is drawn as the share by which it moves the corner.
     first, second = rng.uniform(-0.15, 0.05) * min(r, 1), rng.uniform(-0.01, 0.03) * min(r, 1)
@@ -91,7 +92,8 @@ def main() -> None:
     tally: Counter[tuple[object, str]] = Counter()
     for seed in range(arguments.seed, arguments.seed + arguments.cameras):
         model, field, virtual, observations = random_case(seed)
-        best, mine = from_truth(model, virtual, observations), ours(model, observations)
+        best = from_truth(model, virtual, observations)
+        mine = ours(model, observations)
         if not mine <= best * (1 + SLACK):
             print(
                 f"Missed seed {seed}: {field:.0f} degrees, {len(observations)} views, J {mine:.3f} against {best:.3f}"

@@ -30,7 +30,8 @@ LENSES = {
 
 
 def random_lens(seed: int) -> tl.Camera:
-    generator, model = np.random.default_rng(seed), list(LENSES)[seed % len(LENSES)]
+    generator = np.random.default_rng(seed)
+    model = list(LENSES)[seed % len(LENSES)]
     return tl.Camera.from_model(
         model, (1280, 960), **{k: generator.uniform(*ends) for k, ends in LENSES[model].items()}
     )

@@ -14,7 +14,8 @@ from torchlens.numerics.series import revert
 
 NIKON = [1.532e-4, -9.656e-8, 7.245e-11]
 P32 = [0.09532, *NIKON[1:]]
-PIXELS_PER_MM, CORNER = 4256 / 36, math.hypot(18, 12)
+PIXELS_PER_MM = 4256 / 36
+CORNER = math.hypot(18, 12)
 # As printed, to seven figures. Both have a wrong b7.
 TABLE_1 = [
     -1.532e-4,
@@ -85,7 +86,7 @@ def table_3_and_map(out: Path) -> None:
         )
         print(f"{order:2} terms, {method:<13} {near:8.4f} {far:8.4f}")
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    for axes, (order, method) in zip(figure.subplots(1, 2), ((9, "series"), (4, "least_squares"))):
+    for axes, (order, method) in zip(figure.subplots(1, 2), cases[1::2]):
         image = axes.imshow(
             _residuals(order, method).clamp(min=1e-4).numpy(), extent=(-18, 18, 12, -12), norm="log", vmin=1e-4, vmax=10
         )
@@ -95,7 +96,8 @@ def table_3_and_map(out: Path) -> None:
 
 
 def restored_image(out: Path) -> None:
-    size, matrix = (640, 480), [[700, 0, 270], [0, 700, 200], [0, 0, 1]]
+    size = (640, 480)
+    matrix = [[700, 0, 270], [0, 700, 200], [0, 0, 1]]
     k = torch.tensor([0.3, 0.0], dtype=torch.float64)
     radius = math.hypot(640 - 270, 480 - 200) / 700
     series = tl.models.inverse_polynomial(k, 9, radius=radius)

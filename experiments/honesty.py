@@ -23,7 +23,8 @@ COVERAGES = ("good", "whole boards", "good", "small boards", "good", "one side")
 
 
 def random_camera(family: str, rng: np.random.Generator) -> tl.Camera:
-    k1, draw = rng.uniform(-0.3, -0.1), rng.uniform
+    k1 = rng.uniform(-0.3, -0.1)
+    draw = rng.uniform
     tangential = {name: rng.normal() * 5e-4 for name in ("p1", "p2")}
     values = {
         "brown": {"fx": draw(950, 1300), "k1": k1, "k2": -k1 * draw(0.25, 0.5), "k3": draw(-0.02, 0), **tangential},
@@ -50,7 +51,8 @@ def random_camera(family: str, rng: np.random.Generator) -> tl.Camera:
 
 
 def random_case(seed: int) -> tuple[tl.VirtualCamera, str, float]:
-    rng, coverage = np.random.default_rng(seed), COVERAGES[seed % len(COVERAGES)]
+    rng = np.random.default_rng(seed)
+    coverage = COVERAGES[seed % len(COVERAGES)]
     camera = random_camera(FAMILIES[seed % len(FAMILIES)], rng)
     if coverage == "good":
         virtual = tl.VirtualCamera(camera, views=20, partial=True, seed=seed)
@@ -86,9 +88,12 @@ class Trial(NamedTuple):
 
 def trial(seed: int) -> Trial:
     virtual, coverage, noise = random_case(seed)
-    result, pixels = tl.calibrate(virtual.observe(noise)), virtual.camera.pixel_grid(25, 19)
-    (errors, valid), (predicted, has_ray) = true_errors(virtual.camera, result, pixels), result.uncertainty(pixels)
-    ratios, extras = (errors / predicted)[valid & has_ray], result.pupil is not None or result.target_shape is not None
+    result = tl.calibrate(virtual.observe(noise))
+    pixels = virtual.camera.pixel_grid(25, 19)
+    (errors, valid) = true_errors(virtual.camera, result, pixels)
+    (predicted, has_ray) = result.uncertainty(pixels)
+    ratios = (errors / predicted)[valid & has_ray]
+    extras = result.pupil is not None or result.target_shape is not None
     figures = errors[valid].max(), ratios.max(), ratios.median()
     return Trial(
         coverage, result.model, float(figures[0]), float(figures[1]), float(figures[2]), bool(result.warnings), extras

@@ -63,7 +63,8 @@ def tables_3_and_6(path: Path) -> None:
 
 def virtual_camera() -> tl.VirtualCamera:
     values = {"fx": 260, "fy": 255.1489, "skew": -0.2741, "cx": 140.0581, "cy": 113.1727, "k1": -0.3554, "k2": 0.1633}
-    views, axes = torch.tensor(VIEWS, dtype=torch.float64), torch.eye(3, dtype=torch.float64)
+    views = torch.tensor(VIEWS, dtype=torch.float64)
+    axes = torch.eye(3, dtype=torch.float64)
     a, b, c = (rotations.to_matrix(views[:, n, None] * axes[axis]) for n, axis in enumerate((2, 1, 2)))
     # The paper's poses put the target behind the camera. These give the same pixels from in front.
     poses = tl.Poses(a @ b @ c * torch.tensor([-1, -1, 1]), -views[:, 3:])

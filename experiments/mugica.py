@@ -61,7 +61,8 @@ def stability() -> None:
             terms = [f"a{n + 2}" for n in range(count)]
             model = Model("radial", terms=count) if name == "ordinary" else Model("orthogonal_odd", terms=terms)
             result = tl.calibrate(observations, model, robust=False)
-            values, fx = result.camera.distortion.coefficients, result.camera.focal[0]
+            values = result.camera.distortion.coefficients
+            fx = result.camera.focal[0]
             if name == "ordinary":
                 values = values * fx * (math.hypot(900, 600) / fx) ** (2 * torch.arange(count) + 3)
             block = result.covariance[5:, 5:]

@@ -14,7 +14,10 @@ import torchlens as tl
 from experiments.accuracy import extras
 from torchlens.targets import AprilGrid, Charuco, Chessboard, CircleGrid
 
-SIZE, BOARD, WHOLE, CUT_OFF = (960, 720), Chessboard(9, 6, 0.025), 12, 8
+SIZE = (960, 720)
+BOARD = Chessboard(9, 6, 0.025)
+WHOLE = 12
+CUT_OFF = 8
 REAL = {
     "chessboard": (Chessboard(9, 6, 0.025), "brown"),
     "thermal": (Chessboard(6, 5), "brown"),
@@ -66,7 +69,7 @@ def true_error(truth: tl.Camera, camera: tl.Camera) -> float:
 
 
 def rendered(sets: int, first: int) -> None:
-    titles = "OpenCV", "torchlens", "Without the second look", "Whole boards alone"
+    titles = "OpenCV", "torchlens", "Without guided refinement", "Whole boards alone"
     print(f"| Seed | {' | '.join(titles)} | Model |\n" + "|---" * 6 + "|")
     table = []
     for seed in range(first, first + sets):

@@ -19,7 +19,8 @@ def cameras(k: Tensor) -> tl.Camera:
 def photographs(count: int) -> tuple[Tensor, Tensor]:
     """Straight grids of random pitch and phase, each through a random lens; and the lenses' coefficients."""
     u, v = SCENE.pixel_grid().unbind(-1)
-    pitch, phase = 0.55 + 0.3 * torch.rand(count, 1, 1), 6.3 * torch.rand(2, count, 1, 1)
+    pitch = 0.55 + 0.3 * torch.rand(count, 1, 1)
+    phase = 6.3 * torch.rand(2, count, 1, 1)
     k = torch.rand(count, 1) * 0.5 - 0.25
     return tl.nn.Distort(cameras(k), SCENE)(((u * pitch + phase[0]).sin() + (v * pitch + phase[1]).sin())[:, None])[
         0

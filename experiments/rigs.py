@@ -36,9 +36,11 @@ def _camera(draws: Iterator[float], wide: bool) -> tuple[str, tl.Camera]:
         }
         model = "brown"
     elif kind < 0.85:
-        model, values = "fisheye", {"fx": size[0] * (0.33 + 0.15 * zoom), "k1": -0.03 * bend}
+        model = "fisheye"
+        values = {"fx": size[0] * (0.33 + 0.15 * zoom), "k1": -0.03 * bend}
     else:
-        model, values = "eucm", {"fx": size[0] * (0.35 + 0.2 * zoom), "alpha": 0.5 + 0.12 * bend, "beta": 1.05}
+        model = "eucm"
+        values = {"fx": size[0] * (0.35 + 0.2 * zoom), "alpha": 0.5 + 0.12 * bend, "beta": 1.05}
     return model, tl.Camera.from_model(model, size, **common, **values)
 
 
@@ -48,7 +50,11 @@ def scene(seed: int) -> Scene:
     One camera in five is upside down or on its side, and in half of the rigs a third of the views are flipped.
     """
     draws = iter(torch.rand(400, generator=torch.Generator().manual_seed(seed), dtype=torch.float64).tolist())
-    count, layout, cameras, models, matrices = 2 + seed % 7, LAYOUTS[int(4 * next(draws))], {}, {}, []
+    count = 2 + seed % 7
+    layout = LAYOUTS[int(4 * next(draws))]
+    cameras = {}
+    models = {}
+    matrices = []
     for n in range(count):
         models[f"cam{n}"], cameras[f"cam{n}"] = _camera(draws, layout in ("fan", "chain"))
         yaw = {"row": 0.0, "arc": -0.3 * n, "fan": 0.45 * n, "chain": 0.0}[layout]
@@ -71,9 +77,13 @@ def scene(seed: int) -> Scene:
 @torch.no_grad()
 def from_truth(virtual: tl.VirtualRig, views: dict[str, tl.Observations]) -> float:
     """The RMS of the optimum that lies next to the truth, with every view numbered truly."""
-    problems, values, owners, instants = {}, dict[str, float](), list[int](), list[int]()
+    problems = {}
+    values = dict[str, float]()
+    owners = list[int]()
+    instants = list[int]()
     for index, (name, camera) in enumerate(zip(virtual.rig.names, virtual.rig)):
-        seen, moments = views[name][:], [int(view) for view in views[name].names]
+        seen = views[name][:]
+        moments = [int(view) for view in views[name].names]
         turned = (virtual.cameras[name].points.amax(0) - seen.target_points) * torch.tensor([1, 1, 0])
         seen.target_points = torch.where(virtual.flipped[index, moments, None, None], turned, seen.target_points)
         problems[name] = Problem.for_camera(
@@ -82,7 +92,8 @@ def from_truth(virtual: tl.VirtualRig, views: dict[str, tl.Observations]) -> flo
         mount = [*virtual.rig.poses.rotation[index].tolist(), *virtual.rig.poses.translation[index].tolist()]
         values |= {f"{name}.{key}": value for key, value in (*camera.values().items(), *zip(EXTRINSICS, mount))}
         owners, instants = owners + [index] * len(seen), instants + moments
-    joined, poses = Views.concatenate([each.views for each in problems.values()]), virtual.poses
+    joined = Views.concatenate([each.views for each in problems.values()])
+    poses = virtual.poses
     problem = RigProblem.from_cameras(
         problems, joined, torch.tensor(owners), torch.tensor(instants), poses.translation * 0
     )
@@ -118,7 +129,8 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=500, help="for each of the three rigs whose spread is sampled")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tl.CalibrationWarning)
-    seeds, failed = range(arguments.first, arguments.first + arguments.rigs), 0
+    seeds = range(arguments.first, arguments.first + arguments.rigs)
+    failed = 0
     for seed in seeds:
         if failure := outcome(seed):
             failed += 1

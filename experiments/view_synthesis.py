@@ -39,11 +39,13 @@ def _hit(origins: Tensor, rays: Tensor, sphere: tuple[tuple[float, ...], float],
 @torch.no_grad()
 def render(camera: tl.Camera, poses: tl.Poses) -> tuple[Tensor, Tensor]:
     """Images ``(V, 3, H, W)`` and ranges ``(V, 1, H, W)``, from two by two rays a pixel."""
-    fine, back = camera.resize((2 * SIZE[0], 2 * SIZE[1])), poses.inverse()
+    fine = camera.resize((2 * SIZE[0], 2 * SIZE[1]))
+    back = poses.inverse()
     origins = back.translation[:, None, None]
     rays = back(fine.unproject(fine.pixel_grid())[0][None]) - origins
     ranges = torch.fmin(_hit(origins, rays, BALL, -1), _hit(origins, rays, ROOM, 1))
-    points, generator = origins + rays * ranges[..., None], torch.Generator().manual_seed(0)
+    points = origins + rays * ranges[..., None]
+    generator = torch.Generator().manual_seed(0)
     colour = torch.full_like(points, 0.5)
     for frequency in torch.logspace(0.2, 1.2, 24):
         waves = nn.functional.normalize(torch.randn(3, 3, generator=generator), dim=0) * frequency
@@ -56,7 +58,8 @@ class LensAndDepth(pl.LightningModule):
         super().__init__()
         self.image: Tensor
         self.register_buffer("image", image)
-        self.camera, self.steps = lens(fx=1.15 * TRUTH["fx"]), steps
+        self.camera = lens(fx=1.15 * TRUTH["fx"])
+        self.steps = steps
         self.scales: Any = nn.ModuleList(
             self.camera.resize((SIZE[0] // n, SIZE[1] // n), tied=True) for n in (8, 4, 2, 1)
         )

@@ -1,5 +1,9 @@
+import importlib
+import pydoc
 import subprocess
 import sys
+
+import pytest
 
 import torchlens as tl
 
@@ -39,3 +43,13 @@ print(state() == before, heavy & set(sys.modules))
 def test_every_public_name_exists():
     for module in (tl, tl.analysis, tl.models, tl.nn, tl.report, tl.targets, tl.training):
         assert all(getattr(module, name) is not None for name in module.__all__)
+
+
+@pytest.mark.parametrize(
+    ("package", "name"),
+    [("torchlens", "calibrate"), ("torchlens.training", "fit"), ("torchlens.nn", "RandomLensDistortion")],
+)
+def test_dir_and_help_list_lazy_names(package, name):
+    module = importlib.import_module(package)
+    assert set(module.__all__) <= set(dir(module))
+    assert f"{name}(" in pydoc.plain(pydoc.render_doc(module))

@@ -28,10 +28,8 @@ def against_opencv(bench: Bench) -> Rows:
         ("20, a mild lens", views(20, lens=mild), 31),
     )
     for label, observations, rounds in cases:
-        ours, theirs = (
-            partial(tl.calibrate, observations.to(bench.device), "brown", robust=False),
-            _opencv(observations),
-        )
+        ours = partial(tl.calibrate, observations.to(bench.device), "brown", robust=False)
+        theirs = _opencv(observations)
         mine, peer = bench.race(ours, theirs, rounds=rounds)
         yield label, ms(mine), ms(peer), f"{peer / mine:.1f}", f"{abs(ours().rms - theirs()[0]):.0e}"
 
@@ -87,7 +85,8 @@ def trials(bench: Bench, count: int = 1000) -> Rows:
     )
     observations = views(5 * count, 16, 16)
     calls = [_opencv(observations[5 * n : 5 * n + 5]) for n in range(count)]
-    ours, found = partial(tl.analysis.calibrate_trials, observations.to(bench.device), count), []
+    ours = partial(tl.analysis.calibrate_trials, observations.to(bench.device), count)
+    found = []
     mine, peer = bench.race(ours, lambda: found.append([call()[0] for call in calls]), rounds=1)
     excess = ours().rms.cpu() - torch.tensor(found[0], dtype=torch.float64)
     agreement = f"{int((excess.abs() < 1e-6).sum())}; ours lower in {int((excess <= -1e-6).sum())}"

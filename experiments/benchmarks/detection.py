@@ -12,7 +12,8 @@ from experiments import photographs
 from experiments.benchmarks.resources import peak_memory
 from experiments.benchmarks.timing import Bench, Rows, ms
 
-LARGE, COUNT = (4000, 3000), 200
+LARGE = (4000, 3000)
+COUNT = 200
 
 
 def _opencv(images: list[np.ndarray], board: tl.targets.Chessboard) -> None:

@@ -12,7 +12,8 @@ from experiments.benchmarks.resources import with_peak
 from experiments.benchmarks.timing import Bench, Rows
 from torchlens import limits
 
-SIZE, BOARD = (1920, 1080), tl.targets.Chessboard(10, 10, 0.025)
+SIZE = (1920, 1080)
+BOARD = tl.targets.Chessboard(10, 10, 0.025)
 _LOAD = """
 import time, torchlens as tl
 load, start = tl.{reader}, time.perf_counter()

@@ -40,7 +40,8 @@ def _worst(answer: np.ndarray | Tensor) -> str:
 def inverse(bench: Bench) -> Rows:
     yield "A million pixels", "torchlens", "Worst px", "Peer", "Its time", "Worst px", "Ratio"
     matrix, k = camera().to_opencv()
-    double, single = camera().to(bench.device), camera().to(bench.device).float()
+    double = camera().to(bench.device)
+    single = camera().to(bench.device).float()
     precise = _pixels().to(bench.device)
     pixels = precise.float()
     tensors = [

@@ -39,7 +39,8 @@ def peak_memory(bench: Bench, arguments: list[str]) -> tuple[str, str]:
     """The time and the memory that a command takes."""
     if not Path("/proc/self/status").exists():
         return "Skipped", "It is read from Linux's /proc"
-    code, printed = f"from torchlens.cli.main import main\nassert not main({arguments!r})" + _PEAK, []
+    code = f"from torchlens.cli.main import main\nassert not main({arguments!r})" + _PEAK
+    printed = []
     seconds = bench.once(lambda: printed.append(_python("-c", code)))
     return f"{seconds:.1f} s", f"{float(printed[0].split()[-1]) / 2**20:.2f} GB"
 

@@ -69,9 +69,9 @@ def test_stages_find_the_true_terms():
     assert len(tl.report.plot_stages(staged).axes) == 10
 
 
-def test_any_camera_converts_to_a_format_that_holds_it(tmp_path):
+def test_any_camera_converts_to_a_format_that_represents_it(tmp_path):
     camera = tl.Camera.from_model("ma10", (640, 480), fx=831.7, skew=0.2, k1=1.279, k2=-0.0119, k3=1.5478)
-    with pytest.raises(tl.CalibrationError, match="cannot hold"):
+    with pytest.raises(tl.CalibrationError, match="cannot represent"):
         tl.save_camera(camera, tmp_path / "camera.yml")
     converted = tl.convert_camera(camera, "opencv", rotate=False)
     tl.save_camera(converted.camera, tmp_path / "camera.yml")

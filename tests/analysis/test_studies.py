@@ -25,7 +25,7 @@ def test_a_batch_equals_a_loop_and_a_broken_trial_affects_no_other(name):
     assert not trials.converged[2]
 
 
-def test_study_shows_bias_and_spread():
+def test_study_shows_bias_and_standard_deviation():
     result = tl.analysis.study(brown_camera(), ["brown", "pinhole"], noise=[0.1, 0.4], views=8, trials=60)
     rows = {(row.model, row.noise, row.quantity): row for row in result.statistics()}
     for noise in (0.1, 0.4):

@@ -38,7 +38,7 @@ def test_far_truer_than_an_opencv_script():
 @pytest.mark.parametrize(
     "target", [BOARD, Charuco(7, 5, 0.03), Charuco(6, 4, 0.03, legacy=True), AprilGrid(4, 3, 0.03)], ids=repr
 )
-def test_the_second_look_finds_nearly_every_corner_and_measures_it_better(target):
+def test_guided_refinement_finds_nearly_every_corner_and_measures_it_better(target):
     images, truth = scene(target)
     first, second = (tl.calibrate_photos(images, target, "brown", second_look=look) for look in (False, True))
     assert second.observations.point_count >= max(first.observations.point_count - 2, 0.94 * truth.point_count)
@@ -121,7 +121,7 @@ def test_an_unknown_origin_is_said_in_the_result_and_the_files(tmp_path):
     assert torch.equal(tl.load_observations(saved).origin_known, result.observations.origin_known)
 
 
-def test_views_of_unknown_origin_do_not_spoil_the_targets_shape():
+def test_views_of_unknown_origin_do_not_spoil_the_board_deformation():
     drawing = Chessboard(10, 8, 0.03).points
     x, y, _ = (drawing - drawing.mean(0)).T
     real = drawing + torch.stack([0.002 * x, -0.002 * y, 0.05 * x * x + 0.6 * x**3 + 0.8 * x * x * y], -1)
@@ -175,7 +175,7 @@ def test_boards_that_no_window_suits_keep_their_points():
     assert rms(misses(second.observations, truth)) <= 1.02 * rms(misses(first.observations, truth))
 
 
-def test_images_a_pixel_larger_or_saved_turned(tmp_path):
+def test_images_a_pixel_larger_or_saved_rotated(tmp_path):
     images, truth = scene()
     images = [images[n] for n in WHOLE] + [
         np.pad(images[6], ((0, 2), (0, 1)), "edge"),
@@ -186,11 +186,11 @@ def test_images_a_pixel_larger_or_saved_turned(tmp_path):
     result = tl.calibrate_photos(write_folder(tmp_path, [*images, stranger]), BOARD, "brown")
     assert result.observations.names == [f"{n}.png" for n in range(9)]
     assert misses(result.observations, truth).max() < 0.3
-    assert any("Turned back" in note and "7.png, 8.png" in note for note in result.notes)
+    assert any("Rotated back" in note and "7.png, 8.png" in note for note in result.notes)
     assert any("neither way: 9.png (480 x 640)" in warning for warning in result.warnings)
 
 
-def test_a_symmetric_lens_cannot_say_which_way_a_file_was_turned():
+def test_a_symmetric_lens_cannot_say_which_way_a_file_was_rotated():
     images = tl.VirtualCamera(
         tl.Camera.from_model("ma4", (640, 480), fx=520, k1=-0.2), BOARD, views=6, fill=0.5
     ).render(samples=5)

@@ -97,21 +97,21 @@ def test_held_out_accuracy_with_a_pupil_and_points(wide, options, median, rms):
     assert errors.square().mean().sqrt() <= rms
 
 
-def test_a_misshapen_board(data):
+def test_a_deformed_board(data):
     seen = tl.load_observations(data / "corners/stretched.csv", (1920, 1080))
     assert tl.calibrate(seen).camera.focal.tolist() == pytest.approx([1415, 1415], rel=0.01)
     assert any("bent or stretched" in warning for warning in tl.calibrate(seen, "brown").warnings)
 
 
-def test_a_narrow_lens_stays_tame_and_admits_the_doubt(data):
+def test_a_narrow_lens_does_not_diverge_and_warns(data):
     seen = tl.load_observations(data / "corners/narrow.csv", (1280, 720))
     result = tl.calibrate(seen)
     for camera in (result.camera, tl.calibrate(seen, target_warp=False).camera):
         assert 37.5 < camera.unproject([0.0, 0.0])[0][2].acos().rad2deg() < 40.5
-    assert any("is a guess" in warning for warning in result.warnings)
+    assert any("is unreliable" in warning for warning in result.warnings)
     assert tl.calibrate(seen, "eucm").camera.values()["alpha"] < 1
 
 
 def test_an_unseen_side_is_named(data):
     result = tl.calibrate(tl.detect(data / "photos/chessboard", Chessboard(9, 6, 0.025)))
-    assert any("is a guess" in warning and "left" in warning for warning in result.warnings)
+    assert any("is unreliable" in warning and "left" in warning for warning in result.warnings)

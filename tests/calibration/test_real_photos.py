@@ -26,7 +26,7 @@ def images_of(folder):
         ("dots-thermal", 24, 0.218),
     ],
 )
-def test_better_than_without_a_second_look(data, name, views, most):
+def test_better_than_without_guided_refinement(data, name, views, most):
     target, model = REAL[name]
     result, plain = (
         tl.calibrate_photos(data / "photos" / name, target, model, robust=False),
@@ -99,3 +99,12 @@ def test_markers_that_start_at_18(data):
 def test_a_row_and_one_more_corner(data):
     result = tl.calibrate(tl.load_observations(data / "faults/row-plus-one.csv"))
     assert (result.skipped, result.outliers) == ({}, [])
+
+
+def test_a_board_of_small_squares_is_calibrated(data):
+    result = tl.calibrate_photos(data / "faults/photos/small-squares", Chessboard(9, 6))
+    points = (each.float().numpy() for each in (result.observations.target_points, result.observations.image_points))
+    flags = cv2.CALIB_ZERO_TANGENT_DIST | cv2.CALIB_FIX_K2 | cv2.CALIB_FIX_K3
+    rms, matrix, *_ = cv2.calibrateCamera(*map(list, points), (160, 120), None, None, flags=flags)
+    assert (len(result.poses), rms < 0.1) == (7, True)
+    assert result.camera.focal[0].item() == pytest.approx(matrix[0, 0], rel=0.01)

@@ -271,13 +271,16 @@ def test_undistorted_photographs_match_opencvs(data):
         assert np.abs(cv2.imread(f"flat/{photograph.name}").astype(float) - expected).mean() < 1
 
 
-def test_photographs_get_a_second_look_unless_it_is_switched_off(folder, capsys):
+def test_photographs_get_guided_refinement_unless_it_is_switched_off(folder, capsys):
     write_folder(folder / "photos", scene().images)
     for out, switches in (("twice", []), ("once", ["second_look=false"])):
         assert main(["calibrate", "photos", "target.spacing=0.03", "report=false", f"out={out}", *switches]) == 0
         assert "10 of 10" in capsys.readouterr().out
     twice, once = (saved(f"{out}/calibration.json") for out in ("twice", "once"))
-    assert [any("second look" in note for note in each["notes"]) for each in (twice, once)] == [True, False]
+    assert [any("Guided sub-pixel refinement" in note for note in each["notes"]) for each in (twice, once)] == [
+        True,
+        False,
+    ]
     assert any("7 x 4 inner corners" in note for note in twice["notes"])
     assert twice["rms"] < once["rms"]
     assert tl.load_observations("twice/detections.csv").target_points.max() == pytest.approx(0.18)

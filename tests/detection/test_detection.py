@@ -110,7 +110,7 @@ def test_mistakes_are_named(photographs, tmp_path):
         tl.detect(tmp_path, BOARD)
 
 
-def test_a_board_is_numbered_from_the_same_corner_however_it_is_turned(photographs):
+def test_a_board_is_numbered_from_the_same_corner_however_it_is_rotated(photographs):
     truth = tl.VirtualCamera(brown_camera((480, 360)), BOARD, views=3, fill=0.5).observe().image_points
     assert (tl.detect(photographs, BOARD).image_points - truth).abs().max() < 0.5
     turned = tl.detect([image[::-1, ::-1] for image in photographs], BOARD).image_points

@@ -41,7 +41,7 @@ def test_the_page_is_self_contained_and_labels_stay_text(tmp_path):
     page = Page(tl.report.write_report(result, tmp_path / "report.html", torch.rand(960, 1280).numpy()))
     assert not page.tags & {"script", "b", "link"}
     assert [source[:11] for source in page.sources] == ["data:image/"] * 8
-    assert [text for text in (*names[:2], "Skipped <b>x</b>.", "1 rejected point") if text not in page.text] == []
+    assert [text for text in (*names[:2], "Skipped <b>x</b>.", "1 outlier") if text not in page.text] == []
 
 
 @pytest.mark.parametrize(
@@ -75,3 +75,15 @@ def test_each_photograph_is_shown_with_what_became_of_its_points(tmp_path):
     u, v = (truth.image_points[0] * tile.shape[1] / 640).long().T
     green = tile[v, u, 1].astype(int) - tile[v, u, 2] > 80
     assert np.flatnonzero(~green).tolist() == [10]
+
+
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+def test_the_page_has_the_candidates_and_code_for_opencv(tmp_path):
+    result = tl.calibrate(observe(brown_camera(), 8))
+    page = Page(tl.report.write_report(result, tmp_path / "report.html"))
+    assert [each.model for each in result.candidates if f"{each.held_out_rms:.4f}" not in page.text] == []
+    variables = {"np": np}
+    exec(re.search(r"K = np.array.*?dist_coeffs = np.array.*?\]\)", page.text, re.DOTALL)[0], variables)
+    points = np.array([[0.3, -0.2, 1.0]])
+    pixels = cv2.projectPoints(points, np.zeros(3), np.zeros(3), variables["K"], variables["dist_coeffs"])[0]
+    np.testing.assert_allclose(pixels[0], result.camera.project(points)[0].detach(), atol=1e-9)

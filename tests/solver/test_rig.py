@@ -70,7 +70,7 @@ def test_the_step_is_that_of_dense_algebra(offsets):
     torch.testing.assert_close(torch.cat([shared[0], poses.flatten()]), expected, rtol=1e-6, atol=1e-9)
 
 
-def test_instants_apart_reach_the_poses_that_they_do_together():
+def test_frames_apart_reach_the_poses_that_they_do_together():
     problem, state = problem_and_state(False)
     state = state._replace(translation=state.translation + 0.01 * torch.rand(1, 6, 1))
     together, frames_as_trials = solve(problem.freeing(()), state), solve(problem.as_trials(), state.as_trials())

@@ -8,9 +8,12 @@ from tests.cameras import MODELS, random_camera
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.solver import (
     Fit,
+    FixedProjection,
+    Layout,
     PointOffsets,
     Problem,
     Stage,
+    ViewPose,
     Views,
     apply_step,
     compute_step,
@@ -137,4 +140,15 @@ def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, vi
 
 def test_every_built_in_stage_is_in_those_chains():
     built_in = {kind for kind in Stage.__subclasses__() if kind.__module__.startswith("torchlens.")}
-    assert built_in <= {type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages}
+    assert built_in - {FixedProjection} <= {type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages}
+
+
+def test_a_fixed_projection_has_the_pose_jacobian_of_the_camera_stage():
+    virtual = tl.VirtualCamera(tl.Camera.from_model("fisheye", (640, 480), fx=250, k1=-0.02), views=3)
+    views = Views.from_observations(virtual.observe(noise=0.1))
+    stages = ViewPose(), FixedProjection(virtual.camera)
+    with torch.no_grad():
+        found = Problem(stages, Layout(stages), views).jacobians(views.state(views.u.new_zeros(1, 1), virtual.poses))
+        state = views.state(virtual.camera.vector()[None], virtual.poses)
+        expected = Problem.for_camera(virtual.camera, views).jacobians(state)
+    torch.testing.assert_close(found[0], expected[0], rtol=1e-6, atol=1e-5)

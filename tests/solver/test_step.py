@@ -1,9 +1,9 @@
 import pytest
 import torch
-from tests.solver.test_own_stage import RollingShutter
 
 import torchlens as tl
 from tests.cameras import MODELS, observe, random_camera
+from tests.solver.test_custom_stage import RollingShutter
 from torchlens.calibration import CalibrationOptions, Job
 from torchlens.calibration.initialization import linear_poses
 from torchlens.solver import PointOffsets, apply_step, compute_step, unique_points

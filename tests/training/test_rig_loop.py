@@ -21,7 +21,7 @@ def test_every_optimiser_reaches_the_plain_calls_rig(views, optimizer):
     assert pose_gaps(expected.rig, result.rig)[0] < 1e-4
 
 
-def test_instants_are_held_out_and_a_checkpoint_resumes(views, tmp_path):
+def test_frames_are_held_out_and_a_checkpoint_resumes(views, tmp_path):
     options = {"model": "brown", "holdout": 0.25}
     first = tl.training.fit(views, trainer=tl.training.make_trainer(tmp_path, max_epochs=1), **options)
     path = tmp_path / "logs/version_0/last.ckpt"
@@ -34,7 +34,7 @@ def test_instants_are_held_out_and_a_checkpoint_resumes(views, tmp_path):
         tl.training.camera_from_checkpoint(path)
 
 
-def test_two_processes_share_the_instants(views):
+def test_two_processes_share_the_frames(views):
     trainer = tl.training.make_trainer(devices=2, strategy="ddp_spawn")
     result = tl.training.fit(views, "brown", target_warp="points", trainer=trainer)
     assert result.sse == pytest.approx(tl.calibrate_rig(views, "brown", target_warp="points").sse, rel=1e-5)

@@ -12,7 +12,7 @@ SEEN = observe(brown_camera(), 9)
 
 @pytest.mark.parametrize("factor", [0.4, 3])
 @pytest.mark.parametrize("optimizer", ["lm", "lbfgs", "adam"])
-def test_the_loop_itself_converges_from_afar(optimizer, factor):
+def test_the_loop_itself_converges_from_a_cold_start(optimizer, factor):
     start, data = factor * brown_camera().values()["fx"], CalibrationData(SEEN)
     module, trainer = CalibrationModule(data, "brown", optimizer, initial={"fx": start}), make_trainer()
     assert module.camera().values()["fx"] == pytest.approx(start)
@@ -42,3 +42,10 @@ def test_one_trainer_serves_several_calibrations():
         result = fit(views, "brown", robust=False, holdout=holdout, trainer=trainer)
         assert ("val_rms" in trainer.callback_metrics) == bool(holdout)
         assert result.sse == pytest.approx(tl.calibrate(result.observations, "brown", robust=False).sse, rel=1e-6)
+
+
+def test_a_reused_trainer_gives_each_calibration_all_of_its_steps():
+    trainer = make_trainer(max_steps=2)
+    for count in (1, 2, 3):
+        fit(SEEN, "brown", "adam", robust=False, steps=1, trainer=trainer)
+        assert trainer.global_step == 2 * count

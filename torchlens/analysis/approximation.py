@@ -46,7 +46,8 @@ def approximate(
     With ``rotate``, the new camera may also look in a slightly different direction. That often fits
     much better, but every pose must then be rotated by ``difference.rotation``.
     """
-    camera, model = directions.precise(camera), as_model(model)
+    camera = directions.precise(camera)
+    model = as_model(model)
     pixels = camera.pixel_grid(*FIT_GRID)
     rays, valid = camera.unproject(pixels)
     # Trapezoid weights make the sum an integral over the image.

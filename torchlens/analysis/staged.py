@@ -91,7 +91,8 @@ def fit_in_stages(
             added = list(group)
             while added:
                 result, held_out, _ = start.calibrate(model(basis, [*current.result.camera.distortion.names, *added]))
-                values, std = result.camera.values(), result.std
+                values = result.camera.values()
+                std = result.std
                 weak = [name for name in added if abs(values[name]) < SIGNIFICANT * std[name]]
                 if not weak:
                     break

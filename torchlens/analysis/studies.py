@@ -29,7 +29,8 @@ BLOCK_POINTS = 1_500_000
 # Saved blocks are reused only under the same number. Raise it when a change would give other rows.
 METHOD = 3
 # The default focus distances in focal lengths, and the focal length of a camera that states none.
-FOCUS_MULTIPLES, USUAL_FOCAL_LENGTH = (10, 20), 0.05
+FOCUS_MULTIPLES = (10, 20)
+USUAL_FOCAL_LENGTH = 0.05
 FACTORS = ("true_model", "model", "noise", "views", "tilt")
 
 
@@ -177,9 +178,11 @@ def study(
     }
     focus_distances = None if focus_distances is None else _several(focus_distances)
     truths = {"camera": cameras} if isinstance(cameras, Camera) else dict(cameras)
-    target, trials = target or Chessboard(9, 6, 0.025), whole_number("trials", trials, 1, 10**8)
+    target = target or Chessboard(9, 6, 0.025)
+    trials = whole_number("trials", trials, 1, 10**8)
     counts = [whole_number("views", count, 1, 10**5) for count in _several(views)]
-    fitted, quiet = _fitted_models(models), None if progress is None else not progress
+    fitted = _fitted_models(models)
+    quiet = None if progress is None else not progress
     distances = {name: _distances(focus_distances, truth, fitted) for name, truth in truths.items()}
     factors = truths, fitted, map(float, _several(noise)), counts, map(float, _several(tilt))
     work = []

@@ -38,7 +38,8 @@ class Block(NamedTuple):
         return self.truth.at_focus(distance)
 
     def observe(self) -> Observations:
-        count, distances = self.trials * self.views, self.focus_distances
+        count = self.trials * self.views
+        distances = self.focus_distances
         # The nearest setting has the narrowest view, so its poses suit them all.
         narrowest = self.true_at(min(distances, default=None))
         virtual = VirtualCamera(narrowest, self.target, views=count, tilt=self.tilt, seed=self.seed)
@@ -104,7 +105,9 @@ def automatic(block: Block, options: dict[str, Any], quiet: bool | None) -> Rows
     from tqdm import tqdm
 
     options = {"robust": False, **options}
-    observations, known, failures = block.observe(), block.known(None), []
+    observations = block.observe()
+    known = block.known(None)
+    failures = []
     truths = {name: known[name] for name in ("fx", "fy", "cx", "cy", *(["skew"] if options.get("skew") else []))}
     truths_of_rest = {"coefficients": None, "rms": None, "pixel_error": 0.0}
     for trial in tqdm(range(block.trials), "Trials of auto", leave=False, disable=quiet):
@@ -120,7 +123,8 @@ def automatic(block: Block, options: dict[str, Any], quiet: bool | None) -> Rows
                 [trial, False, name, math.nan, truth, None] for name, truth in (truths | truths_of_rest).items()
             )
             continue
-        camera, values = result.camera, comparable_values(result.camera, None)
+        camera = result.camera
+        values = comparable_values(result.camera, None)
         for name, truth in truths.items():
             scale = 1.0 if name[0] == "c" else values["fx"] / camera.values()["fx"]
             yield [trial, result.converged, name, values[name], truth, result.std[name] * scale]

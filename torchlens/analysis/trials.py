@@ -52,8 +52,11 @@ def calibrate_trials(
         trials,
         CalibrationOptions(as_model(model), skew, square_pixels, robust=False, fixed=fixed, initial=initial),
     )
-    problem, views, values = fit.problem, fit.problem.views, fit.state.shared
-    used, sse = views.weight > 0, fit.equations.cost
+    problem = fit.problem
+    views = fit.problem.views
+    values = fit.state.shared
+    used = views.weight > 0
+    sse = fit.equations.cost
     if problem.penalties or (views.weight != used).any():
         sse = problem.residuals(fit.state).square().sum((1, 2, 3))
     # Pixels that all coincide are fitted perfectly, by a target infinitely far away.

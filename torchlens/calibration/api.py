@@ -90,8 +90,7 @@ def calibrate_photos(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
 ) -> Calibration:
-    """Calibrate a camera from its photographs of a target. The arguments that are not listed are those of
-    ``calibrate``.
+    """Calibrate a camera from its photographs of a target. The other arguments are those of ``calibrate``.
 
     Args:
         photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.

@@ -87,8 +87,7 @@ def require_physical(fit: Fit) -> None:
     if isinstance(fit.problem, RigProblem):
         raise CalibrationError(
             "No rig fits these views. Check that views with the same name belong to the same frame, and that each "
-            "camera "
-            "sees the target at several tilts. Or calibrate each camera alone, and set fixed=intrinsics."
+            "camera sees the target at several tilts. Or calibrate each camera alone, and set fixed=intrinsics."
         )
     raise CalibrationError(
         "No camera fits these views. Check that the points are numbered as the target's are, and that the target's "
@@ -166,8 +165,7 @@ def _enforce_monotonicity_in_rig(job: Job, fit: Fit, limit: int) -> Fit:
 
 @torch.no_grad()
 def cold_start(job: Job) -> State:
-    """Return a state for the final problem that uses none of the earlier fits, so that logs show the whole
-    optimisation.
+    """Return a start that uses none of the earlier fits, so that logs show the whole optimisation.
 
     A rig keeps its poses and extrinsics, since only fitted lenses can connect its cameras.
     """
@@ -179,7 +177,8 @@ def cold_start(job: Job) -> State:
     shared = state.shared.clone()
     for camera, part in zip(job.cameras.values(), problem.cameras):
         if not camera.setup.is_camera_fixed:
-            layout, names = part.problem.layout, part.problem.camera.names
+            layout = part.problem.layout
+            names = part.problem.camera.names
             cold = cold_start_values(camera.setup, part.problem, shared[:, part.values])
             shared[:, part.values] = layout.put(shared[:, part.values], names, layout.take(cold, *names))
     return state._replace(shared=shared)

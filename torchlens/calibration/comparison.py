@@ -101,9 +101,7 @@ class Comparison:
         raise unknown("model", model, [row.model for row in self.rows])
 
     def ranking(self, by: Criterion = "gaic") -> list[str]:
-        """Return the names of the models that could be fitted, the best first. ``held_out`` is the cross-validated
-        RMS.
-        """
+        """Return the names of the fitted models, the best first. ``held_out`` is the cross-validated RMS."""
         if by not in CRITERIA:
             raise unknown("criterion", by, CRITERIA)
         return [row.model for row in sorted((r for r in self.rows if r.result), key=lambda r: getattr(r, by))]
@@ -170,8 +168,7 @@ def compare(
     """Fit each model from one shared initial guess, and score it. The other arguments are those of ``calibrate``.
 
     The held-out error comes from the same cross-validation that ``model="auto"`` uses. With ``robust``, outliers are
-    found once and are left out for every model. Different models with the same name are listed as ``Lens``, ``Lens
-    #2``.
+    found once and are left out for every model. Models that share a name are numbered, as in ``Lens #2``.
     """
     from tqdm import tqdm
 

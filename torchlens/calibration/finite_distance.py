@@ -24,7 +24,8 @@ def camera_at(camera: Camera, pupil: Pupil | None, distance: float, seen: Tensor
         return camera.with_values({})
     pixels = camera.pixel_grid(*_GRID).flatten(0, 1)
     rays, valid = camera.unproject(pixels)
-    pixels, rays = pixels[valid], rays[valid]
+    pixels = pixels[valid]
+    rays = rays[valid]
     observed = rays[:, 2] >= camera.unproject(seen)[0][:, 2].min()
     shift = pupil.along(rays)
     if distance < 4 * (largest := shift[observed].abs().max()):

@@ -44,8 +44,9 @@ def _pair_count(keys: Mapping[str, Iterable[str]]) -> int:
 
 
 def match_frames(names: Mapping[str, Sequence[str]], match: Match) -> FrameNames:
-    """Return each view's frame, given each camera's view ``names``. By default names decide, unless numbers pair
-    more.
+    """Return each view's frame, from each camera's view ``names``.
+
+    By default the names decide, unless their numbers pair more views.
     """
     for camera, views in names.items():
         if twice := [name for name, count in Counter(views).items() if count > 1]:
@@ -85,7 +86,8 @@ def connected_groups(seen: Mapping[str, Iterable[object]]) -> list[list[str]]:
     groups = []
     while left:
         first = next(iter(left))
-        group, reached = [first], left.pop(first)
+        group = [first]
+        reached = left.pop(first)
         while joining := [camera for camera, views in left.items() if not reached.isdisjoint(views)]:
             group += joining
             reached = reached.union(*map(left.pop, joining))
@@ -97,7 +99,8 @@ def require_links(found: FrameNames) -> None:
     groups = connected_groups({camera: views.values() for camera, views in found.items()})
     if len(groups) == 1:
         return
-    ours, theirs = groups[0], [camera for group in groups[1:] for camera in group]
+    ours = groups[0]
+    theirs = [camera for group in groups[1:] for camera in group]
     examples = ", and ".join(f"{c}'s are named {listed(found[c], 2)}" for c in (ours[0], theirs[0]))
     raise CalibrationError(
         f"Nothing links {listed(theirs)} to {listed(ours)}: in no frame do both have a usable view of the target. "

@@ -144,7 +144,8 @@ def find_folds(problem: Problem, state: State) -> Folds:
 def _border(left: float, right: float, top: float, bottom: float) -> np.ndarray:
     """Return how far the image reaches within half a sector of each azimuth."""
     around = _AZIMUTHS[:, None] + np.array([-0.5, 0, 0.5]) * (math.tau / _SECTORS)
-    cos, sin = np.cos(around), np.sin(around) + 1e-12
+    cos = np.cos(around)
+    sin = np.sin(around) + 1e-12
     border = np.minimum(np.maximum(left / cos, right / cos), np.maximum(top / sin, bottom / sin)).max(1)
     for x in (left, right):
         for y in (top, bottom):

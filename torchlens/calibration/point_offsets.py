@@ -55,7 +55,8 @@ def add_point_offsets(fit: Fit, views: Views) -> Fit:
         next_weight = _noise(covariance.noise_variance) / max(size, POINT_OFFSETS.min_size * diagonal)
         if not abs(math.log(next_weight / weight)) > 0.1:
             break
-        weight, state = next_weight, fit.state
+        weight = next_weight
+        state = fit.state
     return fit
 
 

@@ -48,7 +48,9 @@ def select_model(camera: CameraJob) -> CameraJob:
 
 
 def _select(camera: CameraJob) -> CameraJob:
-    views, guess, inliers = camera.setup.views, camera.guess, camera.inliers
+    views = camera.setup.views
+    guess = camera.guess
+    inliers = camera.inliers
     assert guess is not None
     assert inliers is not None
     screened = camera.setup.with_views(views.weighted(views.weight * inliers))

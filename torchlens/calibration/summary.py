@@ -43,7 +43,8 @@ def opencv_support(camera: Camera) -> str | None:
 
 
 def data_used(result: Calibration) -> str:
-    used, offered = len(result.poses), len(result.photographs) or len(result.poses) + len(result.skipped)
+    used = len(result.poses)
+    offered = len(result.photographs) or len(result.poses) + len(result.skipped)
     views = f"{used:,} of {counted(offered, 'image' if result.photographs else 'view')}"
     return f"{views} ({counted(int(result.inliers.sum()), 'point')}, {counted(len(result.outliers), 'outlier')})"
 

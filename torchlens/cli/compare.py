@@ -12,7 +12,8 @@ from torchlens.files import protect_inputs
 
 
 def run(paths: list[Path], config: DictConfig) -> float:
-    models, out = [as_model(each) for each in settings.models(config)], Path(str(config.out))
+    models = [as_model(each) for each in settings.models(config)]
+    out = Path(str(config.out))
     if config.data.holdout:
         raise CalibrationError("compare holds out every view in turn by itself. Drop data.holdout.")
     sources = inputs.camera_sources(paths, config)

@@ -53,7 +53,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
         print(f"{whole}\nWrote the rig to {output} ({format})")
         return
     format = format_for(output, config.format)
-    camera, model = settings.camera(source, config), settings.model(config)
+    camera = settings.camera(source, config)
+    model = settings.model(config)
     if _asks_for_a_fit(model, camera):
         converted = approximate(camera, model, rotate=bool(rotate))
     else:

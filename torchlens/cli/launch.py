@@ -27,7 +27,8 @@ from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 
 @contextmanager
 def _arguments(arguments: list[str]) -> Iterator[None]:
-    before, sys.argv = sys.argv, arguments
+    before = sys.argv
+    sys.argv = arguments
     try:
         yield
     finally:
@@ -44,7 +45,8 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
 
 def _known_keys(name: str, settings: Sequence[str]) -> list[str]:
     """The keys that exist under the groups that were chosen."""
-    configs, firsts = resources.files("torchlens.configs"), (s.partition(",")[0] for s in settings)
+    configs = resources.files("torchlens.configs")
+    firsts = (s.partition(",")[0] for s in settings)
     groups = [s for s in firsts if configs.joinpath(s.lstrip("+").replace("=", "/") + ".yaml").is_file()]
     return [key for key in _keys(OmegaConf.to_container(composed(name, groups, []))) if not key.startswith("hydra")]
 
@@ -57,7 +59,8 @@ def _explained(error: Exception, name: str, settings: Sequence[str]) -> Calibrat
         group, _, choice = error.missing_cfg_file.rpartition("/")
         return unknown(group, choice, [option for option in error.options if not option.startswith("_")])
     if match := re.search(r"Could not override '([^']+)'", text):
-        key, known = match[1], _known_keys(name, settings)
+        key = match[1]
+        known = _known_keys(name, settings)
         if key.startswith(("initial.", "trainer.")):
             return CalibrationError(f"{key} is not set by default. Add it with a plus: +{key}=...")
         close = (
@@ -87,7 +90,8 @@ def _job(name: str, paths: list[Path], config: DictConfig, argv: list[str]) -> f
 
 
 def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
-    argv, mistakes = list(sys.argv), list[CalibrationError]()
+    argv = list(sys.argv)
+    mistakes = list[CalibrationError]()
 
     def task(config: DictConfig) -> float | None:
         """Returns the held-out error in pixels, for a sweeper to minimise."""

@@ -40,7 +40,8 @@ def _instantiate(node: Any, kind: type, group: str) -> list[Any]:
 def _trainer(config: DictConfig, out: Path) -> pl.Trainer:
     rest = config.trainer.copy()
     with open_dict(rest):
-        own_callbacks, own_logger = rest.pop("callbacks", None), None
+        own_callbacks = rest.pop("callbacks", None)
+        own_logger = None
         if not isinstance(rest.get("logger"), bool):
             own_logger = rest.pop("logger", None)
         rest.pop("_target_", None)

@@ -54,7 +54,8 @@ def _usage() -> str:
 
 
 def _command_help(name: str) -> str:
-    configs, command = resources.files("torchlens.configs"), COMMANDS[name]
+    configs = resources.files("torchlens.configs")
+    command = COMMANDS[name]
     head, _, settings = configs.joinpath(f"{name}.yaml").read_text().partition("\n\n")
     lines = [
         f"Usage: torchlens {name} {command.paths} [key=value ...]",

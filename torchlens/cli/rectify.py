@@ -31,7 +31,9 @@ def _pair(rig: Rig, sources: list[Path], config: DictConfig) -> list[str]:
 
 @torch.no_grad()
 def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
-    sources, out, scale = paths[1:], Path(str(config.out)), settings.number(config, "scale", bool)
+    sources = paths[1:]
+    out = Path(str(config.out))
+    scale = settings.number(config, "scale", bool)
     if len(sources) != 2:
         raise CalibrationError(
             f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder or a photograph for each "

@@ -37,7 +37,8 @@ def _sources(paths: list[Path], config: DictConfig) -> Sources:
     for path in paths:
         if not path.exists():
             raise CalibrationError(f"{path} does not exist.")
-    target, size = settings.target(config), settings.plain(config.image_size)
+    target = settings.target(config)
+    size = settings.plain(config.image_size)
     if len(paths) == 1 and is_table(paths[0]):
         views = load_rig_observations(paths[0], size, target)
         return Sources(_picked(views, config), paths, target)
@@ -49,7 +50,8 @@ def _sources(paths: list[Path], config: DictConfig) -> Sources:
             "Give a folder, a video or a file of detections for each camera, a folder that holds such folders or "
             "videos, or one CSV file with a camera column."
         )
-    sources, files = dict[str, Any](), []
+    sources = dict[str, Any]()
+    files = []
     for name, path in zip(_names(paths, config), paths):
         own = [path] if is_table(path) else find_files([path])
         own_size = size.get(name) if isinstance(size, dict) else size
@@ -89,7 +91,8 @@ def _arguments(config: DictConfig, cameras: list[str]) -> tuple[dict[str, Any], 
             raise CalibrationError("models is by camera, as in models={left:fisheye}. For all of them, use model=.")
         model = dict.fromkeys(cameras, model) | {name: settings.named_model(entry) for name, entry in own.items()}
     if isinstance(initial, str):
-        read, initial = [Path(initial)], _initial_from(Path(initial), cameras)
+        read = [Path(initial)]
+        initial = _initial_from(Path(initial), cameras)
     elif isinstance(initial, dict):
         read = [Path(each) for each in initial.values() if isinstance(each, str)]
         initial = {name: load_camera(each) if isinstance(each, str) else each for name, each in initial.items()}

@@ -27,7 +27,8 @@ def _truths(paths: list[Path], config: DictConfig) -> dict[str, Camera]:
 
 def _lens(name: str, config: DictConfig) -> Camera:
     values = settings.plain(config.lenses[name])
-    model, size = settings.named_model(values.pop("model", name)), values.pop("image_size", (1280, 960))
+    model = settings.named_model(values.pop("model", name))
+    size = values.pop("image_size", (1280, 960))
     return Camera.from_model(model, size, **values).resize(settings.plain(config.image_size) or size)
 
 
@@ -39,11 +40,9 @@ def run(paths: list[Path], config: DictConfig) -> float:
     factors = {key: settings.number(config, key, kind) for key, kind in kinds.items()}
     if config.get("focus_distances") is not None:
         factors["focus_distances"] = settings.several(settings.number(config, "focus_distances"))
-    truths, models, target = (
-        _truths(paths, config),
-        settings.models(config),
-        settings.target(config, DEMO_TARGET),
-    )
+    truths = _truths(paths, config)
+    models = settings.models(config)
+    target = settings.target(config, DEMO_TARGET)
     settings.record(config, out)
     try:
         result = study(truths, models, target=target, out=out, **factors, **settings.options(config))

@@ -18,7 +18,9 @@ from torchlens.nn.warps import Undistort
 def run(paths: list[Path], config: DictConfig) -> None:
     if (rig := settings.rig(paths[0], config)) is not None:
         return rectify.run(rig, paths, config)
-    camera, files, out = settings.camera(paths[0], config), find_images(paths[1:]), Path(str(config.out))
+    camera = settings.camera(paths[0], config)
+    files = find_images(paths[1:])
+    out = Path(str(config.out))
     scale = settings.number(config, "scale", bool)
     Undistort(camera, config.output, mode=config.interpolation)  # A bad setting should fail once, not per image.
     protect_inputs([out / "camera.json", *(out / writable_name(file) for file in files)], [paths[0], *files])

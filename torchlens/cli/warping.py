@@ -51,7 +51,8 @@ def warp_files(
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."
         )
-    layer, failures = None, []
+    layer = None
+    failures = []
     for file in tqdm(files, "Undistorting", leave=False, disable=None):
         try:
             image = read_image(file)

@@ -23,9 +23,11 @@ def _padded(name: str, views: Any, widths: tuple[int, ...]) -> tuple[Tensor, lis
     """Per-view arrays as one ``(V, N, width)`` tensor, and each view's length."""
     try:
         if isinstance(views, Tensor | np.ndarray) and views.ndim > 1:
-            parts, lengths = [_double(views)], [views.shape[1]] * len(views)
+            parts = [_double(views)]
+            lengths = [views.shape[1]] * len(views)
         elif all(isinstance(view, np.ndarray) and view.shape == views[0].shape for view in views):
-            parts, lengths = [_double(views)], [len(view) for view in views]
+            parts = [_double(views)]
+            lengths = [len(view) for view in views]
         else:
             parts = [_double(view)[None] for view in views]
             lengths = [part.shape[1] for part in parts]
@@ -50,7 +52,8 @@ def _padded(name: str, views: Any, widths: tuple[int, ...]) -> tuple[Tensor, lis
     lengths = [part.shape[1] for part in parts for _ in range(len(part))]
     if len(parts) == 1 and parts[0].shape[2] == widths[-1]:
         return parts[0].contiguous(), lengths
-    pad, longest = torch.nn.functional.pad, max(lengths)
+    pad = torch.nn.functional.pad
+    longest = max(lengths)
     return torch.cat([pad(p, (0, widths[-1] - p.shape[2], 0, longest - p.shape[1])) for p in parts]), lengths
 
 
@@ -89,7 +92,8 @@ class Observations:
     ) -> None:
         self.image_size = checked_size(image_size)
         pixels, lengths = _padded("image_points", image_points, (2,))
-        count, device = len(pixels), pixels.device
+        count = len(pixels)
+        device = pixels.device
         if len(target_points) and np.shape(target_points[0]) in ((2,), (3,)):
             target_points = _double(target_points)[None].expand(count, -1, -1)
         self.names = [str(name) for name in (range(count) if names is None else names)]
@@ -196,7 +200,8 @@ def of_padded(
     weights[~seen] = 0
     arrays = {"target_points": points, "image_points": pixels, "weights": weights, "seen": seen, "present": present}
     vars(observations).update({name: torch.from_numpy(array) for name, array in arrays.items()})
-    observations.names, observations.origin_known = names, torch.ones(len(names), dtype=torch.bool)
+    observations.names = names
+    observations.origin_known = torch.ones(len(names), dtype=torch.bool)
     observations.point_ids = torch.arange(seen.shape[1]).expand(len(names), -1)
     return observations
 

@@ -36,10 +36,8 @@ def _texture(target: Target) -> tuple[Tensor, Tensor]:
         return slice(round(start * density), round((start + length) * density))
 
     for x, y, across, down in art.rectangles:
-        (rows, tall), (cols, wide) = (
-            _coverage((y - top) * density, down * density),
-            _coverage((x - left) * density, across * density),
-        )
+        (rows, tall) = _coverage((y - top) * density, down * density)
+        (cols, wide) = _coverage((x - left) * density, across * density)
         sheet[rows, cols] -= (PAPER - INK) * torch.outer(tall, wide)
     for x, y, radius in art.discs:
         rows, cols = span(y - top - radius, 2 * radius), span(x - left - radius, 2 * radius)
@@ -56,21 +54,21 @@ def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...], margin: int)
     pixels, valid = camera.project(torch.stack([left + x * width, top + y * height, x * 0 + 1], -1) @ pose.T)
     if not valid.all():
         return slice(None), slice(None)
-    low, high = (
-        (pixels.amin(0) - margin).clamp(0, 1e9).long().tolist(),
-        (pixels.amax(0) + margin + 1).clamp(0, 1e9).long().tolist(),
-    )
+    low = (pixels.amin(0) - margin).clamp(0, 1e9).long().tolist()
+    high = (pixels.amax(0) + margin + 1).clamp(0, 1e9).long().tolist()
     return slice(low[1], high[1]), slice(low[0], high[0])
 
 
 def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | None, shape: Shape | None) -> Tensor:
     """Intersect rays with the target, as (x, y, 1) in its nominal geometry. A point behind the camera is negated."""
-    rays, rotation = rays.double(), pose[:3, :3]
+    rays = rays.double()
+    rotation = pose[:3, :3]
     origins, directions = -pose[:3, 3] @ rotation, rays @ rotation
     if pupil is not None:
         origins = origins + pupil.along(rays)[..., None] * rotation[2]
     low = rays.new_tensor([*paper[:2], 0])
-    bulge, high = torch.zeros_like(rays), low + rays.new_tensor([*paper[2:], 0])
+    bulge = torch.zeros_like(rays)
+    high = low + rays.new_tensor([*paper[2:], 0])
     for _ in range(1 if shape is None else 4):
         length = (bulge - origins)[..., 2:] / directions[..., 2:]
         drawn = origins + length * directions - bulge

@@ -80,7 +80,8 @@ class CircleGrid(Target):
         return grid * self.spacing
 
     def artwork(self) -> Artwork:
-        step, (width, height, _) = self.spacing, self.points.amax(0).tolist()
+        step = self.spacing
+        (width, height, _) = self.points.amax(0).tolist()
         radius = step * (0.35 if self.asymmetric else 0.25)
         return Artwork(
             [],
@@ -190,7 +191,9 @@ class AprilGrid(Target):
     def artwork(self) -> Artwork:
         import cv2
 
-        step, gap, cell = self.spacing, self.gap * self.tag, self.tag / self.CELLS
+        step = self.spacing
+        gap = self.gap * self.tag
+        cell = self.tag / self.CELLS
         black = [(c * step - gap, r * step - gap, gap, gap) for r in range(self.rows + 1) for c in range(self.cols + 1)]
         dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
         for number, (x, y, _) in enumerate(self.points[::4].tolist()):

@@ -99,12 +99,14 @@ class VirtualCamera:
             return self.points
         border = 2 * self.target.gap * self.target.tag if isinstance(self.target, AprilGrid) else None
         margin = self.points.new_tensor([1, 1, 0]) * (border or 1.3 * self.target.spacing)
-        low, high = self.points.amin(0) - margin, self.points.amax(0) + margin
+        low = self.points.amin(0) - margin
+        high = self.points.amax(0) + margin
         shares = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)
         return low + torch.nn.functional.pad(shares, (0, 1)) * (high - low)
 
     def _sample(self, count: int, tilt: float, fill: float, partial: bool) -> Poses:
-        camera, outline = self.camera, self._outline()
+        camera = self.camera
+        outline = self._outline()
         middle = self.points.mean(0)
         radius = (self.points - middle).norm(dim=-1).max()
         field = math.radians(min(max(map(float, camera.field_of_view())), 200))

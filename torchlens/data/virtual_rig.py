@@ -57,7 +57,8 @@ class VirtualRig:
     ) -> None:
         if not isinstance(rig, Rig) or not 0 <= flips <= 1:
             raise CalibrationError("A virtual rig takes a tl.Rig, and flips is a share from 0 to 1.")
-        self.generator, self._partial = torch.Generator().manual_seed(seed), partial
+        self.generator = torch.Generator().manual_seed(seed)
+        self._partial = partial
         extrinsics = rig.poses.copy().double().cpu().requires_grad_(False)
 
         def virtual(index: int, **options: Any) -> VirtualCamera:

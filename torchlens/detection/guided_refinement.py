@@ -97,7 +97,8 @@ def refine_detection(grey: np.ndarray, target: Target, detection: Detection, to_
         versions[UNREFINED] = torch.where((found & seeded)[:, None], candidates.pixels, checked)
         numbered = {name: own for name, pixels in versions.items() if (own := candidates.numbered(pixels.numpy()))}
     if not numbered:
-        numbered, found = dict.fromkeys((*pattern.windows, UNREFINED), detection), seeded
+        numbered = dict.fromkeys((*pattern.windows, UNREFINED), detection)
+        found = seeded
     inside = ((expected >= 0) & (expected <= torch.tensor(grey.shape[::-1]) - 1)).all(-1)
     return Refinement(numbered, expected[inside & candidates.certain & ~found].numpy())
 
@@ -109,7 +110,8 @@ def _refine_dots(
 
     Cross-validation cannot see the centroid's bias, so it is always removed.
     """
-    pattern, positions = patterns.dot_pattern(target, smoothed, to_image), target.points[:, :2]
+    pattern = patterns.dot_pattern(target, smoothed, to_image)
+    positions = target.points[:, :2]
     centres = torch.from_numpy(detection.pixels) - patterns.centroid_bias(to_image, positions, pattern.radius)
     versions = _measure_with_each_window(smoothed, to_image, positions, centres, pattern) | {CENTROIDS: centres}
     return Refinement({name: Detection(pixels.numpy()) for name, pixels in versions.items()}, np.zeros((0, 2)))
@@ -119,7 +121,8 @@ def _measure_with_each_window(
     smoothed: SmoothedImage, to_image: BoardToImage, positions: Tensor, starts: Tensor, pattern: Pattern
 ) -> dict[str, Tensor]:
     """Return the pixels under each window. Where one fails, or the start is NaN, they stay at the start."""
-    found, versions = starts[:, 0].isfinite(), {}
+    found = starts[:, 0].isfinite()
+    versions = {}
     for name, window in pattern.windows.items():
         measured = measure(smoothed, to_image, positions[found], starts[found], window)
         sound = (measured.moved < REFINEMENT.max_disagreement * pattern.pitch) & measured.symmetric(measured.noise())
@@ -136,12 +139,15 @@ def _candidates(target: Target, detection: Detection, pattern: Pattern) -> _Cand
 
     # The board may lie in any of these places, so corners are looked for in all of them.
     possible = placement.placements(lattice, target)
-    low, high = np.min([each.low for each in possible], 0), np.max([each.high for each in possible], 0)
+    low = np.min([each.low for each in possible], 0)
+    high = np.max([each.high for each in possible], 0)
     grid = np.stack(np.meshgrid(*map(np.arange, low, high + 1)), -1).reshape(-1, 2)
     on_board = np.stack([each.holds(grid) for each in possible])
     known = np.full((len(grid), 2), np.nan)
     known[(lattice.cells - low) @ (1, high[0] - low[0] + 1)] = lattice.pixels
-    cells, known, everywhere = grid[on_board.any(0)], known[on_board.any(0)], on_board[:, on_board.any(0)].all(axis=0)
+    cells = grid[on_board.any(0)]
+    known = known[on_board.any(0)]
+    everywhere = on_board[:, on_board.any(0)].all(axis=0)
 
     def numbered(pixels: np.ndarray) -> Detection | None:
         found = np.isfinite(pixels[:, 0])
@@ -161,8 +167,10 @@ def _confirm_and_grow(
     smoothed: SmoothedImage, to_image: BoardToImage, candidates: _Candidates, expected: Tensor, pattern: Pattern
 ) -> Tensor:
     """Return the pixels of the confirmed candidates, and NaN for the others."""
-    positions, pitch = candidates.positions, pattern.pitch
-    pixels, contrast = torch.full_like(positions, torch.nan), torch.zeros(len(positions))
+    positions = candidates.positions
+    pitch = pattern.pitch
+    pixels = torch.full_like(positions, torch.nan)
+    contrast = torch.zeros(len(positions))
     index = candidates.pixels[:, 0].isfinite().nonzero()[:, 0]
     measured = measure(smoothed, to_image, positions[index], candidates.pixels[index], pattern.check)
     signs = candidates.signs * (candidates.signs[index] * measured.contrast.sign()).sum().sign()
@@ -174,7 +182,8 @@ def _confirm_and_grow(
     nearest_tried = torch.full_like(reach, torch.inf).double()
     while True:
         good = is_confirmed(measured, signs[index], neighbour_contrast, noise, pitch)
-        pixels[index[good]], contrast[index[good]] = measured.pixels[good], measured.contrast[good].abs()
+        pixels[index[good]] = measured.pixels[good]
+        contrast[index[good]] = measured.contrast[good].abs()
         sure = pixels[:, 0].isfinite() & expected[:, 0].isfinite()
         if not good.any() or sure.sum() < 3:
             return pixels
@@ -187,5 +196,6 @@ def _confirm_and_grow(
         index = (pixels[:, 0].isnan() & closer & (smoothed.margin(starts) > 0)).nonzero()[:, 0]
         if len(index) == 0:
             return pixels
-        nearest_tried[index], neighbour_contrast = distance[index, 0], contrast[sure][nearest[index, 0]]
+        nearest_tried[index] = distance[index, 0]
+        neighbour_contrast = contrast[sure][nearest[index, 0]]
         measured = measure(smoothed, to_image, positions[index], starts[index], pattern.check)

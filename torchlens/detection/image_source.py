@@ -61,7 +61,8 @@ class ImageSource:
         if given and isinstance(given[0], np.ndarray | Tensor):
             arrays = (image.detach().cpu().numpy() if isinstance(image, Tensor) else image for image in given)
             return cls({str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers)
-        files, sharpness_by_video = find_files(given), {}
+        files = find_files(given)
+        sharpness_by_video = {}
         distinct = len({file.name for file in files}) == len(files)
         sources: dict[str, Path | VideoFrame | np.ndarray] = {}
         for file in files:
@@ -127,7 +128,8 @@ class ImageSource:
             image = to_grey(image)
             results[name] = function(name, image)
 
-        pool, waiting = ThreadPoolExecutor(self.workers), deque[Future[None]]()
+        pool = ThreadPoolExecutor(self.workers)
+        waiting = deque[Future[None]]()
         hidden = None if self.progress is None else not self.progress
         try:
             for pair in tqdm(self._opened(names), title, len(names), leave=False, disable=hidden):

@@ -57,7 +57,8 @@ def dot_pattern(target: CircleGrid, smoothed: SmoothedImage, to_image: BoardToIm
 
     Their radius is measured in the image, where the grey level changes fastest.
     """
-    pitch, positions = dot_pitch(target), target.points[:, :2]
+    pitch = dot_pitch(target)
+    positions = target.points[:, :2]
     radii, angles = torch.linspace(0.02, 0.5, 97, dtype=torch.float64) * pitch, torch.arange(12) * (torch.pi / 6)
     offsets = radii[:, None, None] * torch.stack([angles.cos(), angles.sin()], -1)
     few = positions[:: max(len(positions) // 40, 1)]

@@ -62,7 +62,8 @@ def detect_in_images(
 
     def search(name: str, image: np.ndarray) -> _Searched:
         grey = to_bytes(image)
-        found, sharpness = finders.find(grey, board, partial), 0.0
+        found = finders.find(grey, board, partial)
+        sharpness = 0.0
         if found.detection is not None and source.is_frame(name):
             sharpness = videos.target_sharpness(grey, found.detection.pixels[found.detection.seen])
         return _Searched(grey.shape[::-1], found, photographs.thumbnail(grey) if thumbnails else b"", sharpness)

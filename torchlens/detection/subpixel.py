@@ -69,7 +69,8 @@ class SmoothedImage:
     def __init__(self, grey: np.ndarray, size: float, around: np.ndarray | None = None) -> None:
         sigma = max(SUBPIXEL.min_smoothing, SUBPIXEL.smoothing_share * size)
         whole = np.array(grey.shape[::-1])
-        low, high = np.zeros(2, int), whole
+        low = np.zeros(2, int)
+        high = whole
         if around is not None:
             low = np.clip(around.min(0) - 2 * size - 8, 0, whole - 2).astype(int)
             high = np.clip(around.max(0) + 2 * size + 8, low + 2, whole).astype(int)

@@ -45,8 +45,7 @@ def identify_chessboard(source: ImageSource, spacing: float) -> tuple[Chessboard
         raise CalibrationError(
             f"No chessboard is wholly in view in the {counted(len(sizes), 'image')} tried, so its corners cannot be "
             f"counted{f': {description}' if description else ''}. Describe the target, as in target=chessboard "
-            "target.cols=9 "
-            "target.rows=6, or with target=charuco, circles or aprilgrid."
+            "target.cols=9 target.rows=6, or with target=charuco, circles or aprilgrid."
         )
     # Hidden or missed corners only ever make a board look smaller.
     (cols, rows), count = max(counts.items(), key=lambda item: (item[1], item[0][0] * item[0][1]))

@@ -18,7 +18,8 @@ def is_video(path: Path) -> bool:
 
 def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[int, np.ndarray]]:
     """Yield numbered frames in the sensor's orientation. They are read in order, since seeking is unreliable."""
-    capture, number = cv2.VideoCapture(str(path.absolute())), 0
+    capture = cv2.VideoCapture(str(path.absolute()))
+    number = 0
     try:
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
         if capture.get(cv2.CAP_PROP_FRAME_WIDTH) * capture.get(cv2.CAP_PROP_FRAME_HEIGHT) > limits.IMAGE_PIXELS:
@@ -40,7 +41,8 @@ def sharpness_by_frame(path: Path, progress: bool | None) -> dict[int, float]:
     """Return the standard deviation of each frame's Laplacian, by the frame's number."""
     from tqdm import tqdm
 
-    hidden, sharpness = None if progress is None else not progress, {}
+    hidden = None if progress is None else not progress
+    sharpness = {}
     for number, frame in tqdm(frames(path), "Reading the video", leave=False, disable=hidden, unit=" frames"):
         step = max(frame.shape[1] // 640, 1)
         small = cv2.resize(frame[..., 1], None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)

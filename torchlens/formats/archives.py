@@ -12,7 +12,8 @@ import numpy as np
 
 from torchlens.errors import CalibrationError
 
-ARCHIVE, ARRAY = (b"PK\x03\x04", b"PK\x05\x06"), b"\x93NUMPY"
+ARCHIVE = (b"PK\x03\x04", b"PK\x05\x06")
+ARRAY = b"\x93NUMPY"
 _MOST_MEMBERS = 20_000
 _LONGEST_HEADER = 10_000
 _DAMAGE = (

@@ -91,11 +91,13 @@ class _YamlValues:
     """Builds values from the parser's events. PyYAML's own tree of nodes takes ten times the memory."""
 
     def __init__(self, events: Iterator[Any]) -> None:
-        self.events, self.count = events, 0
+        self.events = events
+        self.count = 0
         self.anchors: dict[str, tuple[Any, int]] = {}
 
     def value(self, event: Any, depth: int = 0) -> Any:
-        kind, before = type(event).__name__, self.count
+        kind = type(event).__name__
+        before = self.count
         if depth > limits.NESTING:
             raise _too_deep()
         if kind == "AliasEvent":

@@ -15,7 +15,8 @@ from torchlens.errors import CalibrationError
 _MATRIX_KEYS = {"rows", "cols", "dt", "data", "type_id", "sizes", "size", "shape", "dtype", "channels", "dims", "step"}
 _ELEMENT_TYPE = re.compile(r"[\d.]+|opencv-matrix|cv_\w+|float\d*|double", re.IGNORECASE)
 # OpenCV's base64 begins with 24 bytes that name the type of an element.
-_BASE64_HEADER, _BASE64_TYPES = re.compile(rb"\d*([dfi]) +"), {b"d": "<f8", b"f": "<f4", b"i": "<i4"}
+_BASE64_HEADER = re.compile(rb"\d*([dfi]) +")
+_BASE64_TYPES = {b"d": "<f8", b"f": "<f4", b"i": "<i4"}
 _SHORT = reprlib.Repr()
 _SHORT.maxlevel, _SHORT.maxstring = 2, 60
 

@@ -65,7 +65,8 @@ class Camera(Holder):
         skewed = modes.readable(matrix) and check_matrix(matrix)
         self.image_size = checked_size(image_size)
         if isinstance(source, Link):
-            self.matrix_link, self._linked = source, ("focal", "centre", "skew")
+            self.matrix_link = source
+            self._linked = ("focal", "centre", "skew")
         else:
             for name, part in parts_of(matrix).items():
                 register_value(self, name, part, learnable=skewed or name != "skew")
@@ -254,15 +255,14 @@ class Camera(Holder):
 
     def contains(self, pixels: Tensor) -> Tensor:
         """Whether pixels ``(..., 2)`` lie on the sensor."""
-        (u, v), (width, height) = pixels.unbind(-1), self.image_size
+        (u, v) = pixels.unbind(-1)
+        (width, height) = self.image_size
         return (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
 
     def pixel_grid(self, across: int | None = None, down: int | None = None) -> Tensor:
         """Pixels ``(down, across, 2)`` that span the image evenly; by default every pixel."""
-        (width, height), like = (
-            self.image_size,
-            {"dtype": modes.working_dtype(self.focal), "device": self.focal.device},
-        )
+        (width, height) = self.image_size
+        like = {"dtype": modes.working_dtype(self.focal), "device": self.focal.device}
         u, v = (
             torch.linspace(0, side - 1, count, **like) if count else torch.arange(side, **like)  # type: ignore[call-overload]
             for side, count in ((width, across), (height, down))
@@ -332,7 +332,8 @@ class Camera(Holder):
         destination[prefix + layouts.KEY] = layouts.packed(numbers, self.focal.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        numbers, errors = layouts.unpacked(state.pop(prefix + layouts.KEY, None)), rest[-1]
+        numbers = layouts.unpacked(state.pop(prefix + layouts.KEY, None))
+        errors = rest[-1]
         if numbers is not None:
             projection, width, height = map(round, numbers)
             if projection != layouts.signature(self.projection.kind):

@@ -51,7 +51,10 @@ class Change:
 
 def _moved(camera: Any, scale: Iterable[float], shift: Iterable[float], skew_sign: float = 1.0) -> Tensor:
     """K for pixels that are scaled, then shifted. A negative scale is a flip, which mirrors the rays too."""
-    (fx, fy), (cx, cy), (sx, sy), (dx, dy) = camera.focal.unbind(-1), camera.centre.unbind(-1), scale, shift
+    (fx, fy) = camera.focal.unbind(-1)
+    (cx, cy) = camera.centre.unbind(-1)
+    (sx, sy) = scale
+    (dx, dy) = shift
     values = fx * abs(sx), fy * abs(sy), cx * sx + dx, cy * sy + dy, camera.skew * (abs(sx) * skew_sign)
     return matrix_of(torch.stack(values, -1))
 
@@ -103,7 +106,8 @@ class Flip(Change):
         return part
 
     def coefficients(self, part: Any) -> Tensor:
-        terms, values = part.flipped_terms(self.axis) if self.alters(part) else None, part.coefficients
+        terms = part.flipped_terms(self.axis) if self.alters(part) else None
+        values = part.coefficients
         if terms is None:
             return values
         return values[..., [index for index, _ in terms]] * values.new_tensor([sign for _, sign in terms])

@@ -21,7 +21,8 @@ def measured(depth: Tensor) -> Tensor:
 
 def checked_maps(depth: Tensor, image_size: tuple[int, int], batch: tuple[int, ...]) -> Tensor:
     """Check the shape of depth maps, and return them as ``(..., H, W)``, without a channel dimension."""
-    maps, (width, height) = depth[:, 0] if depth.ndim == 4 and depth.shape[1] == 1 else depth, image_size
+    maps = depth[:, 0] if depth.ndim == 4 and depth.shape[1] == 1 else depth
+    (width, height) = image_size
     if maps.shape[-2:] != (height, width):
         raise CalibrationError(
             f"The camera is for depths (..., {height}, {width}), got {tuple(depth.shape)}. If they were resized or "

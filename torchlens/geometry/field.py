@@ -32,7 +32,8 @@ def farthest_valid(unproject: Unproject, centre: Tensor, pixels: Tensor) -> Tens
 
 
 def field_of_view(unproject: Unproject, centre: Tensor, image_size: tuple[int, int]) -> Angles:
-    batch, centre = centre.shape[:-1], centre.reshape(-1, 1, 2)
+    batch = centre.shape[:-1]
+    centre = centre.reshape(-1, 1, 2)
     outward = centre.new_tensor([[-1, 0], [1, 0], [0, -1], [0, 1], [-1, -1], [1, 1]])
     ends = torch.where(outward == 0, centre, (outward > 0) * centre.new_tensor(image_size) - 0.5)
     rays = unproject(farthest_valid(unproject, centre, ends))[0]

@@ -56,10 +56,13 @@ def _fitted(camera: Camera, framing: Framing, same: Camera) -> Camera:
     if camera.batch_shape:
         each = [pinhole_for(camera.select(n), framing, size).matrix for n in range(camera.batch_shape[0])]
         return Camera(torch.stack(each), size)
-    focal, centre = same_matrix(camera).diagonal()[:2], same.centre
-    limit, extent = math.tan(math.radians(WIDEST)), focal.new_tensor(size) - 1
+    focal = same_matrix(camera).diagonal()[:2]
+    centre = same.centre
+    limit = math.tan(math.radians(WIDEST))
+    extent = focal.new_tensor(size) - 1
     if framing == "centred":
-        focal, centre = same.focal, extent / 2
+        focal = same.focal
+        centre = extent / 2
     elif framing == "keep_all":
         rays = camera.unproject(
             farthest_valid(camera.unproject, camera.centre, _outline(camera.image_size, focal)[None])[0]
@@ -70,7 +73,8 @@ def _fitted(camera: Camera, framing: Framing, same: Camera) -> Camera:
         centre = extent / 2 - focal * (low + high) / 2
     else:
         plane = (_outline(size, focal) - centre) / focal
-        low, high = plane.new_zeros(()), limit / plane.norm(dim=-1).max()
+        low = plane.new_zeros(())
+        high = limit / plane.norm(dim=-1).max()
         for _ in range(4):
             zooms = torch.lerp(low, high, torch.linspace(0, 1, 33, dtype=plane.dtype, device=plane.device))
             pixels, valid = camera.project(torch.nn.functional.pad(plane * zooms[:, None, None], (0, 1), value=1.0))

@@ -51,7 +51,8 @@ def model_parts(
     if "fx" not in values:
         raise CalibrationError("Give the focal length in pixels as fx.")
     values.setdefault("fy", values["fx"])
-    frame, lens = [values[name] for name in ("fx", "fy", "cx", "cy")], model.distortion
+    frame = [values[name] for name in ("fx", "fy", "cx", "cy")]
+    lens = model.distortion
     if all(modes.readable(value) for value in frame if isinstance(value, Tensor)):
         fx, fy, cx, cy = map(_typical, frame)
         lens = lens.framed(Frame.of((width, height), positive_number("fx", fx), positive_number("fy", fy), cx, cy))

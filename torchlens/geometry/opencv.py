@@ -37,7 +37,8 @@ def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor | Link, Dist
     )
     k = current_value(k_source)
     if k.ndim == 2 and (k.shape[1] == 1 or (matrix.ndim == 2 and k.shape[0] == 1)):
-        k_source, k = derived(_flat, k_source), k.flatten()
+        k_source = derived(_flat, k_source)
+        k = k.flatten()
     if k.ndim not in (1, 2) or k.shape[-1] not in ((4,) if fisheye else (0, *LENGTHS)):
         wanted = "a fisheye has 4" if fisheye else "a camera has 4, 5, 8, 12 or 14"
         raise CalibrationError(f"In OpenCV {wanted} coefficients, but their shape is {tuple(k.shape)}.")
@@ -49,7 +50,8 @@ def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor | Link, Dist
 
 def _layout(distortion: Distortion, projection: Projection) -> dict[str, str] | None:
     """Return OpenCV's shortest coefficient list that has all the model's terms, or else all its non-zero terms."""
-    terms, layouts = distortion.brown_terms(), LAYOUTS.get(projection.kind, [])
+    terms = distortion.brown_terms()
+    layouts = LAYOUTS.get(projection.kind, [])
     needs = [] if terms is None else [set(terms), {role for role in terms if terms[role]}]
     return next((each for needed in needs for each in layouts if needed <= set(each.values())), None)
 
@@ -59,7 +61,8 @@ def is_opencv_model(distortion: Distortion, projection: Projection) -> bool:
 
 
 def arrays(matrix: Tensor, distortion: Distortion, projection: Projection) -> tuple[np.ndarray, np.ndarray]:
-    terms, layout = distortion.brown_terms(), _layout(distortion, projection)
+    terms = distortion.brown_terms()
+    layout = _layout(distortion, projection)
     if terms is None or layout is None:
         raise CalibrationError("OpenCV has no such model. tl.convert_camera(camera, 'opencv') fits the nearest one.")
     K = matrix.detach().cpu().numpy()

@@ -39,10 +39,8 @@ class Poses(Holder):
 
     def __init__(self, rotation: Any, translation: Any) -> None:
         super().__init__()
-        rotation, translation = (
-            as_tensor_or_link(rotation, torch.float64),
-            as_tensor_or_link(translation, torch.float64),
-        )
+        rotation = as_tensor_or_link(rotation, torch.float64)
+        translation = as_tensor_or_link(translation, torch.float64)
         rotation_values, translation_values = current_value(rotation), current_value(translation)
         columns = (3,), (3, 1)
         if (
@@ -119,11 +117,13 @@ class Poses(Holder):
         """
         rotation, translation = self.rotation, self.translation
         points = as_tensor(points, rotation.dtype, rotation.device)
-        count, shape = rotation.shape[0], tuple(points.shape)
+        count = rotation.shape[0]
+        shape = tuple(points.shape)
         if shape[-1:] != (3,) or (points.ndim > 2 and count != 1 and shape[0] not in (1, count)):
             raise CalibrationError(f"{count} poses take points (N, 3), ({count}, ..., 3) or (1, ..., 3), got {shape}.")
         points = points if points.ndim > 2 else points.reshape(1, -1, 3)
-        dtype, flat = modes.working_dtype(points, rotation, translation), points.flatten(1, -2)
+        dtype = modes.working_dtype(points, rotation, translation)
+        flat = points.flatten(1, -2)
         is_finite = flat.isfinite().all(-1, keepdim=True)
         with modes.full_precision(points):
             moved = torch.where(is_finite, flat, 0.0).to(dtype) @ rotations.to_matrix(rotation.to(dtype)).mT

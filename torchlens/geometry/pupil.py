@@ -58,7 +58,8 @@ class Pupil(Coefficients):
     def forward(self, points: Tensor) -> Tensor:
         """Return points ``(..., 3)`` in camera coordinates, each relative to the entrance pupil for its ray."""
         points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
-        dtype, is_finite = modes.working_dtype(points, self.coefficients), points.isfinite().all(-1, keepdim=True)
+        dtype = modes.working_dtype(points, self.coefficients)
+        is_finite = points.isfinite().all(-1, keepdim=True)
         x, y, z = torch.where(is_finite, points, 1.0).to(dtype).unbind(-1)
         moved = torch.stack([x, y, z - shift(x, y, z, *self.coefficients.to(dtype)).amount], -1)
         return torch.where(is_finite, moved, torch.nan)

@@ -46,7 +46,8 @@ class PairOrientation(NamedTuple):
         with modes.full_precision(poses.rotation):
             halves, translation = self._half_rotations(poses)
             identity = torch.eye(3, dtype=halves.dtype, device=halves.device)
-            along, wanted = normalize(translation, dim=0), self.sign * identity[self.axis]
+            along = normalize(translation, dim=0)
+            wanted = self.sign * identity[self.axis]
             cross = rotations.cross_matrix(torch.linalg.cross(along, wanted))
             least = identity + cross + cross @ cross / (1 + along @ wanted)
             return least @ halves, self.sign * translation.norm()
@@ -90,7 +91,9 @@ def projection_matrices(targets: Sequence[Camera], axis: int, baseline: Tensor) 
 def disparity_matrix(targets: Sequence[Camera], axis: int, baseline: Tensor) -> Tensor:
     """OpenCV's Q, which takes (u, v, disparity, 1) to a homogeneous point in the first rectified camera."""
     (fx, fy), (cx, cy), other = (t.to(baseline) for t in (targets[0].focal, targets[0].centre, targets[1].centre))
-    zero, one, scale = torch.zeros_like(fx), torch.ones_like(fx), fx / (fx, fy)[axis] / baseline
+    zero = torch.zeros_like(fx)
+    one = torch.ones_like(fx)
+    scale = fx / (fx, fy)[axis] / baseline
     rows = [
         [one, zero, zero, -cx],
         [zero, fx / fy, zero, -cy * fx / fy],
@@ -112,7 +115,8 @@ def rectified_cameras(
         return framing, framing
     if framing not in FRAMINGS:
         raise unknown("output", framing, FRAMINGS)
-    cameras, rectifying = [rig.cameras[index] for index in orientation.pair], orientation.apply(rig.poses)[0]
+    cameras = [rig.cameras[index] for index in orientation.pair]
+    rectifying = orientation.apply(rig.poses)[0]
     own_size = cameras[0].image_size[:: -1 if orientation.rolls[0] % 2 else 1]
     size = own_size if image_size is None else checked_size(image_size)
     extent = rectifying.new_tensor(size) - 1
@@ -132,12 +136,14 @@ def rectified_cameras(
     )
     if framing == "keep_all":
         low, high = torch.cat([outline - centre for outline, centre in zip(outlines, centres)]).aminmax(dim=0)
-        focal, centres = (extent / (high - low)).min(), centres + (low + high) / 2
+        focal = (extent / (high - low)).min()
+        centres = centres + (low + high) / 2
     elif framing == "centred":
         centres = torch.zeros_like(centres)
     elif framing == "no_border":
         focal = _least_focal(cameras, rectifying, centres, extent)
-    f, ((cx, cy), (other_cx, other_cy)) = float(focal), (extent / 2 - focal * centres).tolist()
+    f = float(focal)
+    ((cx, cy), (other_cx, other_cy)) = (extent / 2 - focal * centres).tolist()
     matrices = rectifying.new_tensor([[[f, 0, u], [0, f, v], [0, 0, 1]] for u, v in ((cx, cy), (other_cx, other_cy))])
     return Camera(matrices[0], size).requires_grad_(False), Camera(matrices[1], size).requires_grad_(False)
 
@@ -145,7 +151,8 @@ def rectified_cameras(
 def _on_plane(camera: Camera, rotation: Tensor) -> tuple[Tensor, Tensor]:
     """Project a grid of pixels onto the rectified plane. Return its valid points, and its middle point."""
     rays, valid = camera.unproject(camera.pixel_grid(*_GRID))
-    rays, least = rays.to(rotation) @ rotation.T, math.cos(math.radians(WIDEST))
+    rays = rays.to(rotation) @ rotation.T
+    least = math.cos(math.radians(WIDEST))
     plane = rays[..., :2] / rays[..., 2:].clamp(min=least)
     return plane[valid & (rays[..., 2] > least)], plane[_GRID[1] // 2, _GRID[0] // 2]
 
@@ -154,7 +161,8 @@ def _least_focal(cameras: Sequence[Camera], rectifying: Tensor, centres: Tensor,
     """The shortest focal length at which every pixel of both images is valid."""
     shares = torch.cartesian_prod(*[torch.linspace(-0.5, 0.5, 33, dtype=torch.float64).to(rectifying)] * 2)
     border = shares[shares.abs().amax(1) == 0.5] * extent
-    low, high = 0.0, math.tan(math.radians(WIDEST)) / float(extent.norm() / 2)
+    low = 0.0
+    high = math.tan(math.radians(WIDEST)) / float(extent.norm() / 2)
     for _ in range(4):
         zooms = torch.linspace(low, high, 33, dtype=torch.float64).to(rectifying)
         good = len(zooms)

@@ -108,7 +108,8 @@ class Rig(nn.Module):
         with modes.full_precision(rays):
             rays = rays @ rotations.to_matrix(self.poses.rotation.to(rays.dtype))
             focals = torch.stack([each.focal.mean() * each.projection.axis_scale() for each in self.cameras])
-            origins, focals = self.centres.to(rays)[:, None], (focals / focals.max()).to(rays)[:, None]
+            origins = self.centres.to(rays)[:, None]
+            focals = (focals / focals.max()).to(rays)[:, None]
             step = chunk_size(rays) // len(self)
             parts = zip(rays.split(step, 1), used.split(step, 1)) if modes.readable(rays) else [(rays, used)]
             points, valid = map(torch.cat, zip(*(intersect(origins, own, flags, focals) for own, flags in parts)))

@@ -65,7 +65,8 @@ def to_vector(matrices: Tensor) -> Tensor:
     axis, w = quaternion[..., :3], quaternion[..., 3:]
     sine2 = axis.square().sum(-1, keepdim=True)
     near = sine2 < 1e-2 * _SERIES_BELOW * w * w
-    sine, safe_w = torch.where(near, 1.0, sine2).sqrt(), torch.where(near, w, 1.0)
+    sine = torch.where(near, 1.0, sine2).sqrt()
+    safe_w = torch.where(near, w, 1.0)
     return 2 * axis * torch.where(near, (1 - sine2 / (3 * safe_w * safe_w)) / safe_w, torch.atan2(sine, w) / sine)
 
 

@@ -76,7 +76,8 @@ class MixedCameras(Camera):
         return self._merged([value(group).expand(len(own), *shape) for group, own in zip(self.groups, self.rows)])
 
     def _shares(self, points: Any) -> list[tuple[Any, Tensor]]:
-        points, count = as_tensor(points, self.groups[0].focal.dtype, self.groups[0].focal.device), len(self.order)
+        points = as_tensor(points, self.groups[0].focal.dtype, self.groups[0].focal.device)
+        count = len(self.order)
         if points.ndim < 3 or points.shape[0] not in (1, count):
             raise ValueError(
                 f"A batch of {count} takes points ({count}, N, ...) or (1, N, ...), got {tuple(points.shape)}."

@@ -25,7 +25,8 @@ def intersect(origins: Tensor, rays: Tensor, used: Tensor, focals: Tensor) -> tu
         focals: ``(C, 1)``. Each angle is weighted by its camera's, which makes it about a pixel error.
     """
     projectors = torch.eye(3, dtype=rays.dtype, device=rays.device) - rays[..., :, None] * rays[..., None, :]
-    matrix, count = (projectors * used[..., None, None]).sum(0), used.sum(0).clamp(min=1)
+    matrix = (projectors * used[..., None, None]).sum(0)
+    count = used.sum(0).clamp(min=1)
     first, second, third = (matrix.detach() / count[:, None, None]).unbind(-1)
     # For nearly parallel rays, this determinant is their mean squared angle from their mean.
     mean_angle2 = (torch.linalg.cross(first, second) * third).sum(-1)

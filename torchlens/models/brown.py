@@ -95,7 +95,8 @@ class BrownConrady(Family):
         t: Any  # Plain numbers for one lens, which is far quicker, and arrays for a batch.
         values: Any
         if k.shape[1] == 1:
-            t, values = farthest, [value for ((value,),) in k.tolist()]
+            t = farthest
+            values = [value for ((value,),) in k.tolist()]
         else:
             t, values = radius2.amax(1).double().numpy(), k.detach()[..., 0].double().numpy()
         c = dict(zip(self.roles, values))
@@ -152,10 +153,12 @@ class BrownConrady(Family):
         return u, v
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
-        c, add = self._by_role(k), accumulator()
+        c = self._by_role(k)
+        add = accumulator()
         t = add(x * x, y, y)
         numerator = c.polynomial("n", max(self.numerator_order, 1))
-        f, bend = horner(numerator, t), horner_slope(numerator, t, 2)
+        f = horner(numerator, t)
+        bend = horner_slope(numerator, t, 2)
         if self.denominator_order:
             below = c.polynomial("d", self.denominator_order)
             divisor = horner(below, t)
@@ -179,7 +182,8 @@ class BrownConrady(Family):
             # Twice the derivative by t of the terms not yet differentiated.
             du, dv = 2 * c["s1"] + 4 * c["s2"] * t, 2 * c["s3"] + 4 * c["s4"] * t
             if self.scaled_tangential:
-                rate, (tu, tv) = horner_slope(scaling, t, 2), _decentring(x, y, t, c)
+                rate = horner_slope(scaling, t, 2)
+                (tu, tv) = _decentring(x, y, t, c)
                 du, dv = du + rate * tu, dv + rate * tv
             u = torch.addcmul(u, t, horner([c["s1"], c["s2"]], t))
             v = torch.addcmul(v, t, horner([c["s3"], c["s4"]], t))
@@ -207,11 +211,13 @@ class BrownConrady(Family):
                 (torch.addcmul(t, x, x, value=2), cross),
             )
         if self.scaled_tangential:
-            h, (tu, tv) = horner([c.one, c["p3"], c["p4"]], t), _decentring(x, y, t, c)
+            h = horner([c.one, c["p3"], c["p4"]], t)
+            (tu, tv) = _decentring(x, y, t, c)
             by |= {role: (by[role][0] * h, by[role][1] * h) for role in ("p1", "p2")}
             by |= {"p3": (tu * t, tv * t), "p4": (tu * t * t, tv * t * t)}
         if self.prism:
-            zero, t2 = torch.zeros_like(t), t * t
+            zero = torch.zeros_like(t)
+            t2 = t * t
             by |= {"s1": (t, zero), "s2": (t2, zero), "s3": (zero, t), "s4": (zero, t2)}
         if self.tilted:
             u, v = self._untilted(x, y, c)
@@ -252,7 +258,10 @@ def _decentring(x: Tensor, y: Tensor, t: Tensor, c: _Terms) -> Pair:
 
 def _tilt(u: Tensor, v: Tensor, c: _Terms) -> Linear:
     """The homography onto a tilted sensor."""
-    sin_x, cos_x, sin_y, cos_y = c["tx"].sin(), c["tx"].cos(), c["ty"].sin(), c["ty"].cos()
+    sin_x = c["tx"].sin()
+    cos_x = c["tx"].cos()
+    sin_y = c["ty"].sin()
+    cos_y = c["ty"].cos()
     w = sin_y * u - cos_y * sin_x * v + cos_y * cos_x
     x, y = cos_x * u / w, (cos_y * v - sin_x * sin_y * u) / w
     return Linear(
@@ -266,9 +275,13 @@ def _tilt(u: Tensor, v: Tensor, c: _Terms) -> Linear:
 
 
 def _tilt_sensitivities(u: Tensor, v: Tensor, tilt: Linear, c: _Terms) -> dict[str, Pair]:
-    sin_x, cos_x, sin_y, cos_y = c["tx"].sin(), c["tx"].cos(), c["ty"].sin(), c["ty"].cos()
+    sin_x = c["tx"].sin()
+    cos_x = c["tx"].cos()
+    sin_y = c["ty"].sin()
+    cos_y = c["ty"].cos()
     w = sin_y * u - cos_y * sin_x * v + cos_y * cos_x
-    w_x, w_y = -cos_y * (cos_x * v + sin_x), cos_y * u + sin_y * (sin_x * v - cos_x)
+    w_x = -cos_y * (cos_x * v + sin_x)
+    w_y = cos_y * u + sin_y * (sin_x * v - cos_x)
     return {
         "tx": ((-sin_x * u - tilt.x * w_x) / w, (-cos_x * sin_y * u - tilt.y * w_x) / w),
         "ty": (-tilt.x * w_y / w, (-sin_y * v - sin_x * cos_y * u - tilt.y * w_y) / w),

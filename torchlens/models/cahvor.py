@@ -43,8 +43,11 @@ class _Ray:
     def __init__(self, x: Tensor, y: Tensor, k: Tensor) -> None:
         self.x, self.y = x, y
         self.alpha, self.beta, r0, self.r1, self.r2 = k.unbind(0)
-        ox, oy, oz = self.alpha.sin() * self.beta.cos(), self.beta.sin(), self.alpha.cos() * self.beta.cos()
-        self.axis, self.along = (ox, oy, oz), x * ox + y * oy + oz
+        ox = self.alpha.sin() * self.beta.cos()
+        oy = self.beta.sin()
+        oz = self.alpha.cos() * self.beta.cos()
+        self.axis = (ox, oy, oz)
+        self.along = x * ox + y * oy + oz
         self.tau = (x * x + y * y + 1) / (self.along * self.along) - 1
         self.mu = torch.addcmul(r0, self.tau, self.r1 + self.tau * self.r2)
         self.off_axis = dx, dy, dz = x - self.along * ox, y - self.along * oy, 1 - self.along * oz
@@ -59,7 +62,8 @@ class _Ray:
         """The result's derivatives by half of |p|^2 and by p . O."""
         by_mu, by_axis = self._seen(*self.off_axis), self._seen(*self.axis)
         bend = 2 * (self.r1 + 2 * self.r2 * self.tau) / self.along
-        rising, falling = bend / self.along, -bend * (self.tau + 1)
+        rising = bend / self.along
+        falling = -bend * (self.tau + 1)
         return [m * rising for m in by_mu], [m * falling - self.mu * o for m, o in zip(by_mu, by_axis)]
 
     def linear(self) -> Linear:
@@ -73,7 +77,9 @@ class _Ray:
         return Linear(*self.result, xx + direct, xy, yx, yy + direct)
 
     def sensitivities(self) -> list[Tensor]:
-        (ox, oy, oz), by_along, parts = self.axis, self._rates()[1], []
+        (ox, oy, oz) = self.axis
+        by_along = self._rates()[1]
+        parts = []
         for turn in ((oz, oz * 0, -ox), (-self.alpha.sin() * oy, self.beta.cos(), -self.alpha.cos() * oy)):
             along = self.x * turn[0] + self.y * turn[1] + turn[2]
             parts += [rate * along - self.mu * self.along * seen for rate, seen in zip(by_along, self._seen(*turn))]

@@ -122,11 +122,13 @@ class Model:
         per_axis: bool = False,
         **options: Any,
     ) -> None:
-        usual, defaults = "perspective", {}
+        usual = "perspective"
+        defaults = {}
         if isinstance(distortion, str):
             if distortion not in _CATALOG:
                 raise unknown("model", distortion, (*NAMES, "auto"))
-            name, (usual, build) = distortion, _CATALOG[distortion]
+            name = distortion
+            (usual, build) = _CATALOG[distortion]
             defaults = {n: p.default for n, p in inspect.signature(build).parameters.items() if n != "coefficients"}
             for option in [each for each in options if each not in defaults]:
                 raise unknown(f"option of {name}", option, [*defaults, "projection", "correcting", "per_axis"])

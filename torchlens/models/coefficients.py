@@ -66,7 +66,8 @@ class Coefficients(Holder):
                     raise unknown("coefficient", name, self.names)
             return derived(stack_coefficients, *(values.get(name, 0.0) for name in self.names))
         vector = as_tensor_or_link(values)
-        names, shape = self.__dict__.get("names"), current_value(vector).shape
+        names = self.__dict__.get("names")
+        shape = current_value(vector).shape
         if len(shape) not in (1, 2) or (names is not None and shape[-1] != len(names)):
             wanted = "P" if names is None else len(names)
             raise CalibrationError(

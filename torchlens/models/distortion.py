@@ -34,7 +34,8 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, image_size: Sequence[int], fx: float, fy: float, cx: float, cy: float) -> Frame:
-        (width, height), focal = image_size, abs(fx * fy) ** 0.5 or 1.0
+        (width, height) = image_size
+        focal = abs(fx * fy) ** 0.5 or 1.0
         reach = max(cx, width - cx) / (abs(fx) or 1.0), max(cy, height - cy) / (abs(fy) or 1.0)
         return cls((width / 2 / focal, height / 2 / focal), reach, focal)
 

@@ -62,7 +62,8 @@ class Family(Distortion):
         destination[prefix + layouts.KEY] = layouts.packed(numbers, self.coefficients.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored, errors = state.pop(prefix + layouts.KEY, None), rest[-1]
+        stored = state.pop(prefix + layouts.KEY, None)
+        errors = rest[-1]
         if stored is None and self.layout() and prefix + "coefficients" in state:
             warnings.warn(
                 "This state_dict does not say how its lens was laid out. It is right only in a camera that was built "

@@ -84,7 +84,9 @@ class Focus(Family):
         roles = radial_terms(whole_number("terms", terms, 1, 20)) | (TANGENTIAL if tangential else {})
         super().__init__(coefficients, [*roles, *(f"d{name}" for name in roles), "focal_length", "inverse_focus"])
         self._fixed = (BrownConrady(terms=roles),)
-        self.terms, self.tangential, self.count = terms, bool(tangential), len(roles)
+        self.terms = terms
+        self.tangential = bool(tangential)
+        self.count = len(roles)
         self.scan_directions = self._fixed[0].scan_directions
 
     def options(self) -> dict[str, Any]:

@@ -93,7 +93,8 @@ class Link(Holder):
 
     def __init__(self, function: Callable[..., Tensor], *sources: Any) -> None:
         super().__init__()
-        self.function, self.count = function, len(sources)
+        self.function = function
+        self.count = len(sources)
         for number, source in enumerate(sources):
             if isinstance(source, Tensor) and not isinstance(source, nn.Parameter):
                 self.register_buffer(f"source{number}", source)
@@ -115,7 +116,8 @@ class _View(Link):
         self.register_buffer("like", view.new_empty(0), persistent=False)
 
     def forward(self) -> Tensor:
-        base, (shape, stride, offset) = checked_precision(self.base[0]).contiguous(), self.place
+        base = checked_precision(self.base[0]).contiguous()
+        (shape, stride, offset) = self.place
         return base.view(-1)[offset:].as_strided(shape, stride).to(self.like)
 
 

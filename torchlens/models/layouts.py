@@ -25,7 +25,8 @@ def signature(formula: object) -> int:
 
 
 def packed(numbers: Sequence[float], device: torch.device) -> Tensor:
-    rest, parts = np.array(numbers, dtype=float), []
+    rest = np.array(numbers, dtype=float)
+    parts = []
     for _ in range(3):
         parts.append(rest.astype(np.float32))
         rest = rest - parts[-1]

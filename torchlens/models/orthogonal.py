@@ -56,7 +56,8 @@ class Orthogonal(Family):
         parsed = orthogonal_terms.checked(terms)
         super().__init__(coefficients, terms)
         self.terms = tuple((t.family, t.order, t.harmonic, t.shares) for t in parsed)
-        self.basis, self.printed = basis, bool(printed)
+        self.basis = basis
+        self.printed = bool(printed)
         self.aspect, self.focal = positive_number("aspect", aspect), positive_number("focal", focal)
         self.radius = self.scan_scale = positive_number("radius", radius)
         self.harmonics = max([t.harmonic for t in parsed] + [0])
@@ -103,7 +104,8 @@ class Orthogonal(Family):
         return dict(zip(self.names, (unit_rms * self.coefficients.detach().cpu().abs()).tolist()))
 
     def remarks(self) -> list[str]:
-        values, shares = self.coefficients.tolist(), self.rms_shares()
+        values = self.coefficients.tolist()
+        shares = self.rms_shares()
         rows = (f"{name} {value:+.3f} ({shares[name]:.3f})" for name, value in zip(self.names, values))
         return [f"Terms in pixels at the corner (RMS over the image): {', '.join(rows) or 'none'}."]
 
@@ -145,7 +147,8 @@ class Orthogonal(Family):
         zero = torch.zeros_like(x)
         fields = [[zero, zero, zero], [zero, zero, zero]]
         for (harmonic, slot), (total, total_slope) in sums.items():
-            field, wave = fields[slot // 2], waves[harmonic][slot % 2]
+            field = fields[slot // 2]
+            wave = waves[harmonic][slot % 2]
             field[0] = field[0] + total * wave
             if slopes:
                 field[1] = field[1] + total_slope * wave
@@ -161,8 +164,10 @@ class Orthogonal(Family):
         ((a, a_r, a_theta), (b, b_r, b_theta)), cos, sin = self._fields(x, y, k, True)
         a = a + 1
         # r times the gradients of the two fields.
-        a_x, a_y = a_r * cos - a_theta * sin, a_r * sin + a_theta * cos
-        b_x, b_y = b_r * cos - b_theta * sin, b_r * sin + b_theta * cos
+        a_x = a_r * cos - a_theta * sin
+        a_y = a_r * sin + a_theta * cos
+        b_x = b_r * cos - b_theta * sin
+        b_y = b_r * sin + b_theta * cos
         return Linear(
             a * x - b * y,
             a * y + b * x,

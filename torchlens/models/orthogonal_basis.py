@@ -41,7 +41,8 @@ def rectangle_quadrature(aspect: float, count: int = 48) -> tuple[np.ndarray, np
     nodes, weights = np.polynomial.legendre.leggauss(count)
     nodes, weights = (nodes + 1) / 2, weights / 2
     corner = math.atan2(1, aspect)
-    lower, upper = corner * nodes, corner + (math.pi / 2 - corner) * nodes
+    lower = corner * nodes
+    upper = corner + (math.pi / 2 - corner) * nodes
     edge = np.concatenate([math.cos(corner) / np.cos(lower), math.sin(corner) / np.sin(upper)])
     sweep = np.concatenate([corner * weights, (math.pi / 2 - corner) * weights])
     area = np.outer(sweep * edge**2, nodes * weights).ravel()
@@ -57,7 +58,9 @@ def recurrence(basis: Basis, family: str, count: int, aspect: float) -> Recurren
     s, _, weights = rectangle_quadrature(aspect, 48 + 2 * count)
     t = s if basis == "complete" else s * s
     weights = weights * s ** (2 if family == "p" else 4)
-    previous, current, steps = np.zeros_like(t), np.ones_like(t), []
+    previous = np.zeros_like(t)
+    current = np.ones_like(t)
+    steps = []
     for n in range(count - 1):
         centre = (weights * t * current**2).sum() / (weights * current**2).sum()
         back = (weights * t * current * previous).sum() / (weights * previous**2).sum() if n else 0.0
@@ -80,7 +83,8 @@ def run_recurrence(steps: Recurrence, t: Any, slopes: bool) -> list[tuple[Any, A
 def run_printed(rows: tuple[tuple[float, ...], ...], t: Any, slopes: bool) -> list[tuple[Any, Any]]:
     results = []
     for row in rows:
-        value, slope = row[0], 0.0
+        value = row[0]
+        slope = 0.0
         for c in row[1:]:
             value, slope = value * t + c, slope * t + value if slopes else 0.0
         results.append((value, slope))

@@ -43,12 +43,15 @@ def parse(name: str) -> Term:
         return Term(int(match[2]), int(match[3]), _VECTORS[match[1]])
     if not (match := _PLAIN.fullmatch(str(name))):
         raise CalibrationError(f"Unknown orthogonal term {name!r}. Terms are named like a2, b3, c4, d1 or gamma1_2.")
-    letter, number = match[1], int(match[2])
+    letter = match[1]
+    number = int(match[2])
     if letter in "ab":
         return Term(number, 0, (1, 0, 0, 0) if letter == "a" else (0, 0, 1, 0))
-    harmonic, diagonal = (number + 1) // 2, 1
+    harmonic = (number + 1) // 2
+    diagonal = 1
     while harmonic > diagonal:
-        harmonic, diagonal = harmonic - diagonal, diagonal + 1
+        harmonic = harmonic - diagonal
+        diagonal = diagonal + 1
     slot = 2 * (letter == "d") + (number + 1) % 2
     return Term(diagonal + 1 - harmonic, harmonic, tuple(int(i == slot) for i in range(4)))
 

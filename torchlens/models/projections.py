@@ -70,11 +70,9 @@ class Projection(Coefficients):
             rho2 = torch.addcmul(xs * xs, ys, ys)
             valid = self.sees(rho2, zs, k) & (self.scale(rho2, zs, k).abs() < 1 / torch.finfo(x.dtype).eps)
             size = torch.where(valid, size, 1.0)
-        x, y, z = (
-            torch.where(valid, x, 0.0) / size,
-            torch.where(valid, y, 0.0) / size,
-            torch.where(valid, z, 1.0) / size,
-        )
+        x = torch.where(valid, x, 0.0) / size
+        y = torch.where(valid, y, 0.0) / size
+        z = torch.where(valid, z, 1.0) / size
         scale = self.scale(torch.addcmul(x * x, y, y), z, k)
         return x * scale, y * scale, valid
 

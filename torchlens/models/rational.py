@@ -63,12 +63,14 @@ class Rational(Family):
         return [(index, 1.0) for index in range(len(self.names))]
 
     def _all(self, k: Tensor) -> list[Tensor]:
-        given, zero = dict(zip(self.roles, k.unbind(0))), k.new_zeros(())
+        given = dict(zip(self.roles, k.unbind(0)))
+        zero = k.new_zeros(())
         return [given.get(role, zero) for role in GENERAL]
 
     def _polynomials(self, k: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The numerator and the denominator, each up to its last term that exists."""
-        values, one = self._all(k), k.new_ones(())
+        values = self._all(k)
+        one = k.new_ones(())
         above, below = (max([int(role[1]) for role in self.roles if role[0] == kind] + [1]) for kind in "ab")
         return [one, *values[:above]], [one, *values[2 : 2 + below]]
 
@@ -80,19 +82,22 @@ class Rational(Family):
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
         a1, a2, b1, b2, b3 = self._all(k)
         # Even powers come from r^2 itself, which keeps their second derivatives at the centre.
-        t, r = torch.addcmul(x * x, y, y), _radius(x, y)
+        t = torch.addcmul(x * x, y, y)
+        r = _radius(x, y)
         f = (1 + a1 * r + a2 * t) / (1 + b1 * r + (b2 + b3 * r) * t)
         return x * f, y * f
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
-        (above, below), r = self._polynomials(k), _radius(x, y)
+        (above, below) = self._polynomials(k)
+        r = _radius(x, y)
         divisor = horner(below, r)
         f = horner(above, r) / divisor
         slope = torch.addcmul(horner_slope(above, r), f, horner_slope(below, r), value=-1) / divisor
         return radial_linear(x, y, f, slope / r.clamp(min=_TINY))
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
-        (above, below), r = self._polynomials(k), _radius(x, y)
+        (above, below) = self._polynomials(k)
+        r = _radius(x, y)
         divisor = horner(below, r)
         weight = {"a": 1 / divisor, "b": -horner(above, r) / (divisor * divisor)}
         rates = [weight[role[0]] * r ** int(role[1]) for role in self.roles]
@@ -109,7 +114,8 @@ class Rational(Family):
 
         def solve(u: Tensor, v: Tensor) -> Pair:
             rd = torch.addcmul(u * u, v, v).sqrt()
-            a, b = rd * b1 - 1, (rd * b2 - a1) * rd
+            a = rd * b1 - 1
+            b = (rd * b2 - a1) * rd
             w = largest_cubic_root(a, b, (rd * b3 - a2) * rd * rd) if cubic else ((a * a - 4 * b).sqrt() - a) / 2
             return u / w, v / w
 

@@ -75,10 +75,12 @@ def inverse_polynomial(
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    k, radius = as_tensor(coefficients, torch.float64), positive_number("radius", radius)
+    k = as_tensor(coefficients, torch.float64)
+    radius = positive_number("radius", radius)
     if k.ndim != 1 or len(k) == 0 or not k.isfinite().all():
         raise CalibrationError(f"Expected one or more finite radial coefficients, got {k.tolist()}.")
-    order, precise = whole_number("order", order, 1), k.double()
+    order = whole_number("order", order, 1)
+    precise = k.double()
     b = torch.stack(revert(precise.unbind(), order)) if method == "series" else _least_squares(precise, order, radius)
     worst = round_trip_error(b, precise, radius)
     safe = convergence_radius(k.tolist())

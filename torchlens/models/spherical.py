@@ -23,7 +23,8 @@ class Unified(Projection):
         return 1 / torch.addcmul(z, k[0], torch.addcmul(rho2, z, z).sqrt())
 
     def slopes(self, rho2: Tensor, z: Tensor, scale: Tensor, k: Tensor) -> Slopes:
-        length, rate = torch.addcmul(rho2, z, z).sqrt(), -(scale * scale)
+        length = torch.addcmul(rho2, z, z).sqrt()
+        rate = -(scale * scale)
         radial = rate * k[0] / length
         return Slopes(radial, torch.addcmul(rate, radial, z), [rate * length])
 
@@ -48,7 +49,8 @@ def _mixed_sees(length: Tensor, z: Tensor, alpha: Tensor) -> Tensor:
 def _mixed_depth(r2: Tensor, alpha: Tensor) -> Tensor:
     """The z that solves alpha sqrt(r2 + z^2) + (1 - alpha) z = 1."""
     slant = 2 * alpha - 1
-    root, middling = alpha * safe_sqrt(1 - slant * r2), slant.abs() < 0.5
+    root = alpha * safe_sqrt(1 - slant * r2)
+    middling = slant.abs() < 0.5
     # Two forms of one root. The first is 0 / 0 at some radius unless alpha is in (0, 1), and the second at alpha = 0.5.
     above = torch.where(middling, 1 - alpha * alpha * r2, root + alpha - 1)
     return above / torch.where(middling, root + 1 - alpha, slant)
@@ -66,7 +68,8 @@ class ExtendedUnified(Projection):
 
     def slopes(self, rho2: Tensor, z: Tensor, scale: Tensor, k: Tensor) -> Slopes:
         alpha, beta = k
-        length, rate = torch.addcmul(z * z, beta, rho2).sqrt(), -(scale * scale)
+        length = torch.addcmul(z * z, beta, rho2).sqrt()
+        rate = -(scale * scale)
         shared = rate * alpha / length
         return Slopes(shared * beta, shared * z + rate * (1 - alpha), [rate * (length - z), shared * rho2 / 2])
 
@@ -114,7 +117,8 @@ class DoubleSphere(Projection):
         return _mixed_sees(second, w, k[1]) & (first + k[0] * z > 0)
 
     def lift(self, r2: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        xi, depth = k[0], _mixed_depth(r2, k[1])
+        xi = k[0]
+        depth = _mixed_depth(r2, k[1])
         across = (depth * xi + safe_sqrt(depth * depth + (1 - xi * xi) * r2)) / (depth * depth + r2)
         return across, across * depth - xi
 

@@ -32,7 +32,8 @@ def _axis(position: Tensor, half: float, nodes: int) -> tuple[Tensor, Tensor, Te
     inside = place.clamp(0, cells)
     cell = inside.detach().nan_to_num().floor().clamp(max=cells - 1)
     t = inside - cell
-    s, t2 = 1 - t, t * t
+    s = 1 - t
+    t2 = t * t
     s2 = s * s
     weights = torch.stack([s2 * s / 6, t2 * (t / 2 - 1) + 2 / 3, s2 * (s / 2 - 1) + 2 / 3, t2 * t / 6], -1)
     slopes = torch.stack([s2 / -2, 1.5 * t2 - 2 * t, 2 * s - 1.5 * s2, t2 / 2], -1)
@@ -86,7 +87,8 @@ class Spline(Family):
 
     def flipped_terms(self, axis: int) -> Mirror:
         across, down = self.nodes
-        columns, rows = range(across)[:: -1 if axis == 0 else 1], range(down)[:: -1 if axis == 1 else 1]
+        columns = range(across)[:: -1 if axis == 0 else 1]
+        rows = range(down)[:: -1 if axis == 1 else 1]
         nodes = [row * across + column for row in rows for column in columns]
         return [(2 * node + part, -1.0 if part == axis else 1.0) for node in nodes for part in range(2)]
 

@@ -143,7 +143,8 @@ class Chain(_Wrapper):
     def __init__(self, lens: Distortion, then: Distortion, coefficients: Any = None) -> None:
         both = torch.cat([_own(lens), _own(then)], -1) if coefficients is None else coefficients
         super().__init__(lens, both, [*lens.names, *then.names])
-        self._then, self._split = (then,), len(lens.names)
+        self._then = (then,)
+        self._split = len(lens.names)
 
     def options(self) -> dict[str, Any]:
         return {"lens": self.lens, "then": self._then[0]}
@@ -165,7 +166,8 @@ class Chain(_Wrapper):
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
         early, late = k[: self._split], k[self._split :]
         u, v = self.lens.evaluate(x, y, early)
-        second, parts = self._then[0].linearize(u, v, late), self.lens.sensitivities(x, y, early)
+        second = self._then[0].linearize(u, v, late)
+        parts = self.lens.sensitivities(x, y, early)
         pushed = [part for dx, dy in zip(parts[::2], parts[1::2]) for part in second.multiply(dx, dy)]
         return pushed + self._then[0].sensitivities(u, v, late)
 
@@ -175,7 +177,8 @@ class Mirrored(_Wrapper):
 
     def __init__(self, lens: Distortion, axis: int, coefficients: Any = None) -> None:
         super().__init__(lens, _own(lens) if coefficients is None else coefficients, list(lens.names))
-        self.axis, self.signs = axis, (1.0, -1.0) if axis else (-1.0, 1.0)
+        self.axis = axis
+        self.signs = (1.0, -1.0) if axis else (-1.0, 1.0)
         self.scan_directions = lens.scan_directions
 
     def options(self) -> dict[str, Any]:

@@ -42,7 +42,8 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         keepdim: bool = False,
     ) -> None:
         super().__init__(p=p, same_on_batch=same_on_batch, keepdim=keepdim)
-        self.model, names = model, create(model).names
+        self.model = model
+        names = create(model).names
         if ranges is None and model != "brown":
             raise CalibrationError(f"Give ranges for the coefficients of {model}: {', '.join(names)}.")
         ranges = DEFAULT_RANGES if ranges is None else ranges
@@ -89,21 +90,21 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         return pixels.to(points.dtype), (has_ray & seen)[..., None]
 
     def _keypoints(self, keypoints: Any, params: Params, backwards: bool = False) -> Any:
-        data, moved = keypoints.data, keypoints.clone()
+        data = keypoints.data
+        moved = keypoints.clone()
         pixels, valid = self._points(data if data.ndim == 3 else data[None], params, backwards)
         moved._data = torch.where(valid, pixels, -1.0).view(data.shape)
         return moved
 
     def _boxes(self, boxes: Any, params: Params, backwards: bool = False) -> Any:
         """Edges bend, so each box becomes the bounds of points along them."""
-        corners, moved = boxes.data if boxes.data.ndim == 4 else boxes.data[None], boxes.clone()
+        corners = boxes.data if boxes.data.ndim == 4 else boxes.data[None]
+        moved = boxes.clone()
         shares = torch.linspace(0, 1, _EDGE_SAMPLES).to(corners)[:, None]
         outline = torch.lerp(corners[..., None, :], corners.roll(-1, -2)[..., None, :], shares).flatten(2, 3)
         pixels, valid = self._points(outline, params, backwards)
-        low, high = (
-            torch.where(valid, pixels, math.inf).amin(2),
-            torch.where(valid, pixels, -math.inf).amax(2),
-        )
+        low = torch.where(valid, pixels, math.inf).amin(2)
+        high = torch.where(valid, pixels, -math.inf).amax(2)
         far = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.bool, device=corners.device)
         moved._data = torch.where(far, high[:, :, None], low[:, :, None]).nan_to_num(-1, -1, -1).view(boxes.data.shape)
         return moved

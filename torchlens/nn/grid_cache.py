@@ -58,7 +58,8 @@ class _Watch:
         self.follow(tensors)
 
     def follow(self, tensors: Sequence[Tensor]) -> None:
-        self.tensors, self.places = tensors, [(t.data_ptr(), t.stride()) for t in tensors]
+        self.tensors = tensors
+        self.places = [(t.data_ptr(), t.stride()) for t in tensors]
         self.views = [tensor.detach().numpy() for tensor in tensors] if _on_host(tensors) else None
         if self.views is not None:
             self.bytes = [view.tobytes() for view in self.views]
@@ -118,7 +119,9 @@ class GridCache:
             # Optimisers often write through .data, so only frozen tensors go by their versions.
             same = self.watch.unchanged(tensors, self.trusts_versions and not any(t.requires_grad for t in tensors))
         if same is False:
-            self.structure, self.watch, self.maps = structure, _Watch(tensors), {}
+            self.structure = structure
+            self.watch = _Watch(tensors)
+            self.maps = {}
         return same if isinstance(same, Tensor) else None
 
     def __call__(self, maker: nn.Module, *arguments: Any) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,8 @@ def to_kornia(camera: Camera) -> Any:
     from kornia.image import ImageSize
     from kornia.sensors.camera import CameraModel, CameraModelType
 
-    lens, values = camera.distortion, camera.vector()
+    lens = camera.distortion
+    values = camera.vector()
     if isinstance(lens, BrownConrady) and not (modes.readable(values) and camera.skew.any()):
         for name, projection, terms in _LAYOUTS:
             if projection == camera.projection.kind and set(lens.roles) <= set(terms.values()):

@@ -29,7 +29,9 @@ class _RectifyingGrid(_Grid):
 
     def __init__(self, rig: Rig, orientation: PairOrientation, side: int, target: Camera) -> None:
         super().__init__(rig[orientation.pair[side]], target, None, None)
-        self.poses, self.orientation, self.side = rig.poses, orientation, side
+        self.poses = rig.poses
+        self.orientation = orientation
+        self.side = side
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.renamed_state(state))

@@ -52,7 +52,8 @@ def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
 def grid_of_points(source: Camera, points: Tensor, known: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Return the ``grid_sample`` coordinates of points ``(B, H, W, 3)`` in the source, and which are valid."""
     pixels, seen = source.project(points)
-    size, overlap = pixels.new_tensor(source.image_size), overlap_of(source)
+    size = pixels.new_tensor(source.image_size)
+    overlap = overlap_of(source)
     # The outer half of a border pixel takes that pixel's value, and does not fade to black.
     inside = torch.minimum(pixels.clamp(min=0), size - 1)
     if not overlap:

@@ -110,7 +110,8 @@ class _Resampler(nn.Module):
         """
         source, size = self.grid.source, self.grid.size
         sampling.require_images(images, self.grid.lens.image_size if source or not size else tuple(size))
-        kind, fill = sampling.kind_of(images, kind), self.fill if fill is None else fill
+        kind = sampling.kind_of(images, kind)
+        fill = self.fill if fill is None else fill
         mode = "nearest" if kind == "labels" else self.mode
         dtype = sampling.sampling_dtype(images, kind == "image" and mode != "nearest")
         grid, valid = self._map(images, dtype)

@@ -99,11 +99,9 @@ class Branch(NamedTuple):
         such shapes
         either: there such a point is accepted, and the caller checks the final iterate.
         """
-        radius2, orientation, directions = (
-            torch.addcmul(x * x, y, y),
-            linear.orientation(determinant),
-            self.limit2.shape[1],
-        )
+        radius2 = torch.addcmul(x * x, y, y)
+        orientation = linear.orientation(determinant)
+        directions = self.limit2.shape[1]
         room = self.limit2.amin(1, keepdim=True) - radius2
         # Usually every point is within the nearest limit, and its direction does not matter.
         if directions == 1 or (modes.readable(x) and (x.numel() == 0 or room.amin() > 0)):
@@ -162,7 +160,8 @@ class Branch(NamedTuple):
 
 def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branch:
     """Find the branch by sampling outwards in evenly spaced directions. ``scale`` is a typical radius of interest."""
-    batch, most = k.shape[1], SCAN_POINTS // (directions * SAMPLES)
+    batch = k.shape[1]
+    most = SCAN_POINTS // (directions * SAMPLES)
     if modes.readable(k) and batch > most:
         parts = [scan(plane_map, part, directions, scale) for part in k.split(most, 1)]
         limit2, reach2, profile = map(torch.cat, zip(*((part.limit2, part.reach2, part.profile) for part in parts)))

@@ -23,7 +23,8 @@ def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple
     if modes.exporting():
         return function(x, y), _by_differences(function, x, y)
     x, y = x.clone(), y.clone()
-    one, zero = torch.ones_like(x), torch.zeros_like(x)
+    one = torch.ones_like(x)
+    zero = torch.zeros_like(x)
     if not modes.may_overwrite():
         values, pull_back = torch.func.vjp(function, x, y)[:2]
         return values, (*pull_back((one, zero)), *pull_back((zero, one)))

@@ -56,9 +56,13 @@ class Inverter:
         best_x, best_y = torch.where(valid, best_x, 0.0), torch.where(valid, best_y, 0.0)
         left = (~valid & (radius2 < self.branch.reach2)).nonzero(as_tuple=True)
         if len(left[0]):
-            k, branch, shape = self.k, self.branch, (1, -1)
+            k = self.k
+            branch = self.branch
+            shape = (1, -1)
             if k.shape[1] > 1:
-                k, branch, shape = k[:, left[0]], branch.rows(left[0]), (-1, 1)
+                k = k[:, left[0]]
+                branch = branch.rows(left[0])
+                shape = (-1, 1)
             found = _search(self.plane_map, k, branch, *(t[left].view(shape) for t in (u, v, x, y)))
             best_x[left], best_y[left], valid[left] = (t.flatten() for t in found)
         return best_x, best_y, valid
@@ -130,7 +134,8 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
         converged = allowed & (new_error + nx * nx + ny * ny < size)
         # Near a fold Newton's step is far too long; no step needs to outgrow the radius.
         length = ((normalizer + tx * tx + ty * ty) / (nx * nx + ny * ny)).sqrt().clamp(max=1.0)
-        zero, one = torch.zeros_like(x), torch.ones_like(x)
+        zero = torch.zeros_like(x)
+        one = torch.ones_like(x)
         finished = torch.stack([tx + nx, ty + ny, zero, zero, zero, zero, one])
         moved = torch.stack([tx, ty, nx * length, ny * length, new_error, (share * 4).clamp(max=1.0), zero])
         refused = torch.stack([x, y, dx, dy, error, share / 4, done])

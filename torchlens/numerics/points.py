@@ -68,7 +68,9 @@ def pointwise(
         values = torch.stack(coordinates, -1)
         return values.reshape(*shape, len(coordinates)), valid.reshape(shape)
 
-    parts, masks, whole = [], [], None
+    parts = []
+    masks = []
+    whole = None
     for index, chunk in enumerate(flat.split(step, 1)):
         *coordinates, valid = kernel(*chunk.unbind(-1))
         masks.append(valid)

@@ -10,7 +10,8 @@ from torchlens.numerics import modes, portable
 
 def horner(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
     """c0 + c1 t + c2 t^2 + ..., broadcastable to ``t``."""
-    value, reuse = coefficients[-1], modes.may_overwrite()
+    value = coefficients[-1]
+    reuse = modes.may_overwrite()
     for done, c in enumerate(reversed(coefficients[:-1])):
         value = torch.addcmul(c, value, t, out=value) if done and reuse else torch.addcmul(c, value, t)
     return value

@@ -11,7 +11,8 @@ def atan2(y: Tensor, x: Tensor) -> Tensor:
         return torch.atan2(y, x)
     # What float32 leaves of the angle is so small that it equals its tangent.
     rough = torch.atan2(y.detach().float(), x.detach().float()).double()
-    sin, cos = rough.sin(), rough.cos()
+    sin = rough.sin()
+    cos = rough.cos()
     return rough + (y * cos - x * sin) / (x * cos + y * sin)
 
 

@@ -25,7 +25,8 @@ def stays_positive(coefficients: Sequence[Any], reach: Any) -> bool:
     A polynomial lies between the least and the largest of its coefficients in Bernstein's basis. The arguments are
     numbers, or arrays ``(B,)`` of them for a batch, of which all must pass.
     """
-    scaled, power = [], reach * 0 + 1
+    scaled = []
+    power = reach * 0 + 1
     for coefficient in coefficients:
         scaled.append(coefficient * power)
         power = power * reach

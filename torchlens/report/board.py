@@ -59,14 +59,16 @@ def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Pape
         raise CalibrationError(f"A board's file name ends in .pdf, .svg or .png, unlike {Path(path).name}.")
     if unit not in MILLIMETRES:
         raise unknown("unit", unit, MILLIMETRES)
-    art, scale = target.artwork(), MILLIMETRES[unit]
+    art = target.artwork()
+    scale = MILLIMETRES[unit]
     shapes = [
         Outline([(x, y), (x + w, y), (x + w, y + h), (x, y + h), (x, y)], closed=True) for x, y, w, h in art.rectangles
     ]
     # As one path, neighbouring cells show no seam.
     ink = Outline.make_compound_path(*shapes, *(Outline.circle((x, y), radius) for x, y, radius in art.discs))
     points = np.asarray(ink.vertices) * (scale, -scale if target.y_up else scale)
-    low, high = points.min(0), points.max(0)
+    low = points.min(0)
+    high = points.max(0)
     name, width, height = _page(paper, *(high - low))
     if kind == "png" and width * height * (PNG_DPI / 25.4) ** 2 > limits.IMAGE_PIXELS:
         raise CalibrationError(f"A page of {width:.0f} x {height:.0f} mm is too large for a PNG. Write a PDF.")

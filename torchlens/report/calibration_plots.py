@@ -32,7 +32,8 @@ def _dots(axes: Axes, spots: np.ndarray, most: int, **style: Any) -> None:
 def plot_coverage(result: Calibration) -> Figure:
     """Where the target was seen, and which points were rejected."""
     figure, axes = single("Coverage")
-    spots, observations = _used(result)[0], result.observations
+    spots = _used(result)[0]
+    observations = result.observations
     _dots(
         axes,
         spots,
@@ -84,7 +85,8 @@ def plot_residuals(result: Calibration) -> Figure:
 def plot_histogram(result: Calibration) -> Figure:
     """Plot a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation."""
     figure, axes = single("Residual histogram")
-    errors, sigma = _used(result)[1].ravel(), max(result.rms / math.sqrt(2), 1e-12)
+    errors = _used(result)[1].ravel()
+    sigma = max(result.rms / math.sqrt(2), 1e-12)
     edges = np.linspace(-5 * sigma, 5 * sigma, 52)
     axes.hist(errors.clip(edges[0], edges[-1]), edges.tolist(), color=BLUE, label="u and v")
     x = np.linspace(edges[0], edges[-1], 200)
@@ -98,7 +100,8 @@ def plot_histogram(result: Calibration) -> Figure:
 def plot_views(result: Calibration) -> Figure:
     """Plot each view's RMS reprojection error."""
     figure, axes = single("Error per view")
-    errors, names = array(result.view_rms), result.observations.names
+    errors = array(result.view_rms)
+    names = result.observations.names
     if len(names) <= MAX_NAMED_VIEWS:
         axes.bar(range(len(names)), errors, color=BLUE)
         labels = [name if len(name) <= LONGEST_NAME else "\u2026" + name[1 - LONGEST_NAME :] for name in names]
@@ -117,7 +120,8 @@ def plot_views(result: Calibration) -> Figure:
 def plot_uncertainty(result: Calibration) -> Figure:
     """The projection error to expect at each pixel, with the observed points over it."""
     figure, axes = single("Projection uncertainty")
-    pixels, spots = result.camera.pixel_grid(64, 48), _used(result)[0]
+    pixels = result.camera.pixel_grid(64, 48)
+    spots = _used(result)[0]
     heat_map(figure, axes, pixels, *result.uncertainty(pixels), "expected error (px)")
     _dots(axes, spots, 2000, s=2, color="white", alpha=0.5, linewidths=0)
     as_image(axes, result.observations.image_size)
@@ -139,9 +143,11 @@ def draw_next_views(result: Calibration, views: list[NextView]) -> Figure:
     )
     sides = torch.lerp(corners[:, None], corners.roll(-1, 0)[:, None], torch.linspace(0, 1, 20).to(points)[:, None])
     for number, view in enumerate(views, 1):
-        placed, colour = view.pose(sides.flatten(0, 1)).detach().view(4, -1, 3), f"C{number - 1}"
+        placed = view.pose(sides.flatten(0, 1)).detach().view(4, -1, 3)
+        colour = f"C{number - 1}"
         pixels, valid = result.camera.project(placed)
-        outline, nearest = array(torch.where(valid[..., None], pixels, torch.nan)), placed.norm(dim=-1).mean(1).argmin()
+        outline = array(torch.where(valid[..., None], pixels, torch.nan))
+        nearest = placed.norm(dim=-1).mean(1).argmin()
         for side, line in enumerate(outline):
             axes.plot(*line.T, color=colour, linewidth=4 if side == nearest else 1.2, solid_capstyle="round")
         u, v = array(pixels[valid & result.camera.contains(pixels)].mean(0)) + max(result.camera.image_size) / 40 * (

@@ -66,7 +66,8 @@ def plot_curves(cameras: Comparison | Mapping[str, Camera]) -> Figure:
     for number, (name, camera) in enumerate(cameras.items()):
         rays, valid = camera.unproject(camera.pixel_grid(17, 13))
         reach = float(camera.projection(rays)[0][valid].norm(dim=-1).max())
-        r, turn = torch.linspace(reach / 200, reach, 200).to(rays), torch.arange(16).to(rays) * (torch.pi / 8)
+        r = torch.linspace(reach / 200, reach, 200).to(rays)
+        turn = torch.arange(16).to(rays) * (torch.pi / 8)
         outward = torch.stack([turn.cos(), turn.sin()], -1)
         distorted, valid = camera.distortion.distort(r[:, None, None] * outward)
         factor = torch.where(valid.all(1), (distorted * outward).sum(-1).mean(1) / r, torch.nan)

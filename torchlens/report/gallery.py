@@ -25,8 +25,10 @@ class Tile(NamedTuple):
 
 
 def tiles(result: Calibration) -> Iterator[Tile]:
-    observations, none = result.observations, np.zeros((0, 2))
-    views, rms = {name: view for view, name in enumerate(observations.names)}, result.view_rms.tolist()
+    observations = result.observations
+    none = np.zeros((0, 2))
+    views = {name: view for view, name in enumerate(observations.names)}
+    rms = result.view_rms.tolist()
     for photograph in result.photographs:
         view = views.get(photograph.name)
         if view is None:
@@ -34,7 +36,8 @@ def tiles(result: Calibration) -> Iterator[Tile]:
             marks = (none, photograph.pixels) if reason else (photograph.pixels, none)
             caption = f"Skipped: {reason}" if reason else "Held out"
         else:
-            pixels, inliers = observations.image_points[view], result.inliers[view]
+            pixels = observations.image_points[view]
+            inliers = result.inliers[view]
             marks = array(pixels[inliers]), array(pixels[observations.seen[view] & ~inliers])
             facts = [counted(len(marks[0]), "point"), f"{rms[view]:.2f} px"]
             facts += [
@@ -54,7 +57,8 @@ def picture(result: Calibration, view: int) -> np.ndarray | None:
 def _drawn(photograph: Photograph, used: np.ndarray, rejected: np.ndarray) -> bytes:
     small = Image.open(io.BytesIO(photograph.thumbnail)).convert("RGB")
     image = small.resize((small.width * _FINE, small.height * _FINE), Image.Resampling.BICUBIC)
-    pen, scale = ImageDraw.Draw(image), np.array(image.size) / photograph.size
+    pen = ImageDraw.Draw(image)
+    scale = np.array(image.size) / photograph.size
     dot, mark = (2.2 if len(used) < 300 else 1.2) * _FINE, 4.5 * _FINE
     for x, y in (used + 0.5) * scale:
         pen.ellipse((x - dot, y - dot, x + dot, y + dot), fill=USED)

@@ -42,9 +42,11 @@ def write_report(result: Calibration | RigCalibration, path: PathLike, photograp
     own photographs instead.
     """
     if isinstance(result, Calibration):
-        template, content = "camera.html", _camera_content(result, photograph)
+        template = "camera.html"
+        content = _camera_content(result, photograph)
     elif photograph is None:
-        template, content = "rig.html", _rig_content(result)
+        template = "rig.html"
+        content = _rig_content(result)
     else:
         raise CalibrationError("A rig's report shows the photographs that it was calibrated from, and takes no other.")
     return write_whole(path, _environment().get_template(template).render(result=result, **content).lstrip())

@@ -38,7 +38,8 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
     rig = result if isinstance(result, Rig) else result.rig
     figure = Figure(figsize=SIZE, layout="constrained")
     axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
-    centres, boards = array(rig.centres), np.zeros((0, 5, 3))
+    centres = array(rig.centres)
+    boards = np.zeros((0, 5, 3))
     if isinstance(result, RigCalibration):
         seen = result.cameras[rig.names[0]].observations
         (left, top, depth), (right, bottom, _) = (
@@ -53,10 +54,12 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
     for board in boards:
         line(board, color="#bbbbbb", linewidth=0.6)
     everything = np.concatenate([centres, boards.reshape(-1, 3)])
-    span, gaps = float(np.ptp(everything, axis=0).max()) or 1.0, np.linalg.norm(centres[:, None] - centres, axis=-1)
+    span = float(np.ptp(everything, axis=0).max()) or 1.0
+    gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)
     size = float(np.clip(0.5 * gaps[gaps > 0].min(initial=span), 0.04 * span, 0.12 * span if len(boards) else span))
     for index, (name, camera, pose) in enumerate(zip(rig.names, rig, array(rig.poses.matrices))):
-        corners, colour = centres[index] + size * _pyramid(camera) @ pose[:3, :3], f"C{index % 10}"
+        corners = centres[index] + size * _pyramid(camera) @ pose[:3, :3]
+        colour = f"C{index % 10}"
         for corner in corners:
             line(np.stack([centres[index], corner]), color=colour, linewidth=0.9)
         line(corners[[1, 2, 3, 0]], color=colour, linewidth=0.9)
@@ -64,7 +67,8 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
         everything = np.concatenate([everything, corners])
     middle = (everything.min(0) + everything.max(0)) / 2
     half = np.maximum(np.ptp(everything, axis=0), 0.3 * np.ptp(everything, axis=0).max()) / 2
-    (left, top, near), (right, bottom, far) = middle - half, middle + half
+    (left, top, near) = middle - half
+    (right, bottom, far) = middle + half
     axes.set(xlim=(left, right), ylim=(near, far), zlim=(bottom, top), xlabel="x", ylabel="z", zlabel="y")
     axes.set_box_aspect(half[[0, 2, 1]], zoom=0.95)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
@@ -82,7 +86,8 @@ def plot_depth_error(result: RigCalibration) -> Figure:
     pairs = result.pairs()[:MOST_PAIRS]
     for number, pair in enumerate(pairs):
         distances = result.usual_distance(pair) * np.geomspace(0.3, 30, 21)
-        found, colour = result.depth_error(distances, pair), f"C{number}"
+        found = result.depth_error(distances, pair)
+        colour = f"C{number}"
         total, own = (np.where(array(found.valid), array(part), np.nan) for part in (found.total, found.calibration))
         axes.plot(distances, total, color=colour, marker=".", markersize=4, label=_plain(" and ".join(pair)))
         if len(pairs) <= 2:
@@ -98,7 +103,8 @@ def plot_depth_error(result: RigCalibration) -> Figure:
 
 def plot_instants(result: RigCalibration) -> Figure:
     """Which camera saw which frame, and each view's RMS error. Blank is unseen."""
-    names, views = result.rig.names, array(result.views)
+    names = result.rig.names
+    views = array(result.views)
     errors = np.stack([array(own.view_rms)[row] for own, row in zip(result.cameras.values(), views)])
     figure = Figure(figsize=(11, 1.5 + 0.25 * len(names)), layout="constrained")
     axes = figure.add_subplot()

@@ -36,14 +36,17 @@ def jacobian(
     requested: Sequence[JacobianRequest],
     loss_scale: float | None,
 ) -> Jacobian:
-    points, passes = batch.points, []
+    points = batch.points
+    passes = []
     for stage, own, request in zip(stages, values, requested):
         passes.append(stage.linearize(points, own, request))
         points = passes[-1].output
     dense = points.new_empty(POSE + sum(len(request.dense) for request in requested) + 1, *batch.pixels.shape)
     errors = torch.sub(points.transpose(0, 1), batch.pixels, out=dense[-1])
 
-    d_output, sparse_parts, start = None, [], POSE
+    d_output = None
+    sparse_parts = []
+    start = POSE
     for stage, request, linearized in reversed(list(zip(stages, requested, passes))):
         out = dense[:POSE] if stage.per_view else dense[start : start + len(request.dense)]
         start += len(request.dense)

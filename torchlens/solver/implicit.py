@@ -39,7 +39,9 @@ def differentiable_state(fit: Fit, observations: Observations, unit_weight: floa
 
     As for the lens's inverse, Newton steps with a frozen Hessian move nothing and carry the derivatives.
     """
-    layout, views, values = fit.problem.layout, fit.problem.views, fit.values
+    layout = fit.problem.layout
+    views = fit.problem.views
+    values = fit.values
     # A parameter that is at a bound stays there when the observations change a little.
     at_bound = {name for name, ends in layout.ranges.items() if min(abs(values[name] - end) for end in ends) < 1e-9}
     problem = fit.problem.freeing([group for group in layout.columns if group[0] not in at_bound], layout.moves_local)

@@ -31,7 +31,8 @@ class Layout:
             raise ValueError("Every stage and every parameter of a chain needs a name of its own.")
         self.main = self.names[: len(self.names) - len(stages[0].names)] if stages[0].local else self.names
         self.moves_local = local and bool(stages[0].local)
-        self._blocks, start = {}, 0
+        self._blocks = {}
+        start = 0
         for stage in reversed(stages):
             self._blocks[stage.name] = slice(start, start + len(stage.names))
             start += len(stage.names)
@@ -75,18 +76,18 @@ class Layout:
         return shared[..., len(self.main) :]
 
     def apply_step(self, shared: Tensor, step: Tensor) -> Tensor:
-        """Add a step ``(T, F)`` in the columns. If the local parameters are free, their step follows in the same
-        tensor.
-        """
+        """Add a step ``(T, F)`` in the columns. The step of any free local parameters follows in the same tensor."""
         count = len(self.columns)
         if self.moves_local:
-            shared, step = shared + torch.nn.functional.pad(step[:, count:], (len(self.main), 0)), step[:, :count]
+            shared = shared + torch.nn.functional.pad(step[:, count:], (len(self.main), 0))
+            step = step[:, :count]
         return self.within_ranges(torch.addmm(shared, step, self.selection(shared.device))) if count else shared
 
     def within_ranges(self, shared: Tensor) -> Tensor:
         if not self.ranges:
             return shared
-        names, (low, high) = list(self.ranges), shared.new_tensor(list(self.ranges.values())).T
+        names = list(self.ranges)
+        (low, high) = shared.new_tensor(list(self.ranges.values())).T
         return self.put(shared, names, self.take(shared, *names).clamp(low, high))
 
     def step_bounds(self, shared: Tensor) -> Tensor:
@@ -101,9 +102,12 @@ class Layout:
     @cached_property
     def requested(self) -> list[JacobianRequest]:
         """The derivatives that each stage must give, in the order of the chain."""
-        moving, requested, needed_earlier = set(self.moving), [], False
+        moving = set(self.moving)
+        requested = []
+        needed_earlier = False
         for stage in self._stages:
-            names, local = () if stage.local else stage.names, bool(stage.local) and self.moves_local
+            names = () if stage.local else stage.names
+            local = bool(stage.local) and self.moves_local
             own = [(index, name in stage.sparse) for index, name in enumerate(names) if name in moving]
             dense, sparse = (tuple(index for index, is_sparse in own if is_sparse == kind) for kind in (False, True))
             requested.append(JacobianRequest(dense, sparse, local, needed_earlier))

@@ -102,7 +102,8 @@ class _LevenbergMarquardt:
         predicted = _host(decrease)
         is_small = np.abs(predicted) <= self.cost_floor + self.tolerance * self.cost
         done = self.active & is_small & (self.rejected | (self.damping < max(NEGLIGIBLE_DAMPING, self.tolerance)))
-        self.converged, self.active = self.converged | done, self.active & ~done
+        self.converged = self.converged | done
+        self.active = self.active & ~done
         if done.any():
             self._take_last_step(done, shared_step, pose_step)
         if not self.active.any():
@@ -163,7 +164,8 @@ class _LevenbergMarquardt:
         index = self._on_device(np.flatnonzero(self.active))
         problem, state = self.problem.select_trials(index), self.state.select_trials(index)
         rest = _LevenbergMarquardt(problem, state, self.tolerance, Progress(iterations=self.iterations))
-        rest.damping, rest.rejected = self.damping[self.active], self.rejected[self.active]
+        rest.damping = self.damping[self.active]
+        rest.rejected = self.rejected[self.active]
         return self.fit().with_trials(index, rest.run(max_iterations))
 
 

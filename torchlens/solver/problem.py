@@ -181,7 +181,8 @@ class Problem:
         shared = state.shared if single else state.shared.repeat_interleave(self.views.u.shape[1], 0)
         rotations, translations = state.rotation.flatten(0, 1), state.translation.flatten(0, 1)
         for chunk in self._chunks:
-            own, pose = shared if single else shared[chunk.rows], (rotations[chunk.rows], translations[chunk.rows])
+            own = shared if single else shared[chunk.rows]
+            pose = (rotations[chunk.rows], translations[chunk.rows])
             yield chunk, [Values(self.layout.block(own, stage.name).T[..., None], *pose) for stage in self.stages]
 
     def residuals(self, state: State) -> Tensor:
@@ -203,9 +204,7 @@ class Problem:
             yield chunk.rows, chain.jacobian(chunk.stages, chunk.batch, values, self.layout.requested, self.loss_scale)
 
     def jacobians(self, state: State) -> tuple[Tensor, Tensor]:
-        """Return the Jacobians of the weighted residuals for the pose ``(T, V, N, 2, 6)`` and for the layout's
-        columns.
-        """
+        """Return the weighted residuals' Jacobians, for the pose ``(T, V, N, 2, 6)`` and for the layout's columns."""
         parts = [
             torch.cat([each.dense[:POSE], *map(as_dense, each.sparse_parts), each.dense[POSE:-1]]).permute(2, 3, 1, 0)
             for _, each in self._jacobians(state)
@@ -214,9 +213,7 @@ class Problem:
         return jacobians[..., :POSE], jacobians[..., POSE:]
 
     def normal_equations(self, state: State) -> NormalEquations:
-        """Return the normal equations of the points of all processes, the penalties and the prior on local
-        parameters.
-        """
+        """Return the normal equations of all processes' points, with the penalties and the local prior."""
         own = self.observation_equations(state)
         cost, shared = self.reduce(own.cost), self.reduce(own.shared)
         if self.penalties:
@@ -227,7 +224,8 @@ class Problem:
 
     def observation_equations(self, state: State) -> NormalEquations:
         """Return the normal equations of this process's points alone, with one matrix product per chunk."""
-        (trials, count), layout = self.views.u.shape[:2], self.layout
+        (trials, count) = self.views.u.shape[:2]
+        layout = self.layout
         size = len(layout.moving) + 1
         costs, pose_rows, local = [], [], []
         shared = state.shared.new_zeros(trials, size, size)
@@ -260,7 +258,9 @@ class Problem:
 
     def _with_local(self, equations: NormalEquations, parts: list[tuple[Tensor, Tensor, Tensor]]) -> NormalEquations:
         """Join the chunks' local products."""
-        (trials, count), stage, zeros = self.views.u.shape[:2], self.stages[0], equations.shared.new_zeros
+        (trials, count) = self.views.u.shape[:2]
+        stage = self.stages[0]
+        zeros = equations.shared.new_zeros
         size = len(stage.names)
         blocks = sum((part[0] for part in parts), zeros(trials, size // stage.local, stage.local, stage.local))
         rows = sum((part[1] for part in parts), zeros(trials, size, len(self.layout.moving) + 1))
@@ -270,10 +270,8 @@ class Problem:
     def _with_local_prior(self, equations: NormalEquations, state: State) -> NormalEquations:
         assert equations.local is not None
         assert equations.local_rows is not None
-        values, prior = (
-            self.layout.local(state.shared).expand(len(equations.cost), -1),
-            self.stages[0].prior_weight ** 2,
-        )
+        values = self.layout.local(state.shared).expand(len(equations.cost), -1)
+        prior = self.stages[0].prior_weight ** 2
         blocks, rows = self.reduce(equations.local), self.reduce(equations.local_rows)
         blocks.diagonal(dim1=-2, dim2=-1).add_(prior)
         rows[..., -1] += prior * values

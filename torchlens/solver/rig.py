@@ -47,8 +47,11 @@ class CameraBlock(Block):
     """The parameters of one camera's own stages and its extrinsics, each named ``label.name``."""
 
     def __init__(self, label: str, alone: Problem) -> None:
-        self.label, self.name, self.stages = label, f"camera {label}", _split(alone.stages)[1]
-        self.penalties, self.penalty_names = alone.penalties, alone.layout.names
+        self.label = label
+        self.name = f"camera {label}"
+        self.stages = _split(alone.stages)[1]
+        self.penalties = alone.penalties
+        self.penalty_names = alone.layout.names
         own = [name for stage in reversed(self.stages) for name in stage.names]
         self._renamed = {name: f"{label}.{name}" for name in (*own, *EXTRINSICS)}
         self.names = tuple(self._renamed.values())
@@ -242,13 +245,16 @@ class RigProblem(Problem):
         return NormalEquations(costs, costs[:, None], total.pose_rows.transpose(0, 1), costs[:, None, None].clone())
 
     def _empty_equations(self, like: Tensor) -> NormalEquations:
-        size, count, zeros = len(self.layout.columns) + 1, len(self.pivots), like.new_zeros
+        size = len(self.layout.columns) + 1
+        count = len(self.pivots)
+        zeros = like.new_zeros
         equations = NormalEquations(
             zeros(1), zeros(1, len(self.camera_index)), zeros(1, count, POSE, POSE + size), zeros(1, size, size)
         )
         if not self.layout.moves_local:
             return equations
-        values, each = len(self.stages[0].names), self.stages[0].local
+        values = len(self.stages[0].names)
+        each = self.stages[0].local
         return equations._replace(
             local=zeros(1, values // each, each, each),
             local_rows=zeros(1, values, size),
@@ -256,10 +262,13 @@ class RigProblem(Problem):
         )
 
     def _add(self, total: NormalEquations, rig_camera: RigCamera, own: NormalEquations, pose_jacobians: Tensor) -> None:
-        """Add one camera's equations to ``total``. ``pose_jacobians`` has the frame's 6 columns, then free
-        extrinsics.
+        """Add one camera's equations to ``total``.
+
+        ``pose_jacobians`` has the frame's 6 columns, and then those of the free extrinsics.
         """
-        frame_index, columns, count = self.frame_index[rig_camera.rows], rig_camera.columns, len(rig_camera.moving)
+        frame_index = self.frame_index[rig_camera.rows]
+        columns = rig_camera.columns
+        count = len(rig_camera.moving)
         rows = pose_jacobians.mT @ own.pose_rows[0]
         rows = torch.cat([rows[..., :POSE] @ pose_jacobians, rows[..., POSE:]], -1)
         extrinsics_block = rows[:, POSE:, POSE:].sum(0)

@@ -64,10 +64,8 @@ def _with_local(problem: Problem, equations: NormalEquations, damping: Tensor | 
     pose_blocks, node_blocks = (
         _damped_blocks(each, damping) for each in (equations.pose_rows[..., :POSE], equations.local)
     )
-    pose_rows, cross = (
-        equations.pose_rows[..., POSE:].flatten(1, 2) * moves,
-        equations.local_poses.flatten(1, 2) * moves,
-    )
+    pose_rows = equations.pose_rows[..., POSE:].flatten(1, 2) * moves
+    cross = equations.local_poses.flatten(1, 2) * moves
     if problem.is_split or cross.shape[1] >= cross.shape[2]:
         poses, local, (_, fill_in) = _block_solve(
             pose_blocks, pose_rows, cross, node_blocks, equations.local_rows, problem

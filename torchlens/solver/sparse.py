@@ -18,7 +18,8 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
     """
     crosses = [_with_dense(sparse_parts, jacobian.dense) for sparse_parts in jacobian.sparse_parts]
     edges = [0, *itertools.accumulate(cross.shape[1] for cross in crosses)]
-    spans, count = [slice(*pair) for pair in itertools.pairwise(edges)], edges[-1]
+    spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+    count = edges[-1]
     for (first, rows), (second, columns) in itertools.combinations_with_replacement(
         zip(jacobian.sparse_parts, spans), 2
     ):

@@ -19,12 +19,15 @@ def compute_step(
 
     If ``shared`` is given, the step keeps those parameters within their bounds.
     """
-    reduced, diagonal = schur_complement(problem, equations, damping), equations.shared.diagonal(dim1=1, dim2=2)[:, :-1]
-    matrix, slope = damped(reduced.matrix[:, :-1, :-1], diagonal, damping[:, None]), reduced.matrix[:, :-1, -1:]
+    reduced = schur_complement(problem, equations, damping)
+    diagonal = equations.shared.diagonal(dim1=1, dim2=2)[:, :-1]
+    matrix = damped(reduced.matrix[:, :-1, :-1], diagonal, damping[:, None])
+    slope = reduced.matrix[:, :-1, -1:]
     negative_step = torch.linalg.solve_ex(matrix, slope)[0]
     bounded = shared is not None and bool(problem.layout.ranges)
     if shared is not None and bounded:
-        (down, up), bound_weights = problem.layout.step_bounds(shared), torch.zeros_like(diagonal)
+        (down, up) = problem.layout.step_bounds(shared)
+        bound_weights = torch.zeros_like(diagonal)
         for _ in problem.layout.ranges:
             allowed = (-negative_step[..., 0]).clamp(down, up)
             bound_weights = torch.where(allowed != -negative_step[..., 0], _BOUND_WEIGHT * diagonal, bound_weights)
@@ -35,10 +38,8 @@ def compute_step(
     predicted_decrease = torch.baddbmm(equations.shared[:, -1:, -1:], reduced.matrix[:, -1:], back)
     if bounded:
         predicted_decrease = predicted_decrease + negative_step.mT @ (slope - matrix @ negative_step)
-    pose_step, step = (
-        torch.bmm(reduced.poses.flatten(1, 2), back).view(reduced.poses.shape[:-1]),
-        -negative_step[..., 0],
-    )
+    pose_step = torch.bmm(reduced.poses.flatten(1, 2), back).view(reduced.poses.shape[:-1])
+    step = -negative_step[..., 0]
     if reduced.local is not None:
         step = torch.cat([step, torch.bmm(reduced.local, back)[..., 0]], 1)
     return step, pose_step, predicted_decrease.view(-1)

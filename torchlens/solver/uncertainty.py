@@ -25,7 +25,9 @@ def estimate_covariance(fit: Fit) -> Covariance:
 
     A direction that the data does not determine gets a huge variance, and never zero.
     """
-    problem, layout, equations = fit.problem, fit.problem.layout, fit.equations
+    problem = fit.problem
+    layout = fit.problem.layout
+    equations = fit.equations
     reduced = schur_complement(problem, equations, variances=True)
     scale = equations.shared.diagonal(dim1=1, dim2=2)[:, :-1].clamp(min=1e-100).rsqrt()[..., None]
     eigenvalues, vectors = torch.linalg.eigh((reduced.matrix[:, :-1, :-1] * scale * scale.mT).nan_to_num(0.0, 0.0, 0.0))

@@ -70,7 +70,8 @@ def stored_order(problem: Problem) -> list[int]:
     """Return the solver's columns as a checkpoint orders them: distortion, projection, other stages, intrinsics."""
     if isinstance(problem, RigProblem):
         return list(range(len(problem.layout.columns)))
-    camera, columns = problem.camera, problem.layout.columns
+    camera = problem.camera
+    columns = problem.layout.columns
     rank = dict.fromkeys(camera.distortion.names, 0) | dict.fromkeys(camera.projection.names, 1)
     rank |= dict.fromkeys(INTRINSICS, 3)
     return sorted(range(len(columns)), key=lambda column: rank.get(columns[column][0], 2))

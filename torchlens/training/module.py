@@ -128,7 +128,7 @@ class CalibrationModule(Run, pl.LightningModule):
         if stage == "fit":
             reuse.prepare(self.trainer, is_new=self._progress().iterations == 0, validates=self.validation is not None)
 
-    def teardown(self, stage: str) -> None:
+    def on_fit_end(self) -> None:
         reuse.restore(self.trainer)
 
     def on_fit_start(self) -> None:
@@ -209,7 +209,8 @@ class CalibrationModule(Run, pl.LightningModule):
             optimizer.step(closure=closure)
         if not latest[0].isfinite() and not any(parameter.any() for parameter in parameters):
             raise CalibrationError("The loss is not finite where the optimiser starts.")
-        loss, before = latest[-1], float(self.progress[-1])
+        loss = latest[-1]
+        before = float(self.progress[-1])
         done = bool(abs(before - loss) <= STALLED * abs(loss) + 1e-20)
         if (scheduler := self.lr_schedulers()) is not None:
             _step(scheduler, loss)
@@ -223,7 +224,8 @@ class CalibrationModule(Run, pl.LightningModule):
     @torch.no_grad()
     def _rewhiten(self, stalled: bool, finite: bool) -> bool:
         """Whiten again if the state has moved far from where it was whitened. Return whether the run is done."""
-        state, optimizer = self._state(), self._optimizer()
+        state = self._state()
+        optimizer = self._optimizer()
         fit = Fit.at(self.problem, state)
         share = fit.cost / self.offsets.unit
         if not share < (torch.inf if self.own_loss else REWHITEN_FACTOR) or not finite:
@@ -254,7 +256,8 @@ class CalibrationModule(Run, pl.LightningModule):
         super().on_load_checkpoint(checkpoint)
         if self.method == "lm":
             return
-        ours, (group,) = checkpoint["torchlens"], checkpoint["optimizer_states"][0]["param_groups"]
+        ours = checkpoint["torchlens"]
+        (group,) = checkpoint["optimizer_states"][0]["param_groups"]
         # A checkpoint without these was whitened where model selection ended.
         self.offsets.unit = ours["unit"] / self._cost_scale if "unit" in ours else max(self.prepared_cost, 1e-12)
         is_new_rate = self.lr != ours.get("lr", OPTIMIZERS[self.method][0]) or (

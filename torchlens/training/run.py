@@ -106,7 +106,8 @@ class Run(nn.Module):
 
     @torch.no_grad()
     def _training_metrics(self, loss: Tensor) -> dict[str, Tensor]:
-        state, problem = self._state(), self.problem
+        state = self._state()
+        problem = self.problem
         metrics = {
             "loss": loss,
             "rms": (problem.errors(state).square().sum() / problem.views.weight.square().sum()).sqrt(),
@@ -166,7 +167,8 @@ class Run(nn.Module):
     @torch.no_grad()
     def result(self) -> Any:
         """Return the calibration so far. If the solver has converged, its optimum is checked as in ``calibrate``."""
-        job, device = self._job, self.prepared.shared.device
+        job = self._job
+        device = self.prepared.shared.device
         state = State(*(part.to(device) for part in self._state()))
         iterations = int(self._progress().iterations)
         fit = Fit.at(self._problem_on(device), state, iterations=iterations)
@@ -195,7 +197,8 @@ class Run(nn.Module):
             views = counted(len(frames), "held-out frame")
         else:  # This also places the views of unknown origin on a deformed target.
             errors = calibration.evaluate(result, self.validation)
-            rms, median = errors.square().mean().sqrt(), errors.median()
+            rms = errors.square().mean().sqrt()
+            median = errors.median()
             views = counted(len(self.validation), "held-out view")
         result.held_out_rms = self._held_out_rms = float(rms)
         return f"On {views}: RMS {rms:.4f} px, median {median:.4f} px."

@@ -19,7 +19,7 @@ def doubts(observations, model="brown", robust=False, **options):
 
 
 @torch.no_grad()
-def test_predicted_spread_matches_a_thousand_trials():
+def test_predicted_covariance_matches_a_thousand_trials():
     virtual = tl.VirtualCamera(brown_camera(), views=20, fill=0.3)
     truth, clean = virtual.camera, virtual.observe()
     noisy = clean.image_points.repeat(1000, 1, 1) + 0.3 * torch.randn(20_000, 54, 2, dtype=torch.float64)

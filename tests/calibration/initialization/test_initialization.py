@@ -20,7 +20,7 @@ def test_one_view_of_a_solid_target(name):
     assert pixel_gap(camera, tl.calibrate(seen, name, skew=True).camera) < 1e-5
 
 
-def test_distant_flat_targets_end_the_right_way_round():
+def test_the_planar_pose_ambiguity_is_resolved_for_distant_targets():
     virtual = tl.VirtualCamera(tl.Camera.from_model("pinhole", (1280, 960), fx=9000), views=30)
     result = tl.calibrate(virtual.observe(0.2), "pinhole", robust=False)
     assert (result.poses.rotation - virtual.poses.rotation).norm(dim=-1).max() < 0.05

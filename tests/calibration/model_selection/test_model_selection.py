@@ -69,7 +69,7 @@ def test_advice_goes_to_the_side_that_was_not_seen():
     first = result.next_views(1)[0]
     assert "left" in first.place
     assert "left" in result.accuracy().where[0]
-    assert any("is a guess" in warning for warning in result.warnings)
+    assert any("is unreliable" in warning for warning in result.warnings)
     # The edge that is named is the one that is nearest.
     placed = first.pose(result.observations.target_points[0])[0].detach()
     towards = {"left": (-1, 0), "right": (1, 0), "top": (0, -1), "bottom": (0, 1)}[first.nearer]
@@ -83,14 +83,14 @@ def test_a_fisheyes_unseen_rim_is_not_passed_over_in_silence():
     ahead = seen.seen & (camera.unproject(seen.image_points)[0][..., 2] > 0.05)
     result = tl.calibrate(tl.Observations(seen.target_points, seen.image_points, seen.image_size, seen=ahead))
     assert result.accuracy().worst < 1
-    assert "at its rim" in result.verdict()[0]
+    assert "leaves out the outer" in result.verdict()[0]
     assert any("harmless" in warning for warning in result.warnings)
 
 
-def test_among_equals_it_takes_what_opencv_can_hold():
+def test_among_equals_it_takes_an_opencv_model():
     result = tl.calibrate(observe(tl.Camera.from_model("eucm", (1280, 960), fx=600, alpha=0.6), 15, partial=True))
     assert result.model == "fisheye"
-    assert result.verdict()[2] == "OpenCV holds it exactly, in cv2.fisheye."
+    assert result.verdict()[2] == "OpenCV-compatible: yes, with cv2.fisheye."
 
 
 def test_the_spline_is_chosen_where_no_formula_fits():

@@ -28,7 +28,7 @@ def test_the_optimum_is_reached_with_no_guess(data, name, model, rms, baselines,
 
 
 @pytest.mark.parametrize("robust", [False, True])
-def test_four_webcams_with_their_intrinsics_held(data, robust):
+def test_four_webcams_with_their_intrinsics_fixed(data, robust):
     given = json.loads((data / "rigs/four-webcams-intrinsics.json").read_text())
     held = {
         name: tl.Camera.from_opencv(own["K"], own["coefficients"], own["image_size"]) for name, own in given.items()

@@ -85,7 +85,7 @@ def test_a_flipped_board_is_not_taken_for_a_camera_upside_down(roll, flips):
     assert not result.skipped
 
 
-def test_mirrored_numbers_and_quarter_turns_are_settled():
+def test_mirrored_numbers_and_rotated_numbers_are_resolved():
     views = observe(pair(), target=tl.targets.Chessboard(6, 6, 0.03))
     grids = views["right"].image_points.view(-1, 6, 6, 2)
     for view, grid in enumerate(grids.clone()):
@@ -131,7 +131,7 @@ def with_late_views(rig, camera, count, shift):
 
 
 @pytest.mark.parametrize(("robust", "count", "shift"), [(True, 1, 0.001), (True, 3, 0.004), (False, 3, 0.02)])
-def test_a_pair_from_two_moments_is_named_and_left_out(robust, count, shift):
+def test_a_pair_from_two_different_frames_is_named_and_left_out(robust, count, shift):
     views, late = with_late_views(pair(), "right", count, shift)
     result = tl.calibrate_rig(views, "brown", robust=robust)
     assert {name: list(own) for name, own in result.skipped.items()} == {"left": late, "right": late}
@@ -162,14 +162,14 @@ def test_cameras_that_nothing_links_are_named():
         tl.calibrate_rig(views, **PLAIN)
 
 
-def test_one_shared_instant_is_taken_as_numbered_with_a_warning():
+def test_one_shared_frame_is_taken_as_numbered_with_a_warning():
     views = observe(pair())
     keep = shared(views)[0]
     views["right"].names = [name if name == keep else f"own{100 + int(name)}" for name in views["right"].names]
     result = tl.calibrate_rig(views, **PLAIN)
     assert pose_gaps(pair(), result.rig)[1] < 1
     assert said(result, "in doubt")
-    assert said(result, "Only one instant")
+    assert said(result, "Only one frame")
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def test_views_are_matched_by_number_and_by_order_on_request(left, right, match)
 
 
 @pytest.mark.parametrize("fixed", ["intrinsics", ["fx", "fy", "cx", "cy", "distortion"]])
-def test_a_given_camera_is_held(fixed):
+def test_a_given_camera_stays_fixed(fixed):
     truth = pair(fisheye())
     views = observe(truth)
     views["right"] = only(views["right"], shared(views)[:2])
@@ -278,7 +278,7 @@ def test_predicted_deviations_match_sampled_ones():
     assert predicted.noise.item() == pytest.approx(noisy.std().item(), rel=0.1)
 
 
-def test_evaluate_refits_one_pose_for_each_instant():
+def test_evaluate_refits_one_pose_for_each_frame():
     views = observe(pair(), 0, flips=0.4)
     assert tl.evaluate(pair(), views).max() < 1e-3
     assert len(tl.evaluate(pair(), views)) == sum(own.point_count for own in views.values())

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.filterwarnings("error::torchlens.CalibrationWarning"),
 )
 def test_what_a_tool_would_reject_is_refitted(format, model, values, tmp_path):
     camera = tl.Camera.from_model(model, (1280, 960), fx=1400, **values)
-    with pytest.raises(tl.CalibrationError, match="cannot hold"):
+    with pytest.raises(tl.CalibrationError, match="cannot represent"):
         tl.save_camera(camera, "camera", format)
     assert conversions.is_accepted(format, conversions.converted(camera, format, tmp_path))
     assert tl.analysis.diff(camera, tl.load_camera("camera")).worst < 0.5

@@ -112,7 +112,7 @@ def test_a_model_that_the_format_lacks_is_refused_or_fitted(tmp_path):
     odd = tl.Camera.from_model("cahvor", (800, 600), fx=640)
     odd = odd.with_values(dict(zip(odd.distortion.names, (0.02, 0.01, 0, -0.1))))
     rig = placed([odd, odd], [[0.1, 0, 0]], [[0, 0.1, 0]])
-    with pytest.raises(tl.CalibrationError, match="cannot hold camera cam0.*convert_rig"):
+    with pytest.raises(tl.CalibrationError, match="cannot represent camera cam0.*convert_rig"):
         tl.save_rig(rig, tmp_path / "stereo.yml")
     converted = tl.convert_rig(rig, "opencv", rotate=True)
     assert converted.cameras["cam1"].difference.degrees > 0.1

@@ -153,7 +153,7 @@ def test_vnl_with_weights_and_negative_pixels(tmp_path):
 
 
 @pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), ("\t", ".")])
-def test_the_quick_way_agrees_with_the_careful_one(delimiter, mark):
+def test_the_numpy_parser_agrees_with_the_csv_parser(delimiter, mark):
     layout = rows.Layout(delimiter, ["view", "u", "note", "focus"], {"view": 0, "u": 1, "focus": 3})
     usual = st.sampled_from(["1", f"2{mark}5", "", " 3 "])
     odd = st.sampled_from(
@@ -165,7 +165,7 @@ def test_the_quick_way_agrees_with_the_careful_one(delimiter, mark):
     @given(st.lists(st.tuples(*[usual | usual | usual | odd] * 4), min_size=1, max_size=2))
     def check(table):
         block = blocks.Block(7, "".join(delimiter.join(row) + "\n" for row in table))
-        if (found := layout.quickly(block, mark)) is not None:
+        if (found := layout.parse_with_numpy(block, mark)) is not None:
             quick.append(found)
             expected = layout.parse_by_cell(block, mark)
             assert found.lines.tolist() == expected.lines.tolist()

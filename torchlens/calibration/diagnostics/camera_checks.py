@@ -183,7 +183,8 @@ def _degenerate_poses(result: Calibration, fit: Fit) -> Iterator[str]:
 
 
 def _undetermined(result: Calibration, setup: ModelSetup, fit: Fit) -> Iterator[str]:
-    fx, std = fit.values["fx"], result.std["fx"]
+    fx = fit.values["fx"]
+    std = result.std["fx"]
     # If the projection has parameters, they are correlated with fx, which is then not the focal length.
     if std > WARNINGS.max_focal_std * fx and not result.camera.projection.names:
         yield (
@@ -194,8 +195,7 @@ def _undetermined(result: Calibration, setup: ModelSetup, fit: Fit) -> Iterator[
     if not setup.automatic and (names := undetermined_parameters(fit, result.std)):
         yield (
             f"The data cannot determine {listed(names)}: very different values fit as well. Choose a simpler model, "
-            "set "
-            "fixed=[...], or add tilted views that reach the image's corners."
+            "set fixed=[...], or add tilted views that reach the image's corners."
         )
 
 
@@ -251,9 +251,8 @@ def _residual_structure(
     elif correlation > WARNINGS.max_correlation and result.rms > 2 * noticeable:
         yield (
             "Structure is left in the residuals: those of neighbouring points have a correlation of "
-            f"{correlation:.2f}. The "
-            "target may be bent or may have moved during exposure, or the model may be too simple. "
-            f"{_structure_advice(setup)}"
+            f"{correlation:.2f}. The target may be bent or may have moved during exposure, or the model may be too "
+            f"simple. {_structure_advice(setup)}"
         )
     elif result.rms > max(WARNINGS.max_rms * diagonal, 1.0):
         yield (

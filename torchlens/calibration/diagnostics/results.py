@@ -39,7 +39,8 @@ def _common_fields(fit: Fit, covariance: Covariance, sse: float, points: int) ->
     """Return the fields that both kinds of result have. Users get ordinary tensors, and never inference tensors."""
     pose_vectors = fit.problem.target_poses(fit.state).to_vectors()
     with torch.inference_mode(False), torch.no_grad():
-        poses, matrix = Poses(*pose_vectors), covariance.shared[0].clone()
+        poses = Poses(*pose_vectors)
+        matrix = covariance.shared[0].clone()
     return {
         "poses": poses,
         "sse": sse,
@@ -52,7 +53,8 @@ def _common_fields(fit: Fit, covariance: Covariance, sse: float, points: int) ->
 
 
 def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Folds | None, in_rig: bool) -> Calibration:
-    problem, observations = fit.problem, job.observations
+    problem = fit.problem
+    observations = job.observations
     inliers = problem.views.weight[0] > 0
     with_outliers = problem
     if not torch.equal(inliers, observations.seen):

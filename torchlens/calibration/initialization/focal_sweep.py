@@ -54,7 +54,8 @@ class InitialGuess(NamedTuple):
 
     @classmethod
     def from_fit(cls, fit: Fit) -> "InitialGuess":
-        camera, values = fit.problem.camera, fit.values
+        camera = fit.problem.camera
+        values = fit.values
         projection_values = [values[name] for name in camera.projection.names]
         scale = float(camera.projection.with_coefficients(projection_values).axis_scale()) if projection_values else 1.0
         others = {name: value for name, value in values.items() if name not in camera.names}

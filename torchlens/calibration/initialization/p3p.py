@@ -26,14 +26,13 @@ def _quartic_roots(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 
 
 def _distances(points: Tensor, rays: Tensor) -> Tensor:
-    """Return the distance of each point along its ray, ``(..., 4, 3)``, by Grunert's quartic (Haralick et al.,
-    1994).
-    """
+    """Return each point's distance along its ray, ``(..., 4, 3)``, by Grunert's quartic (Haralick et al., 1994)."""
     # Side a faces corner 0, and cos_a is the cosine between the rays at its two ends. The same holds for b and c.
     a2, b2, c2 = (points.roll(-1, -2) - points.roll(-2, -2)).square().sum(-1).unbind(-1)
     cos_a, cos_b, cos_c = (rays.roll(-1, -2) * rays.roll(-2, -2)).sum(-1).unbind(-1)
     a, c = a2 / b2, c2 / b2
-    less, more = a - c, a + c
+    less = a - c
+    more = a + c
     both = (1 - more) * cos_a * cos_c
     fourth = (less - 1) ** 2 - 4 * c * cos_a**2
     third = 4 * (less * (1 - less) * cos_b - both + 2 * c * cos_a**2 * cos_b)
@@ -48,7 +47,8 @@ def _distances(points: Tensor, rays: Tensor) -> Tensor:
     three = one * ratio
     # The second point is at one of two places on its ray, and the third side tells which.
     half_gap = (c2 - one**2 * (1 - cos_c**2)).clamp(min=0).sqrt()
-    far, near = one * cos_c + half_gap, one * cos_c - half_gap
+    far = one * cos_c + half_gap
+    near = one * cos_c - half_gap
     far_miss, near_miss = ((two * (two - 2 * three * cos_a) + three**2 - a2).abs() for two in (far, near))
     return torch.stack([one, torch.where(far_miss < near_miss, far, near), three], -1)
 

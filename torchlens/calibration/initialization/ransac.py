@@ -70,7 +70,8 @@ def ransac_p3p(points: Tensor, rays: Tensor, usable: Tensor, shuffle: Tensor) ->
     poses = solve_p3p(*(each.take_along_dim(samples, 1).unflatten(1, (-1, 3)) for each in (points, rays)))
     poses = RigidTransform(poses.rotation.flatten(1, 2), poses.translation.flatten(1, 2))
 
-    points, rays = points[:, : RANSAC.max_points], rays[:, : RANSAC.max_points]
+    points = points[:, : RANSAC.max_points]
+    rays = rays[:, : RANSAC.max_points]
     count = count.clamp(max=RANSAC.max_points)
     real = torch.arange(points.shape[1], device=count.device) < count[:, None]
     mean_ray = (rays * real[..., None]).sum(1, keepdim=True) / count[:, None, None]

@@ -75,7 +75,8 @@ def estimate_zhang(views: Views, centre: Tensor, nominal_focal: float) -> ZhangE
     # The target's two axes are perpendicular and equally long: as complex numbers, their squares sum to zero.
     squares = torch.view_as_complex(homography[..., :2].contiguous()).square()
     squares = squares / homography[..., :2, :2].square().sum((-1, -2))[..., None]
-    across, along = squares[..., :2].sum(-1), squares[..., 2]
+    across = squares[..., :2].sum(-1)
+    along = squares[..., 2]
     ratio2 = -(across.conj() * across).real.nansum(1) / (across.conj() * along).real.nansum(1)
     ratio = torch.where((ratio2 > 1e-2) & (ratio2 < 1e4), ratio2, 1.0).sqrt()
     scale = torch.stack([ratio, ratio, torch.ones_like(ratio)], -1)[:, None, :, None]
@@ -85,7 +86,8 @@ def estimate_zhang(views: Views, centre: Tensor, nominal_focal: float) -> ZhangE
 
 def match_distortion(problem: Problem, shared: Tensor, estimate: ZhangEstimate) -> Tensor:
     """Return ``shared`` ``(T, P)`` with its free coefficients fitted to the division model, by one linear step."""
-    lens, layout = problem.camera.distortion, problem.layout
+    lens = problem.camera.distortion
+    layout = problem.layout
     names = [name for name in lens.names if layout.is_free(name)]
     if not names:
         return shared

@@ -33,7 +33,8 @@ ALTERNATIVES = AlternativeOptions()
 
 def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit) -> Iterator[Rival]:
     """Fit the selection's alternatives to the final points, and yield those that fit as well."""
-    first_stage, final_values = fit.problem.stages[0], fit.values
+    first_stage = fit.problem.stages[0]
+    final_values = fit.values
     corrections = {name: value for name, value in final_values.items() if name not in fit.problem.camera.names}
     variance = effective_variance(fit)
     for setup, values in selection.alternatives:

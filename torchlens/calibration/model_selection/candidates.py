@@ -134,7 +134,8 @@ class Candidates(NamedTuple):
 
     @classmethod
     def from_guess(cls, setup: ModelSetup, guess: InitialGuess) -> "Candidates":
-        candidates, errors = cls([], []), []
+        candidates = cls([], [])
+        errors = []
         for model in candidate_models(setup.views.max_field_angle(guess.state)):
             try:
                 candidates = candidates.adding(replace(setup, model=model), guess)

@@ -48,7 +48,8 @@ def cross_validate(fit: Fit, k_fold: bool = False) -> Tensor:
     The method is leave-one-view-out, to first order. K-fold cross-validation with full refits takes its place for point
     offsets, for very large problems, and on request. With too few views, the errors are those of groups of points.
     """
-    layout, count = fit.problem.layout, fit.problem.views.u.shape[1]
+    layout = fit.problem.layout
+    count = fit.problem.views.u.shape[1]
     is_too_large = count * len(layout.columns) ** 2 > CROSS_VALIDATION.max_elements
     if count < CROSS_VALIDATION.folds:
         return _k_fold_by_points(fit)
@@ -79,7 +80,8 @@ def _k_fold_by_views(fit: Fit) -> Tensor:
 
 
 def _k_fold_by_points(fit: Fit) -> Tensor:
-    views, count = fit.problem.views, 2 * CROSS_VALIDATION.folds
+    views = fit.problem.views
+    count = 2 * CROSS_VALIDATION.folds
     rank = (shuffle_keys(views.u[0], views.v[0]) + (views.weight[0] == 0)).argsort(-1).argsort(-1)
     state, left_out = _fit_folds(fit, rank % count, count)
     return (fit.problem.replace(views=views.repeated(count)).errors(state).square() * left_out).sum((1, 2))

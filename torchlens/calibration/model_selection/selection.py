@@ -89,7 +89,8 @@ def select(
         )
         # The spline is kept as a candidate only if it captures something that no parametric model does.
         if wider.lowest is not candidates.lowest and wider.lowest.beats(candidates.lowest, wider.variance()):
-            candidates, variance = wider, wider.variance()
+            candidates = wider
+            variance = wider.variance()
 
     winner = candidates.preferred(variance)
     selected, fit, errors = winner.setup, winner.fit, winner.errors
@@ -100,7 +101,9 @@ def select(
             with_offsets, cross_validate(fit, k_fold=True), variance, CROSS_VALIDATION.max_parameters
         ):
             selected = replace(selected, deformation=deformation, point_offsets=True)
-            fit, errors, chosen = deformed, with_offsets, chosen | {DEFORMATION}
+            fit = deformed
+            errors = with_offsets
+            chosen = chosen | {DEFORMATION}
 
     limit = winner.fit.cost + SELECTION.alternative_margin * variance
     close = (each for each in candidates.fitted if each is not winner and each.fit.cost < limit)

@@ -13,9 +13,7 @@ from torchlens.geometry.rig import Rig
 
 
 class Baseline(NamedTuple):
-    """The baseline between two cameras. ``length`` is in the target's unit, and ``instants`` counts their shared
-    frames.
-    """
+    """The baseline between two cameras. ``length`` is in the target's unit; ``instants`` counts shared frames."""
 
     first: str
     second: str
@@ -34,10 +32,9 @@ class Baseline(NamedTuple):
 
 @torch.no_grad()
 def baseline(names: Sequence[str], poses: Poses, covariance: Tensor, instants: int) -> Baseline:
-    """Return the baseline of two poses, given the covariance ``(12, 12)`` of their rotation vectors and
-    translations.
-    """
-    rotation, left_jacobian = rotations.to_matrix(poses.rotation), rotations.left_jacobian(poses.rotation)
+    """Return the baseline of two poses, given the covariance ``(12, 12)`` of their rotations and translations."""
+    rotation = rotations.to_matrix(poses.rotation)
+    left_jacobian = rotations.left_jacobian(poses.rotation)
     first, second = -(rotation * poses.translation[..., None]).sum(-2)
     d_centre = rotation.mT @ torch.cat(
         [rotations.cross_matrix(poses.translation) @ left_jacobian, torch.eye(3).to(rotation).expand(2, 3, 3)], -1

@@ -55,7 +55,8 @@ _IMPROVEMENT = 1 - initialization.AMBIGUITY.min_gain
 
 def _allowed_rises(table: ViewTable, problem: RigProblem, errors: Tensor, robust: bool) -> Tensor:
     """Return how far each view's mean squared error may rise above its own."""
-    options, counts = CONSISTENCY, table.point_counts
+    options = CONSISTENCY
+    counts = table.point_counts
     diagonals = errors.new_tensor([math.hypot(*camera.problem.camera.image_size) for camera in problem.cameras])
     noise = table.camera_medians(table.own_errors * counts / (counts - 3), len(diagonals)).clamp(
         min=options.min_noise**2
@@ -81,7 +82,8 @@ def check_frames(table: ViewTable, fit: Fit, symmetries: TargetSymmetries, robus
     table, fit = _regroup_until_stable(table, fit, symmetries, robust)
     if table.linked.all():
         return table, fit
-    problem, shared = rig_problem(fit), fit.state.shared
+    problem = rig_problem(fit)
+    shared = fit.state.shared
     lenient = link_views(table, problem.extrinsics(shared), symmetries, lenient=True)
     if lenient.linked.sum() <= table.linked.sum():
         return table, fit
@@ -98,7 +100,8 @@ def _regroup_until_stable(
 ) -> tuple[ViewTable, Fit]:
     """Link, renumber, flip or unlink views, and refit, until nothing changes."""
     for round_number in range(CONSISTENCY.max_rounds):
-        problem, state = rig_problem(fit), fit.state
+        problem = rig_problem(fit)
+        state = fit.state
         errors = fit.equations.view_costs[0] / table.point_counts
         if (
             round_number == 0
@@ -177,7 +180,9 @@ class _FrameRegrouper(NamedTuple):
             open_frames = []
             for fit in best_fits:
                 if max(fit.rises) < 1 or len(fit.rows) == 1:
-                    linked[fit.rows], poses[fit.rows], symmetry[fit.rows] = True, fit.pose, fit.symmetry
+                    linked[fit.rows] = True
+                    poses[fit.rows] = fit.pose
+                    symmetry[fit.rows] = fit.symmetry
                     improved = improved or fit.cost < _IMPROVEMENT * sum(costs[row] for row in fit.rows)
                 elif len(fit.rows) > 2:
                     worst = sorted(zip(fit.rises, fit.rows), reverse=True)[: CONSISTENCY.removal_candidates]

@@ -104,15 +104,13 @@ def _vote(own: ViewTable, placed: ViewTable, symmetries: TargetSymmetries) -> tu
     if unknown.all() and spread[2] < VOTING.min_normal_spread * spread[0]:
         return extrinsics, (
             "in every frame that it shares with the others, a view shows an unknown part of the board, so the camera "
-            "may "
-            "be off by whole squares. Add shared views of the whole board, or at more tilts."
+            "may be off by whole squares. Add shared views of the whole board, or at more tilts."
         )
     is_different = (hypotheses.rotation * rotation).sum((1, 2)) < 1 + 2 * math.cos(VOTING.ambiguous_angle)
     if (is_different & (costs < costs[best] + VOTING.ambiguous_cost)).any():
         return extrinsics, (
             "its shared views would fit as well if it had numbered the target from another end. The given numbering "
-            "was "
-            "kept. Unless the target has markers, add shared views with the target moved and tilted."
+            "was kept. Unless the target has markers, add shared views with the target moved and tilted."
         )
     return extrinsics, ""
 
@@ -146,7 +144,8 @@ def link_views(
     If ``lenient``, all views agree that are not grossly apart.
     """
     poses = table.in_rig(extrinsics, table.own_poses)
-    count, device = len(extrinsics.rotation), table.camera_index.device
+    count = len(extrinsics.rotation)
+    device = table.camera_index.device
     rows = table.camera_index.new_full((count, len(table.frame_names)), -1)
     rows[table.camera_index, table.frame_index] = torch.arange(len(table), device=device)
 

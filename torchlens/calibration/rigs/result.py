@@ -78,7 +78,8 @@ class RigCalibration:
     def baseline(self, first: str | int = 0, second: str | int = 1) -> Baseline:
         """Return the distance and the rotation angle between two cameras, with their standard deviations."""
         pair = list(chosen_pair(self.rig, (first, second)))
-        names, shared = [self.rig.names[n] for n in pair], int(self.seen[pair].all(0).sum())
+        names = [self.rig.names[n] for n in pair]
+        shared = int(self.seen[pair].all(0).sum())
         return baseline(names, self.rig.poses[pair], self._covariance(pair, False), shared)
 
     def baselines(self) -> list[Baseline]:
@@ -94,7 +95,8 @@ class RigCalibration:
     @torch.no_grad()
     def _common_view(self, pair: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the midpoint of a pair, and the vector from there to where both cameras saw the target."""
-        middle, together = self.rig.centres[list(pair)].mean(0), self.seen[list(pair)].all(0)
+        middle = self.rig.centres[list(pair)].mean(0)
+        together = self.seen[list(pair)].all(0)
         if not together.any():
             return middle, self.rig.poses.matrices[list(pair), 2, :3].mean(0)
         first = self.cameras[self.rig.names[pair[0]]].observations
@@ -112,7 +114,8 @@ class RigCalibration:
         default, the pair is the one that saw the target together most often.
         """
         chosen = chosen_pair(self.rig, pair or self.pairs()[0])
-        (middle, direction), names = self._common_view(chosen), [self.rig.names[n] for n in chosen]
+        (middle, direction) = self._common_view(chosen)
+        names = [self.rig.names[n] for n in chosen]
         distances = as_tensor(distances, torch.float64).to(direction).reshape(-1, 1)
         if not (distances.isfinite() & (distances > 0)).all():
             raise CalibrationError("Distances must be positive and finite, in the target's unit.")
@@ -123,13 +126,12 @@ class RigCalibration:
         )
 
     def rig_at(self, distance: float) -> Rig:
-        """Return the rig of each camera's ``camera_at(distance)``. If an entrance pupil moves, ``rig`` is for far
-        scenes.
-        """
+        """Return the rig of each camera's ``camera_at(distance)``. With a moving pupil, ``rig`` is for far scenes."""
         return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy())
 
     def depth_sentence(self) -> str | None:
-        (first, second), usual = self.pairs()[0], self.usual_distance()
+        (first, second) = self.pairs()[0]
+        usual = self.usual_distance()
         distances = [float(f"{usual * times:.2g}") for times in (1, 3, 10)]
         found = self.depth_error(distances)
         figures = [

@@ -72,7 +72,8 @@ def fit_in_two_stages(problem: RigProblem, state: State, starts: Mapping[str, Fi
 def restart_principal_points(job: Job, fit: Fit, cameras: Sequence[str]) -> Fit:
     """Restart the principal points of these cameras on both sides, if they are still weak, and keep the best fit."""
     std = standard_deviations(fit) if cameras else {}
-    problem, layout = fit.problem, fit.problem.layout
+    problem = fit.problem
+    layout = fit.problem.layout
     for name in cameras:
         setup = job.cameras[name].setup
         if not _is_weak(std, setup, f"{name}."):

@@ -135,7 +135,6 @@ class Accuracy(NamedTuple):
         if self.rim_worst > self.far_off:
             return (
                 "The calibration is unreliable at the image's rim, over 90 degrees off the axis, where the error may "
-                "be "
-                f"{in_pixels(self.rim_worst)}. That is harmless if the rim is dark; otherwise add views there."
+                f"be {in_pixels(self.rim_worst)}. That is harmless if the rim is dark; otherwise add views there."
             )
         return None

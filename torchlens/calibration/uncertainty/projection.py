@@ -84,7 +84,8 @@ def projection_uncertainty(
 
     def variance(anchors: Tensor) -> Tensor:
         anchor_rays, has_ray = camera.unproject(anchors)
-        anchors, anchor_rays = anchors[has_ray], anchor_rays[has_ray].double()
+        anchors = anchors[has_ray]
+        anchor_rays = anchor_rays[has_ray].double()
         sample = anchors[: options.max_anchors], anchor_rays[: options.max_anchors]
         differences = [_squared_difference(each.camera, *sample, pixels, rays) for each in alternatives]
         model_variance = torch.stack(differences).amax(0) / options.alternative_factor**2 if differences else 0.0

@@ -40,7 +40,9 @@ def tags(grey: np.ndarray, count: int) -> dict[int, np.ndarray]:
 
 def row_length(found: dict[int, np.ndarray]) -> int | None:
     """Return the number of tags in a row: the usual difference between a tag's number and that of the tag above."""
-    numbers, middles, steps = list(found), np.array([corners.mean(0) for corners in found.values()]), Counter[int]()
+    numbers = list(found)
+    middles = np.array([corners.mean(0) for corners in found.values()])
+    steps = Counter[int]()
     for number, corners, middle in zip(numbers, found.values(), middles):
         up = (corners[2:].sum(0) - corners[:2].sum(0)) / 2
         gaps = np.linalg.norm(middles - middle - 1.35 * up, axis=1)
@@ -59,7 +61,8 @@ def find(grey: np.ndarray, target: AprilGrid) -> np.ndarray | None:
     sides = np.stack(
         [rough[:, [1, 1, 2, 2]] - rough[:, [0, 0, 3, 3]], rough[:, [3, 2, 2, 3]] - rough[:, [0, 1, 1, 0]]], 2
     )
-    pattern, positions = pattern_of(target), target.points[:, :2]
+    pattern = pattern_of(target)
+    positions = target.points[:, :2]
     axes = torch.zeros(len(positions), 2, 2, dtype=torch.float64)
     axes[numbers] = torch.from_numpy(sides.reshape(-1, 2, 2) / target.tag)
 

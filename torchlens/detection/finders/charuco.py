@@ -47,10 +47,13 @@ def markers(grey: np.ndarray, dictionary: Any) -> dict[int, np.ndarray]:
 def first_marker_votes(grey: np.ndarray, target: Charuco) -> Counter[int]:
     """For each number that the markers could start at, count the visible markers that get the right neighbour."""
     boards = [replace(target, first_marker=0).opencv_board(legacy) for legacy in _layouts(target)]
-    seen, votes = markers(grey, boards[0].getDictionary()), Counter[int]()
-    numbers, middles = list(seen), np.array([corners.mean(0) for corners in seen.values()])
+    seen = markers(grey, boards[0].getDictionary())
+    votes = Counter[int]()
+    numbers = list(seen)
+    middles = np.array([corners.mean(0) for corners in seen.values()])
     for board in boards if seen else ():
-        drawn, own = np.array(board.getObjPoints())[..., :2].mean(1) / target.spacing, Counter[int]()
+        drawn = np.array(board.getObjPoints())[..., :2].mean(1) / target.spacing
+        own = Counter[int]()
         for number, corners, middle in zip(numbers, seen.values(), middles):
             gaps = np.linalg.norm(middles - middle, axis=1)
             nearest = int(np.where(gaps > 0, gaps, np.inf).argmin())

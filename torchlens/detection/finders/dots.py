@@ -34,7 +34,8 @@ def _attempts(grey: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]
 
 def find(grey: np.ndarray, target: CircleGrid) -> np.ndarray | None:
     layout = cv2.CALIB_CB_ASYMMETRIC_GRID if target.asymmetric else cv2.CALIB_CB_SYMMETRIC_GRID
-    shape, count = (target.cols, target.rows), target.cols * target.rows
+    shape = (target.cols, target.rows)
+    count = target.cols * target.rows
     for image, scale, lenient in _attempts(grey):
         blobs = blob_detector(image, count, lenient).detect(image)
         for centres in _groups(blobs, count):
@@ -52,7 +53,8 @@ def _groups(blobs: list[Any], count: int) -> Iterator[np.ndarray]:
     """Yield all the centres, and then those of the blobs that are most alike in size, which leaves out clutter."""
     if len(blobs) < count:
         return
-    centres, sizes = np.array([blob.pt for blob in blobs], np.float32), np.log([blob.size for blob in blobs])
+    centres = np.array([blob.pt for blob in blobs], np.float32)
+    sizes = np.log([blob.size for blob in blobs])
     yield centres[:, None]
     ordered = np.sort(sizes)
     spans = ordered[count - 1 :] - ordered[: len(ordered) - count + 1]

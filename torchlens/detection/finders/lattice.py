@@ -94,7 +94,8 @@ def local_homographies(cells: Tensor, pixels: Tensor) -> BoardToImage:
         distance, nearest = torch.cdist(positions, cells).topk(min(LATTICE.neighbours, len(cells)), largest=False)
         origin = pixels[nearest[:, :1]]
         scale = (pixels[nearest] - origin).norm(dim=-1, keepdim=True).mean(1, keepdim=True)
-        board, image = cells[nearest] - positions[:, None], (pixels[nearest] - origin) / scale
+        board = cells[nearest] - positions[:, None]
+        image = (pixels[nearest] - origin) / scale
         affine = torch.nn.functional.pad(board, (0, 1), value=1.0)
         rows = [
             torch.cat([affine * (axis == 0), affine * (axis == 1), -board * seen, seen], -1)
@@ -119,12 +120,15 @@ def grow(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | N
     if (size := abs(np.linalg.det(axes)) ** 0.5) < LATTICE.min_square_size:
         return None
     smoothed = SmoothedImage(grey, size)
-    positions, corners = torch.from_numpy(cells).double(), torch.from_numpy(pixels)
+    positions = torch.from_numpy(cells).double()
+    corners = torch.from_numpy(pixels)
     found = measure(smoothed, local_homographies(positions, corners), positions, corners, CHECK)
     sign = 1 if (found.contrast.sign().numpy() * parity(cells)).sum() > 0 else -1
     noise = found.noise()
     good = is_confirmed(found, torch.from_numpy(sign * parity(cells)), found.contrast.abs().median(), noise, 1.0)
-    positions, corners, contrast = positions[good], found.pixels[good], found.contrast[good].abs()
+    positions = positions[good]
+    corners = found.pixels[good]
+    contrast = found.contrast[good].abs()
     if len(positions) < LATTICE.min_corners - 2:
         return None
 
@@ -141,12 +145,14 @@ def grow(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | N
         contrast = torch.cat([contrast, found.contrast[good].abs()])
 
     solid = _largest_component(positions)
-    positions, corners = positions[solid], corners[solid]
+    positions = positions[solid]
+    corners = corners[solid]
     if len(positions) < LATTICE.min_corners:
         return None
     for side in SIDES:
         real = ~_clutter_corners(smoothed, positions, corners, side)
-        positions, corners = positions[real], corners[real]
+        positions = positions[real]
+        corners = corners[real]
     borders, in_view = zip(
         *(_find_border(smoothed, local_homographies(positions, corners), positions, side) for side in SIDES)
     )
@@ -186,7 +192,8 @@ def _find_border(
 ) -> tuple[Border | None, bool]:
     """Return where the pattern stops on one side, and whether the image continues beyond that."""
     outward = torch.from_numpy(side).double()
-    along, height = outward.flip(0), positions @ outward
+    along = outward.flip(0)
+    height = positions @ outward
     last = positions[height == height.max()]
     # From each of the last corners, the two squares that meet there are followed outwards.
     offsets = torch.cat([_DEPTHS[:, None] * outward + across * along for across in (-0.3, 0.3)])

@@ -22,7 +22,8 @@ def lattices(grey: np.ndarray) -> Iterator[list[Lattice]]:
 
     def search(factor: float, parts: Sequence[tuple[float, ...]] = ((0, 0, 1, 1),)) -> list[Lattice]:
         image, scale = common.rescale(grey, factor)
-        image, before = common.stretch_contrast(image), len(known)
+        image = common.stretch_contrast(image)
+        before = len(known)
         if factor >= first and is_noise(image):
             return []
         for part in parts:

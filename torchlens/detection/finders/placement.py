@@ -69,7 +69,9 @@ def placements(lattice: Lattice, target: Target) -> list[Placement]:
 
 
 def _fitting(lattice: Lattice, target: Target, edges: list[bool]) -> list[Placement]:
-    first, last, found = lattice.cells.min(0), lattice.cells.max(0), []
+    first = lattice.cells.min(0)
+    last = lattice.cells.max(0)
+    found = []
     for turns in range(4):
         span = np.array([target.cols, target.rows])[:: -1 if turns % 2 else 1] - 1
         choices = [

@@ -32,7 +32,8 @@ def recognises(document: dict[Any, Any]) -> bool:
 
 
 def _per_camera(document: dict[Any, Any], key: str) -> list[Any]:
-    values, count = document["value0"].get(key), len(document["value0"]["intrinsics"])
+    values = document["value0"].get(key)
+    count = len(document["value0"]["intrinsics"])
     if not isinstance(values, list) or len(values) != count or count > limits.KEYS:
         raise CalibrationError(f"{key} needs an entry for each of its {count} cameras.")
     return values
@@ -62,7 +63,8 @@ def _camera(whole: Any, entry: Any, resolution: Any, hints: Hints) -> Camera:
     model = as_name(block_of(entry, "Each of intrinsics").get("camera_type"))
     if model not in _MODELS:
         raise unknown("camera_type", model, _MODELS)
-    (projection, flattening, terms), values = _MODELS[model], block_of(entry.get("intrinsics"), "intrinsics")
+    (projection, flattening, terms) = _MODELS[model]
+    values = block_of(entry.get("intrinsics"), "intrinsics")
     check_unknown_keys(block_of(whole, "value0"), (), None)
     check_unknown_keys(entry, ("camera_type", "intrinsics"), hints)
     # rpmax is where the lens folds, which a camera finds for itself.

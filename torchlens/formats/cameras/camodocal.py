@@ -28,10 +28,8 @@ _MODELS = {
     # Its k1 is the angle's own factor, which is 1.
     "KANNALA_BRANDT": _Model("equidistant", ("mu", "mv", "u0", "v0"), radial_terms(4), ("k2", "k3", "k4", "k5")),
 }
-_BLOCKS, _SIZE = (
-    ("projection_parameters", "distortion_parameters", "mirror_parameters"),
-    ("image_width", "image_height"),
-)
+_BLOCKS = ("projection_parameters", "distortion_parameters", "mirror_parameters")
+_SIZE = ("image_width", "image_height")
 
 
 def recognises(document: dict[Any, Any]) -> bool:
@@ -46,7 +44,8 @@ def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
     name = as_name(document.get("model_type", "")).upper()
     if name not in _MODELS:
         raise unknown("model_type", name, _MODELS)
-    model, values = _MODELS[name], dict[Any, Any]()
+    model = _MODELS[name]
+    values = dict[Any, Any]()
     for block in (block_of(document[key], key) for key in _BLOCKS if document.get(key)):
         for key in block.keys() & values.keys():
             raise CalibrationError(f"It gives {key} twice.")

@@ -69,8 +69,11 @@ def image_size(entry: Mapping[str, Any], centre: Sequence[float], hints: Hints) 
 def windowed(camera: Camera, entry: Mapping[str, Any], hints: Hints) -> Camera:
     """ROS states the whole sensor's camera, and beside it the region and the binning of the images."""
     bins = [max(int(number(entry.get(key, 1), key)), 1) for key in WINDOW_KEYS]
-    region, names = entry.get("roi"), ("x_offset", "y_offset", "width", "height")
-    left, top, (width, height) = 0, 0, camera.image_size
+    region = entry.get("roi")
+    names = ("x_offset", "y_offset", "width", "height")
+    left = 0
+    top = 0
+    (width, height) = camera.image_size
     if isinstance(region, dict) and "x_offset" in region:
         refuse_unknown_keys(region, (*names, "do_rectify"))
         left, top, across, down = (int(number(region.get(name, 0), f"roi's {name}")) for name in names)

@@ -33,7 +33,8 @@ def _switch(key: Any, value: Any) -> bool:
 
 def stated_lens(entry: Mapping[Any, Any], hints: Hints) -> tuple[str | None, list[Any]]:
     """The kind of lens, if the file states one, and the keys that were read for it."""
-    allowed, keys = dict[Any, set[str]](), []
+    allowed = dict[Any, set[str]]()
+    keys = []
     for key, value in entry.items():
         is_loose = plain(key) in ("type", "lens") and isinstance(value, str)  # These may as well name a product.
         if plain(key) in SWITCHES:

@@ -76,10 +76,13 @@ def _camera(entry: dict[Any, Any], hints: Hints) -> Camera:
     fx, skew, cx, _, fy, cy, *_ = _matrix(entry)
     size = hints.size(numbers(entry.get("ImageSize", []), "ImageSize", 0, 2)[::-1] or None)
     if is_fisheye:
-        projection, terms, k = "equidistant", radial_terms(4), numbers(entry[_LENS[2]], _LENS[2], 4)
+        projection = "equidistant"
+        terms = radial_terms(4)
+        k = numbers(entry[_LENS[2]], _LENS[2], 4)
     else:
         radial = numbers(entry.get("RadialDistortion"), "RadialDistortion", 2, 3, 6)
         tangential = numbers(entry.get("TangentialDistortion", [0, 0]), "TangentialDistortion", 2)
         k = [*radial[:2], *tangential, *radial[2:]]
-        projection, terms = "perspective", opencv_terms(len(k))
+        projection = "perspective"
+        terms = opencv_terms(len(k))
     return build([fx, fy, cx, cy, skew], size, terms, k, projection, origin=ORIGIN)

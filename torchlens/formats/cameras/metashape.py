@@ -58,7 +58,8 @@ def _camera(element: Element, hints: Hints) -> Camera:
 
 
 def write(camera: Camera) -> str:
-    (width, height), (fx, fy, cx, cy, skew) = camera.image_size, camera.vector()[:5].tolist()
+    (width, height) = camera.image_size
+    (fx, fy, cx, cy, skew) = camera.vector()[:5].tolist()
     for kind, projection in _PROJECTIONS.items():
         if (k := fitting(camera, projection, METASHAPE)) is not None:
             values = {

@@ -37,7 +37,8 @@ def _value(file: IO[bytes]) -> Any:
 
 def from_archive(content: bytes, path: Path) -> dict[str, Any]:
     with archives.undamaged(), archives.opened(content) as archive:
-        names, document = archive.namelist(), {}
+        names = archive.namelist()
+        document = {}
         if any(name.endswith("/data.pkl") for name in names):
             raise unsupported.torch_file()
         for name in (name for name in names if name.endswith(".npy")):
@@ -86,7 +87,8 @@ def _single(content: bytes, path: Path) -> Any:
 
 def from_arrays(content: bytes, path: Path) -> dict[str, Any]:
     """One file holds one array, so the others are those beside it that are named alike: mtx.npy and dist.npy."""
-    value, own = _single(content, path), _role(path)
+    value = _single(content, path)
+    own = _role(path)
     document = {own[0]: value} if own else {}
     for other in sorted(path.parent.glob("*.[nN][pP][yY]")):
         if own and (role := _role(other)) and role[1] == own[1] and role[0] != own[0]:

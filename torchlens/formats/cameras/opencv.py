@@ -22,7 +22,8 @@ from torchlens.models.spherical import Unified
 
 # Key names vary between programs. These match plain ones, with a camera's label before or after.
 _ORDERED = r"left|right|l|r|(?:cam|camera)?\d+"
-_SIDE, _ANY_SIDE = r"(left|right|\d*)", rf"({_ORDERED}|rgb|colou?r|depth|ir|)"
+_SIDE = r"(left|right|\d*)"
+_ANY_SIDE = rf"({_ORDERED}|rgb|colou?r|depth|ir|)"
 _USUAL_MATRIX = r"cameramatrix|intrinsics?(?:matrix)?|cameramat|mtx|k|m"
 MATRIX_NAMES = rf"(?:camera|cam|calibration|calib|intrinsics?|k)(?:matrix|mtx|mat|intrinsics?|k)|matrix|{_USUAL_MATRIX}"
 LENS_NAMES = (
@@ -81,7 +82,8 @@ def read(document: dict[Any, Any]) -> Cameras:
 
 def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     """Read the extrinsics from ``stereoCalibrate``'s R and T, or else ``stereoRectify``'s R1, R2, P1 and P2."""
-    labels, entry = sorted(read(document), key=natural_order), {plain(key): value for key, value in document.items()}
+    labels = sorted(read(document), key=natural_order)
+    entry = {plain(key): value for key, value in document.items()}
     rotation, translation = (next((key for key in keys if key in entry), None) for keys in (_ROTATIONS, _TRANSLATIONS))
     if len(labels) != 2 or not all(re.fullmatch(_ORDERED, label) for label in labels):
         return None
@@ -118,7 +120,8 @@ def _only(document: Mapping[Any, Any], keys: list[Any], *counts: int) -> list[fl
 
 def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: str | None = None) -> Camera:
     """Build a camera. ``usual`` is the lens model that the format implies if the file states none."""
-    matrices, lenses = _matrix_keys(document), _labelled(_LENS, document)
+    matrices = _matrix_keys(document)
+    lenses = _labelled(_LENS, document)
     entry = _own_entry(document, label, matrices)
     by_name = {plain(key): value for key, value in entry.items()}
     kind, used = stated_lens(entry, hints)

@@ -29,7 +29,8 @@ def matrices(camera: Camera, lengths: tuple[int, ...] = LENGTHS[1:]) -> tuple[li
 
 
 def _own_fields(camera: Camera) -> tuple[Fields, list[list[float]], list[float]]:
-    (matrix, k), (width, height) = matrices(camera), camera.image_size
+    (matrix, k) = matrices(camera)
+    (width, height) = camera.image_size
     scalars: Fields = {"image_width": width, "image_height": height, "fisheye_model": int(len(k) == 4)}
     return scalars, [matrix[:3], matrix[3:6], matrix[6:]], k
 

@@ -30,7 +30,9 @@ def parse(text: str) -> Document:
     key = ""
     for number, line in enumerate((re.split("[#;]", each)[0].strip() for each in text.split("\n")), 1):
         if section := _SECTION.fullmatch(line):
-            name, key, block = section[1].rpartition("/")[2], "", {}
+            name = section[1].rpartition("/")[2]
+            key = ""
+            block = {}
             if name.lower() == "image":
                 size = block
             elif name in cameras:

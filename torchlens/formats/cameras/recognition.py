@@ -71,7 +71,8 @@ def parse_file(path: PathLike) -> Parsed:
             load = numpy_files.from_arrays if content.startswith(archives.ARRAY) else numpy_files.from_archive
             return recognised(load(content, Path(path)))
         unsupported.refuse_bytes(content, Path(path))
-        kind, text = kind_of(content, ""), decode(content)
+        kind = kind_of(content, "")
+        text = decode(content)
         del content
         if kind is not None or not is_text(text):
             raise CalibrationError(f"It is {kind or 'a binary file of an unknown kind'}, and no camera file.")
@@ -148,7 +149,8 @@ def _has_a_matrix(block: dict[Any, Any]) -> bool:
 def _nested(document: dict[Any, Any]) -> Cameras:
     """Read OpenCV-style cameras that are each in a block of their own. Keys beside the blocks apply to all."""
     blocks = {key: value for key, value in document.items() if isinstance(value, dict) and _has_a_matrix(value)}
-    shared, cameras = {key: value for key, value in document.items() if key not in blocks}, Cameras()
+    shared = {key: value for key, value in document.items() if key not in blocks}
+    cameras = Cameras()
     if len(blocks) * len(shared) > limits.CAMERAS:
         raise CalibrationError("It has too many blocks to be a camera file.")
     for name, block in blocks.items():

@@ -182,7 +182,8 @@ def _improves(new: Approximation, old: Approximation, factor: float) -> bool:
 
 
 def _nearest(camera: Camera, format: _Format, rotate: bool) -> Approximation:
-    best, failure = None, CalibrationError("The format has no model to fit.")
+    best = None
+    failure = CalibrationError("The format has no model to fit.")
     for name in format.models:
         try:
             fitted = approximate(

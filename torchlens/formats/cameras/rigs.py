@@ -68,7 +68,8 @@ def load_rig(
         if len(files) == 2 and files[0].read is files[1].read and files[0].read in _ONE_CAMERA_A_FILE:
             return _pair(files, paths, Hints(image_size, fisheye))
         parsed = files[0] if len(files) == 1 else _merged(*files)
-        cameras, extrinsics = parsed.cameras(), parsed.extrinsics(parsed.document)
+        cameras = parsed.cameras()
+        extrinsics = parsed.extrinsics(parsed.document)
     if (
         extrinsics is None
         or extrinsics.keys() != cameras.keys()

@@ -31,7 +31,8 @@ def require_pair(rig: Rig, format: str) -> None:
 def rectified(rig: Rig) -> Rectified:
     """Return the rectification that ``tl.nn.Rectify(rig)`` uses."""
     orientation = PairOrientation.from_rig(rig, None, "auto")
-    (rectifying, baseline), targets = orientation.apply(rig.poses), rectified_cameras(rig, orientation, "same", None)
+    (rectifying, baseline) = orientation.apply(rig.poses)
+    targets = rectified_cameras(rig, orientation, "same", None)
     return Rectified(
         rectifying, *(each(targets, orientation.axis, baseline) for each in (projection_matrices, disparity_matrix))
     )

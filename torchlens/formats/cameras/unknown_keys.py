@@ -78,13 +78,15 @@ def not_understood(key: Any, value: Any) -> CalibrationError:
 
 def check_unknown_keys(entry: Mapping[Any, Any], used: Collection[str], hints: Hints | None) -> None:
     """Check a block that may hold anything. Without ``hints``, unknown numbers cause no warning."""
-    known, unknown = {plain(key) for key in used} | _HARMLESS_NAMES, []
+    known = {plain(key) for key in used} | _HARMLESS_NAMES
+    unknown = []
     for key, value in entry.items():
         if plain(key) in known or _is_nothing(value) or (_FLAG.fullmatch(plain(key)) and _is_on(value)):
             continue
         if names_a_model(key, value):
             raise not_understood(key, value)
-        words, found = _words(key), maybe_numbers(value)
+        words = _words(key)
+        found = maybe_numbers(value)
         if any(map(_ABOUT_THE_LENS.fullmatch, words)):
             continue
         is_matrix = found is not None and len(found) in _MATRIX_SIZES

@@ -19,9 +19,9 @@ _OCAMCALIB_KEYS = {"MappingCoefficients", "taylor_coefficient", "poly_parameters
 
 def pickled(loading: str) -> CalibrationError:
     return CalibrationError(
-        "It is a pickle, which can run code and so is never opened. If you trust it, this Python makes an .npz of it: "
-        f"import numpy, pickle; d = {loading}; "
-        "numpy.savez('camera.npz', **d) if isinstance(d, dict) else numpy.savez('camera.npz', *d)"
+        "It is a pickle, which can run code and so is never opened. If you trust it, this Python makes an .npz of "
+        f"it: import numpy, pickle; d = {loading}; numpy.savez('camera.npz', **d) if isinstance(d, dict) else "
+        "numpy.savez('camera.npz', *d)"
     )
 
 

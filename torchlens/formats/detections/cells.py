@@ -29,7 +29,8 @@ class Cell(NamedTuple):
 
 def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
     """Return the decimal mark of the first unambiguous cell. A cell such as 1,234 is ambiguous."""
-    doubtful, with_whole_numbers = None, set()
+    doubtful = None
+    with_whole_numbers = set()
     for cell in cells:
         if _GROUP_OR_DECIMAL.fullmatch(cell.text):
             doubtful = doubtful or cell

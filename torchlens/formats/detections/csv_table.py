@@ -48,7 +48,8 @@ def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -
     """The cameras come in the order of their names, unless the file has a number for each."""
     table = _table(text, ("camera", "view", "u", "v"), ["camera_number"])
     _require_labels(table, "camera")
-    names, cameras = table.labels["camera"], table.columns["camera"]
+    names = table.labels["camera"]
+    cameras = table.columns["camera"]
     if len(names) > limits.KEYS:
         raise CalibrationError(f"It has more than the limit of {limits.KEYS:,} cameras.")
     places = np.zeros(len(names))
@@ -82,7 +83,8 @@ def _require_room(lengths: list[np.ndarray]) -> None:
 
 def _per_label(table: Table, name: str, kind: str = "view") -> np.ndarray:
     """Takes out a column that is the same in all rows of a view, or of a camera."""
-    values, owners = table.columns.pop(name), table.columns[kind]
+    values = table.columns.pop(name)
+    owners = table.columns[kind]
     first = table.first_rows(kind)
     if (differs := values != values[first][owners]).any():
         row = int(differs.argmax())
@@ -135,7 +137,9 @@ def _seen(table: Table) -> np.ndarray:
 
 def _of_views(table: Table) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Each view's focus and whether its origin is known, if the table says."""
-    columns, focus, known = table.columns, None, None
+    columns = table.columns
+    focus = None
+    known = None
     if "focus" in columns and not np.isnan(columns["focus"]).all():
         table.require(~(columns["focus"] > 0), "focus must be a positive distance, or inf.")
         focus = _per_label(table, "focus")
@@ -162,15 +166,19 @@ def _order(table: Table, keys: list[np.ndarray]) -> np.ndarray:
 
 def _observations(table: Table, hints: Hints, target: Target | None) -> Observations:
     """Build the observations. The table is emptied meanwhile, which lowers the peak memory."""
-    constants, columns = _constants(table), table.columns
+    constants = _constants(table)
+    columns = table.columns
     _require_labels(table, "view")
     table.sort_labels("view", natural_order)
-    keys, seen, (focus, known) = _point_keys(table, target), _seen(table), _of_views(table)
+    keys = _point_keys(table, target)
+    seen = _seen(table)
+    (focus, known) = _of_views(table)
     if "format_version" not in constants:
         refuse_stray_rows(table, keys)
     lengths = np.bincount(columns["view"])
     _require_room([lengths])
-    order, present = _order(table, keys), np.arange(lengths.max()) < lengths[:, None]
+    order = _order(table, keys)
+    present = np.arange(lengths.max()) < lengths[:, None]
     del keys
 
     def padded(*names: str) -> np.ndarray:

@@ -54,7 +54,8 @@ def load_observations(
         image_size: (width, height), unless the file has it.
         target: Needed if the file has no target coordinates of its own.
     """
-    content, hints = _opened(path), Hints(image_size)
+    content = _opened(path)
+    hints = Hints(image_size)
     suffix = Path(path).suffix.lower()
 
     def read(text: Text) -> Observations:

@@ -35,11 +35,13 @@ class Layout(NamedTuple):
 
     def cells(self, block: Block) -> Iterator[tuple[int, list[str]]]:
         """Each row that holds data, with its line."""
-        needed, first = max(self.places.values()) + 1, min(self.places.values())
+        needed = max(self.places.values()) + 1
+        first = min(self.places.values())
         reader = csv.reader(io.StringIO(block.text), delimiter=self.delimiter, skipinitialspace=True)
         try:
             for raw in reader:
-                line, cells = block.first_line + reader.line_num - 1, [cell.strip() for cell in raw]
+                line = block.first_line + reader.line_num - 1
+                cells = [cell.strip() for cell in raw]
                 if not any(cells) or (cells[0].startswith("#") and not any(cells[1:])):
                     continue
                 if len(cells) < needed or any(cells[len(self.header) :]):
@@ -58,7 +60,8 @@ class Layout(NamedTuple):
             raise CalibrationError(f"Line {block.first_line + reader.line_num - 1}: {error}.") from error
 
     def parse_by_cell(self, block: Block, mark: str) -> Rows:
-        rows, columns = list(self.cells(block)), {}
+        rows = list(self.cells(block))
+        columns = {}
         for name, place in self.places.items():
             if name in LABELS:
                 columns[name] = np.array([cells[place] for _, cells in rows], object)
@@ -68,7 +71,8 @@ class Layout(NamedTuple):
 
     def parse_with_numpy(self, block: Block, mark: str) -> Rows | None:
         """Return the same rows as :meth:`parse_by_cell`, or None if the block needs that method."""
-        text, delimiter = block.text, self.delimiter
+        text = block.text
+        delimiter = self.delimiter
         if mark == delimiter or "\0" in text or _EMPTY in text:
             return None
         if '"' in text:
@@ -79,7 +83,8 @@ class Layout(NamedTuple):
         lines = text.split("\n")[:-1]
         numbers = np.arange(len(lines))
         if "" in lines:
-            numbers, lines = numbers[[bool(line) for line in lines]], list(filter(None, lines))
+            numbers = numbers[[bool(line) for line in lines]]
+            lines = list(filter(None, lines))
         try:
             columns = self._loaded(lines, mark)
         except ValueError:
@@ -96,7 +101,8 @@ class Layout(NamedTuple):
             is_sound = column > 0 if name == INFINITE_IN else np.abs(column) <= LARGEST
             if not (is_sound | empty).all():
                 return None
-            column[empty], has_data = np.nan, has_data | ~empty
+            column[empty] = np.nan
+            has_data = has_data | ~empty
         return Rows(block.first_line + numbers, columns) if has_data.all() else None
 
     def _filled(self, text: str) -> str:

@@ -59,10 +59,8 @@ class Table:
                 part.columns[name] = column[rows]
                 if name in self.labels:
                     used, indices = np.unique(column[rows], return_inverse=True)
-                    part.columns[name], part.labels[name] = (
-                        indices.astype(np.int32),
-                        [self.labels[name][n] for n in used],
-                    )
+                    part.columns[name] = indices.astype(np.int32)
+                    part.labels[name] = [self.labels[name][n] for n in used]
         return parts
 
 
@@ -109,15 +107,16 @@ def read_table(text: Text, required: Collection[str], optional: Collection[str],
     def blocks() -> Iterator[Block]:
         return (Block(line, _plain_typography(own)) for line, own in text.blocks(header_line))
 
-    mark, room = (
-        decimal_mark(_cells_with_decimal_mark(blocks(), layout, measures), layout.delimiter),
-        min(text.line_count, limits.POINTS),
-    )
+    mark = decimal_mark(_cells_with_decimal_mark(blocks(), layout, measures), layout.delimiter)
+    room = min(text.line_count, limits.POINTS)
     columns = {name: np.empty(room, np.int32 if name in LABELS else float) for name in layout.places}
-    lines, count, labels = np.empty(room, np.int32), 0, {name: Labels() for name in LABELS if name in columns}
+    lines = np.empty(room, np.int32)
+    count = 0
+    labels = {name: Labels() for name in LABELS if name in columns}
     for block in blocks():
         rows = layout.parse_with_numpy(block, mark) or layout.parse_by_cell(block, mark)
-        start, count = count, count + len(rows.lines)
+        start = count
+        count = count + len(rows.lines)
         require_few_rows(count)
         lines[start:count] = rows.lines
         for name, column in rows.columns.items():

@@ -23,7 +23,9 @@ def _normalized_label(label: str) -> str:
 
 def refuse_stray_rows(table: Table, keys: list[np.ndarray]) -> None:
     """Raise an error for such a row. ``keys`` are the columns that identify a point within a view."""
-    views, labels, u = table.columns["view"], table.labels["view"], table.columns["u"]
+    views = table.columns["view"]
+    labels = table.labels["view"]
+    u = table.columns["u"]
     counts = np.bincount(views)
     small = np.flatnonzero(counts < _FEW)
     if len(small) in (0, len(labels)):
@@ -33,7 +35,8 @@ def refuse_stray_rows(table: Table, keys: list[np.ndarray]) -> None:
     larger = {_normalized_label(label): view for view, label in enumerate(labels) if counts[view] >= _FEW}
     alike = []
     for view in small:
-        row, label = first_row[view], labels[view]
+        row = first_row[view]
+        label = labels[view]
         if counts[view] == 1 and (_SUMMARY.fullmatch(label.rstrip(":")) or np.isclose(2 * u[row], total, 1e-6, 0)):
             raise table.fault(row, f"{label[:40]!r} sums up the other rows, and is no view. Remove it.")
         if (other := larger.get(_normalized_label(label))) is not None:

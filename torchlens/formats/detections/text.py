@@ -32,7 +32,8 @@ class Text:
             while piece := source.read(BLOCK):
                 whole.write(piece.encode("utf-8" if encoding else "latin-1"))
             content = whole.getvalue()
-        self.content, self.line_count = content, content.count(b"\n") + 1
+        self.content = content
+        self.line_count = content.count(b"\n") + 1
         self.head = narrow_text(content[:1_000_000]).lstrip("\ufeff")
 
     def release(self) -> None:
@@ -46,7 +47,9 @@ class Text:
         return end or len(self.content)
 
     def blocks(self, skipped_lines: int = 0) -> Iterator[Block]:
-        start, line, size = 0, skipped_lines + 1, FIRST_BLOCK
+        start = 0
+        line = skipped_lines + 1
+        size = FIRST_BLOCK
         for _ in range(skipped_lines):
             start = self._line_end(start)
         while start < len(self.content):
@@ -55,7 +58,9 @@ class Text:
                 end = self._line_end(max(self.content.find(b'"', end, end + FIRST_BLOCK), end - 1))
             text = narrow_text(self.content[start:end]).lstrip("\ufeff").rstrip("\x1a")
             yield Block(line, text if text.endswith("\n") else text + "\n")
-            start, line, size = end, line + text.count("\n"), BLOCK
+            start = end
+            line = line + text.count("\n")
+            size = BLOCK
 
 
 class Labels(dict[str, int]):

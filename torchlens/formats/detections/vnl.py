@@ -68,16 +68,25 @@ def read(text: Text, hints: Hints, target: Target | None) -> Observations:
         raise CalibrationError(
             "It does not describe the board. Give the target (target.cols=... target.rows=... target.spacing=...)."
         )
-    columns, labels, room, count = _columns(text), Labels(), min(text.line_count, limits.POINTS), 0
+    columns = _columns(text)
+    labels = Labels()
+    room = min(text.line_count, limits.POINTS)
+    count = 0
     lines, views, values = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, len(columns)))
     for block in text.blocks():
         own_lines, own_names, own_values = _rows(block, columns)
-        start, count = count, count + len(own_lines)
+        start = count
+        count = count + len(own_lines)
         require_few_rows(count)
-        lines[start:count], views[start:count], values[start:count] = own_lines, labels.numbered(own_names), own_values
+        lines[start:count] = own_lines
+        views[start:count] = labels.numbered(own_names)
+        values[start:count] = own_values
     text.release()
-    views, names, points = views[:count], list(labels), target.points.numpy()
-    weights, lengths = _weights(values[:count], columns), np.bincount(views, minlength=len(names))
+    views = views[:count]
+    names = list(labels)
+    points = target.points.numpy()
+    weights = _weights(values[:count], columns)
+    lengths = np.bincount(views, minlength=len(names))
     is_missed = (lengths == 1) & (np.bincount(views, weights, len(names)) == 0)
     if is_missed.all():
         raise CalibrationError("No board was found in any of its images.")
@@ -89,7 +98,8 @@ def read(text: Text, hints: Hints, target: Target | None) -> Observations:
     order = np.argsort(views, kind="stable")
     order = order[~is_missed[views[order]]].reshape(-1, len(points))
     found, missed = ([name for name, flag in zip(names, is_missed) if flag == wanted] for wanted in (False, True))
-    weights, everywhere = weights[order], np.ones(order.shape, bool)
+    weights = weights[order]
+    everywhere = np.ones(order.shape, bool)
     observations = of_padded(
         np.tile(points, (len(order), 1, 1)),
         values[order, :2],

@@ -41,7 +41,9 @@ class CameraStage(Stage):
     name = "camera"
 
     def __init__(self, camera: Camera) -> None:
-        self.camera, self.projection, self.lens = camera, camera.projection, camera.distortion
+        self.camera = camera
+        self.projection = camera.projection
+        self.lens = camera.distortion
         self.names = camera.names
         self.sparse = frozenset(self.lens.names if self.lens.has_bumps else ())
         self.ranges = dict(zip(self.projection.names, self.projection.ranges))
@@ -64,7 +66,8 @@ class CameraStage(Stage):
         return CameraValues(fx, fy, cx, cy, skew, block[len(INTRINSICS) : self._lens_start], k)
 
     def forward(self, points: Tensor, values: Values) -> Tensor:
-        own, (x, y, z) = self._unpacked(values.block), points.unbind(1)
+        own = self._unpacked(values.block)
+        (x, y, z) = points.unbind(1)
         rho2 = torch.addcmul(x * x, y, y)
         scale = self.projection.scale(rho2, z, own.projection)
         x, y = self.lens.evaluate(x * scale, y * scale, own.distortion)
@@ -73,7 +76,8 @@ class CameraStage(Stage):
 
     def linearize(self, points: Tensor, values: Values, requested: JacobianRequest) -> Linearized:
         """The tuned path: one tensor per coordinate, and both pixel coordinates at once."""
-        own, (px, py, pz) = self._unpacked(values.block), points.unbind(1)
+        own = self._unpacked(values.block)
+        (px, py, pz) = points.unbind(1)
         of_intrinsics = [INTRINSICS[i] for i in requested.dense if i < len(INTRINSICS)]
         of_projection = [i - len(INTRINSICS) for i in requested.dense if len(INTRINSICS) <= i < self._lens_start]
         of_lens = [i - self._lens_start for i in requested.dense if i >= self._lens_start]
@@ -84,7 +88,8 @@ class CameraStage(Stage):
         if of_lens:
             linear, d_coefficient = self.lens.differentiate(x, y, own.distortion)
         else:
-            linear, d_coefficient = self.lens.linearize(x, y, own.distortion), []
+            linear = self.lens.linearize(x, y, own.distortion)
+            d_coefficient = []
         pixels = x.new_empty(2, *x.shape)
         torch.addcmul(own.cx, linear.x, own.fx, out=pixels[0]).addcmul_(linear.y, own.skew)
         torch.addcmul(own.cy, linear.y, own.fy, out=pixels[1])
@@ -92,7 +97,8 @@ class CameraStage(Stage):
         def backward(d_output: Tensor | None, out: Tensor) -> StageJacobians:
             slopes = self.projection.slopes(rho2, pz, scale, own.projection)
             d_input = x.new_empty(3, 2, *x.shape)
-            d_plane, (d_x, d_y, d_z) = d_input[:2], d_input
+            d_plane = d_input[:2]
+            (d_x, d_y, d_z) = d_input
             torch.stack([linear.xx, linear.yx, linear.xy, linear.yy], out=d_plane.flatten(0, 1))
             own.scale_to_pixels(d_plane)
             d_scale = torch.addcmul(d_x * px, d_y, py)
@@ -129,6 +135,7 @@ class CameraStage(Stage):
 
 def _intrinsics_jacobian(names: list[str], x: Tensor, y: Tensor) -> list[Tensor]:
     """The derivatives of u and of v by each, at the distorted points."""
-    zero, one = torch.zeros_like(x), torch.ones_like(x)
+    zero = torch.zeros_like(x)
+    one = torch.ones_like(x)
     by = {"fx": (x, zero), "fy": (zero, y), "cx": (one, zero), "cy": (zero, one), "skew": (y, zero)}
     return [part for name in names for part in by[name]]

@@ -16,14 +16,16 @@ SAME = 1e-5
 def unique_points(points: Tensor) -> Tensor:
     """Return the distinct points among ``(N, 3)``, in the order that :func:`find_points` needs."""
     keys, order = (points @ points.new_tensor(_DIRECTION)).sort()
-    ordered, size = points[order], (points.amax(0) - points.amin(0)).norm()
+    ordered = points[order]
+    size = (points.amax(0) - points.amin(0)).norm()
     return ordered[torch.cat([keys[:1] == keys[:1], ordered.diff(dim=0).norm(dim=1) > SAME * size])]
 
 
 def find_points(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """The index among ``nodes`` of each of the points ``(..., 3)``, and whether it is one of them."""
     nodes, points = nodes.to(points.device), points.detach().to(nodes.dtype)
-    direction, size = nodes.new_tensor(_DIRECTION), (nodes.amax(0) - nodes.amin(0)).norm()
+    direction = nodes.new_tensor(_DIRECTION)
+    size = (nodes.amax(0) - nodes.amin(0)).norm()
     after = torch.searchsorted(nodes @ direction, (points @ direction).contiguous())
     near = (after[..., None] + torch.arange(-2, 2, device=after.device)).clamp(0, len(nodes) - 1)
     gap, best = (nodes[near] - points[..., None, :]).norm(dim=-1).min(-1, keepdim=True)

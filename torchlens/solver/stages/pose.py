@@ -25,7 +25,8 @@ class ViewPose(Stage):
 
         def backward(d_output: Tensor | None, out: Tensor) -> StageJacobians:
             assert d_output is not None
-            (x, y, z), (d_x, d_y, d_z) = rotated.unbind(1), d_output
+            (x, y, z) = rotated.unbind(1)
+            (d_x, d_y, d_z) = d_output
             about_x, about_y, about_z = out[:3]
             torch.mul(d_z, y, out=about_x).addcmul_(d_y, z, value=-1)
             torch.mul(d_x, z, out=about_y).addcmul_(d_z, x, value=-1)

@@ -8,7 +8,8 @@ from torchlens.solver.stage import JacobianRequest, Linearized, Stage, StageJaco
 
 
 class PupilStage(Stage):
-    name, names = "pupil", Pupil.names
+    name = "pupil"
+    names = Pupil.names
 
     def forward(self, points: Tensor, values: Values) -> Tensor:
         x, y, z = points.unbind(1)
