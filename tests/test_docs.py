@@ -8,6 +8,7 @@ import torchlens as tl
 from tests.manual import BLOCK, PAGES, ROOT, run_examples
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):

@@ -39,15 +39,18 @@ def test_random_lenses_reach_the_optimum_with_no_guess(seed):
     )
 
 
+@pytest.mark.slow
 def test_a_lens_is_learned_from_images():
     assert tl.analysis.diff(*photometric.learn(), align=False).mean < 0.02
 
 
+@pytest.mark.slow
 def test_a_network_learns_through_the_layer():
     uncorrected, learned = predict_distortion.train(steps=80)
     assert learned < uncorrected / 2
 
 
+@pytest.mark.slow
 def test_a_lens_and_a_depth_are_learned_together():
     *_, before, after = view_synthesis.learn(steps=150)
     assert before.mean_px > 5 > 0.5 > after.mean_px

@@ -58,6 +58,7 @@ def private_imports(module, source):
             yield f"{module} uses {name}"
 
 
+@pytest.mark.slow
 def test_packages_are_used_through_their_interfaces():
     found = []
     for path in (*ROOT.glob("torchlens/**/*.py"), *ROOT.glob("experiments/**/*.py")):

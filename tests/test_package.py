@@ -24,6 +24,7 @@ def test_help_does_not_import_torch():
     )
 
 
+@pytest.mark.slow
 def test_the_core_is_light_and_changes_no_global_state():
     code = """
 import logging, sys, torch

@@ -60,6 +60,7 @@ def test_browns_decentring_is_a_tilt_and_a_tangential_term():
     assert math.hypot(*parts.shares.values()) < 0.4 * before
 
 
+@pytest.mark.slow
 def test_stages_find_the_true_terms():
     model = Model("orthogonal_odd", terms=["a2", "a3", "d1"])
     camera = tl.Camera.from_model(model, (1280, 960), fx=1000, a2=-12, a3=2, d1=3)

@@ -11,6 +11,7 @@ from torchlens.analysis.studies import Study
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brown", "fisheye"])
 def test_a_batch_equals_a_loop_and_a_broken_trial_affects_no_other(name):
     seen = observe(random_camera(name), 36)
@@ -90,6 +91,7 @@ def test_a_study_of_focus_recovers_the_lens():
     assert rows["pixel_error"].rms_error < 1e-6
 
 
+@pytest.mark.slow
 def test_a_flipped_pose_moves_no_other_trial():
     """Small, distant boards are fitted almost as well the wrong way round."""
     truth = tl.Camera.from_model("pinhole", (1280, 960), fx=4000)

@@ -97,6 +97,7 @@ def test_everything_fixed_gives_the_pose_of_one_view():
     assert result.camera.values() == virtual.camera.values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brown", "fisheye"])
 def test_gross_outliers_and_a_misnumbered_view(name):
     camera, ratios = random_camera(name).with_values({"skew": 0}), []
@@ -151,6 +152,7 @@ def test_spline_follows_a_lens_and_stays_calm_beyond_the_data():
     assert result.camera.valid_fraction() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("camera", "expected"),
     [
@@ -165,6 +167,7 @@ def test_auto_chooses_the_true_model_and_says_why(camera, expected):
     assert "held-out" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_folds_beyond_the_data_are_reported_or_prevented():
     folded = 0
     for seed in range(5):
@@ -179,6 +182,7 @@ def test_folds_beyond_the_data_are_reported_or_prevented():
     assert folded >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_rational_fits_have_no_pole_among_the_points(seed):
     seen = observe(brown_camera(), 6, 0.4, seed)

@@ -52,6 +52,7 @@ def assert_same(result, expected):
     assert result.warnings == expected.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "brown"])
 @settings(max_examples=3)
 @given(seed=st.integers(1, 1000), weight=st.sampled_from([0.01, 3.0, 1e4]), unit=st.sampled_from([1e-3, 39.37, 1e3]))
@@ -63,6 +64,7 @@ def test_a_camera_does_not_depend_on_how_its_points_are_listed(model, seed, weig
     assert_same(tl.calibrate(rearranged(seen, seed, weight, unit), model), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stretched.csv", "stretched-twin.csv"])
 @pytest.mark.parametrize("model", ["auto", "brown"])
 def test_a_real_camera_does_not_either(data, name, model):

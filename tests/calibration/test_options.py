@@ -61,6 +61,7 @@ def test_square_pixels_take_the_focal_length_that_is_fixed(name, value):
     assert camera.focal.tolist() == [value, value]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_camera", [False, True])
 def test_a_generator_of_fixed_names_serves_every_camera(by_camera):
     views = tl.VirtualRig(pair(), views=8).observe(noise=0.1)

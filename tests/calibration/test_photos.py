@@ -22,6 +22,7 @@ def rms(errors):
     return errors.square().mean().sqrt().item()
 
 
+@pytest.mark.slow
 def test_far_truer_than_an_opencv_script():
     errors = []
     for seed in (100, 101):
@@ -35,6 +36,7 @@ def test_far_truer_than_an_opencv_script():
     assert ours < theirs / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", [BOARD, Charuco(7, 5, 0.03), Charuco(6, 4, 0.03, legacy=True), AprilGrid(4, 3, 0.03)], ids=repr
 )
@@ -46,6 +48,7 @@ def test_guided_refinement_finds_nearly_every_corner_and_measures_it_better(targ
     assert rms(misses(second.observations, truth)) < min(0.05, rms(misses(first.observations, truth)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asymmetric", [False, True])
 def test_the_bias_of_large_dots_is_removed(asymmetric):
     target = CircleGrid(3, 5, 0.03, True) if asymmetric else CircleGrid(4, 3, 0.04)
@@ -81,6 +84,7 @@ def spoiled(kind, image, corners, rng):
     return np.where(cv2.dilate(board, np.ones((141, 141))), image, clutter[:, :640]).astype(np.uint8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["a thumb", "an arm", "a larger board", "a smaller board", "a reflection", "clutter"])
 def test_nothing_else_in_view_adds_a_point(kind):
     (images, truth), rng = scene(), np.random.default_rng(0)
@@ -92,6 +96,7 @@ def test_nothing_else_in_view_adds_a_point(kind):
     assert misses(result.observations, truth).max() < 0.5
 
 
+@pytest.mark.slow
 def test_another_board_alone_is_not_taken_for_a_part_of_ours():
     other = pasted(np.full((480, 640), 150, np.uint8), chequer(6, 4, 40, 30), np.zeros((1, 2)))
     result = tl.calibrate_photos([*scene().images[:6], other], BOARD, "brown")
@@ -105,6 +110,7 @@ def test_cut_off_boards_alone_are_enough():
     assert result.camera.values()["fx"] == pytest.approx(CAMERA.values()["fx"], rel=0.005)
 
 
+@pytest.mark.slow
 def test_an_unknown_origin_is_said_in_the_result_and_the_files(tmp_path):
     images, truth = scene(Chessboard(9, 6, 0.025))
     middle = cv2.convexHull(truth.image_points[0].view(6, 9, 2)[:, 2:7].reshape(-1, 2).int().numpy())
@@ -161,6 +167,7 @@ def test_the_window_is_chosen_by_held_out_views(better):
     )
 
 
+@pytest.mark.slow
 def test_boards_that_no_window_suits_keep_their_points():
     """Only the very corners are where they should be: the edges between them wander from view to view."""
     (images, truth), rng, warped = scene(), np.random.default_rng(0), []
@@ -175,6 +182,7 @@ def test_boards_that_no_window_suits_keep_their_points():
     assert rms(misses(second.observations, truth)) <= 1.02 * rms(misses(first.observations, truth))
 
 
+@pytest.mark.slow
 def test_images_a_pixel_larger_or_saved_rotated(tmp_path):
     images, truth = scene()
     images = [images[n] for n in WHOLE] + [
@@ -190,6 +198,7 @@ def test_images_a_pixel_larger_or_saved_rotated(tmp_path):
     assert any("neither way: 9.png (480 x 640)" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_symmetric_lens_cannot_say_which_way_a_file_was_rotated():
     images = tl.VirtualCamera(
         tl.Camera.from_model("ma4", (640, 480), fx=520, k1=-0.2), BOARD, views=6, fill=0.5
@@ -199,6 +208,7 @@ def test_a_symmetric_lens_cannot_say_which_way_a_file_was_rotated():
     assert any("too symmetric to show which way" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_chessboards_size_is_worked_out_or_corrected():
     images, truth = scene()
     result = tl.calibrate_photos(images, model="brown")
@@ -214,6 +224,7 @@ def test_an_aprilgrid_is_not_worked_out_to_be_a_chessboard():
         tl.calibrate_photos(scene(AprilGrid(4, 3, 0.03)).images[:4])
 
 
+@pytest.mark.slow
 def test_sharp_and_different_frames_of_a_video(tmp_path):
     images = [scene().images[n] for n in WHOLE]
     writer = cv2.VideoWriter(str(tmp_path / "film.avi"), cv2.VideoWriter_fourcc(*"MJPG"), 25, (640, 480))

@@ -47,6 +47,7 @@ def test_noise_free_views_give_back_the_pupil_and_the_far_camera():
     assert tl.evaluate(result, seen[1::2]).max() < 1e-5 < 0.3 < tl.evaluate(result.camera, seen[1::2]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_auto_finds_the_pupil(seed):
     seen = near_fisheye(seed=seed).observe(0.1)
@@ -57,6 +58,7 @@ def test_auto_finds_the_pupil(seed):
     assert "for far scenes" in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 def test_the_pupils_deviation_matches_its_scatter():
     virtual = near_fisheye(views=10)
     results = [tl.calibrate(virtual.observe(0.1), "fisheye", pupil=True, robust=False) for _ in range(60)]
@@ -65,6 +67,7 @@ def test_the_pupils_deviation_matches_its_scatter():
         assert np.mean([each.std[name] for each in results]) == pytest.approx(scatter, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fisheye", "spline"])
 def test_the_camera_for_a_distance(model):
     result = tl.calibrate(near_fisheye().observe(), model, pupil=True)
@@ -93,12 +96,14 @@ def test_each_points_offset_is_found_with_its_deviation():
     assert len(result.std) == len(result.covariance) == len(smooth.std)
 
 
+@pytest.mark.slow
 def test_auto_finds_misprinted_points_and_a_true_board_gets_none():
     assert tl.calibrate(misprinted()[0].observe(0.1)).target_shape.offsets is not None
     true = tl.calibrate(misprinted(size=0)[0].observe(0.1), "brown", target_warp="points")
     assert true.target_shape.offsets.abs().max() < 2e-5
 
 
+@pytest.mark.slow
 def test_a_board_of_two_thousand_points():
     board, offsets = tl.targets.Chessboard(50, 40, 0.006), 1e-4 * torch.randn(2000, 3, dtype=torch.float64)
     seen = tl.VirtualCamera(brown_camera(), board, views=10, target_shape=offsets).observe(0.05)
@@ -123,6 +128,7 @@ def test_reproject_goes_through_every_stage_with_a_graph_and_all_is_saved(tmp_pa
     assert len(document["target_shape"]["points"]) == len(document["target_shape"]["offsets_std"]) == 54
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("optimizer", "tolerance"), [("lm", 1e-5), ("lbfgs", 0.02)])
 def test_lightning_fits_both(optimizer, tolerance):
     seen, options = (

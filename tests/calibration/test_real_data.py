@@ -64,6 +64,7 @@ def test_omni_with_all_defaults(data):
     assert tl.calibrate(tl.load_observations(data / "corners/omni.csv", (1280, 960))).rms < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "target", "model", "count", "rms", "fx"),
     [
@@ -80,6 +81,7 @@ def test_photographs(data, folder, target, model, count, rms, fx):
     assert result.camera.values()["fx"] == pytest.approx(fx, abs=1)
 
 
+@pytest.mark.slow
 def test_held_out_accuracy_on_wide(wide):
     errors = tl.evaluate(tl.calibrate(wide[::2], "spline", target_warp=True), wide[1::2])
     assert len(errors) == 9300
@@ -87,6 +89,7 @@ def test_held_out_accuracy_on_wide(wide):
     assert errors.square().mean().sqrt() <= 0.90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "median", "rms"),
     [({}, 0.27, 0.66), ({"model": "spline", "target_warp": "points", "pupil": True}, 0.23, 0.61)],
@@ -97,12 +100,14 @@ def test_held_out_accuracy_with_a_pupil_and_points(wide, options, median, rms):
     assert errors.square().mean().sqrt() <= rms
 
 
+@pytest.mark.slow
 def test_a_deformed_board(data):
     seen = tl.load_observations(data / "corners/stretched.csv", (1920, 1080))
     assert tl.calibrate(seen).camera.focal.tolist() == pytest.approx([1415, 1415], rel=0.01)
     assert any("bent or stretched" in warning for warning in tl.calibrate(seen, "brown").warnings)
 
 
+@pytest.mark.slow
 def test_a_narrow_lens_does_not_diverge_and_warns(data):
     seen = tl.load_observations(data / "corners/narrow.csv", (1280, 720))
     result = tl.calibrate(seen)

@@ -16,6 +16,7 @@ def images_of(folder):
     return [cv2.imread(str(path), cv2.IMREAD_UNCHANGED) for path in sorted(folder.iterdir())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "views", "most"),
     [
@@ -37,6 +38,7 @@ def test_better_than_without_guided_refinement(data, name, views, most):
     assert held_out(result.observations, model, plain.names) < held_out(plain, model, plain.names)
 
 
+@pytest.mark.slow
 def test_cut_off_boards_come_out_straight(data):
     result = tl.calibrate_photos(data / "photos/cut-off", Chessboard(9, 6))
     assert len(result.poses) == 20
@@ -58,6 +60,7 @@ def test_cut_off_boards_come_out_straight(data):
     assert 37.5 < angles[2] < 40.5
 
 
+@pytest.mark.slow
 def test_boards_cropped_by_two_fifths_gain_no_false_point(data):
     images, board = images_of(data / "photos/chessboard"), Chessboard(9, 6)
     whole = tl.detect(images, board).image_points
@@ -75,6 +78,7 @@ def test_bright_dots_and_dim_boards(data):
     ] * 3
 
 
+@pytest.mark.slow
 def test_aprilgrid_gains_tags_over_opencv(data):
     result = tl.calibrate_photos(data / "photos/aprilgrid", AprilGrid(6, 6, 0.088, 0.3))
     tags = dict(zip(result.observations.names, result.inliers.view(5, 36, 4).all(-1).sum(1).tolist()))
@@ -84,6 +88,7 @@ def test_aprilgrid_gains_tags_over_opencv(data):
     assert (result.camera.focal * result.camera.projection.axis_scale()).tolist() == pytest.approx([382, 382], rel=0.01)
 
 
+@pytest.mark.slow
 def test_video(data):
     result = tl.calibrate_photos(data / "photos/video.mjpeg", Chessboard(4, 6))
     assert result.camera.values()["fx"] == pytest.approx(529, rel=0.01)
@@ -101,6 +106,7 @@ def test_a_row_and_one_more_corner(data):
     assert (result.skipped, result.outliers) == ({}, [])
 
 
+@pytest.mark.slow
 def test_a_board_of_small_squares_is_calibrated(data):
     result = tl.calibrate_photos(data / "faults/photos/small-squares", Chessboard(9, 6))
     points = (each.float().numpy() for each in (result.observations.target_points, result.observations.image_points))

@@ -19,6 +19,7 @@ def test_the_focal_length_is_that_at_the_centre_for_every_model():
     assert float(focal[2]) < 1
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_short_answer(data, tmp_path, capsys):
     target = ["target.cols=9", "target.rows=6"]
     assert main(["calibrate", str(data / "photos/cut-off"), *target, f"out={tmp_path}", "report=false"]) == 0

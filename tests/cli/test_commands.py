@@ -31,6 +31,7 @@ def saved(path):
         return json.load(file)
 
 
+@pytest.mark.slow
 def test_demo(capsys, folder):
     assert main(["calibrate", "out=demo"]) == 0
     printed = capsys.readouterr()
@@ -80,6 +81,7 @@ def test_a_model_of_your_own_is_one_yaml_file(folder):
     assert tl.load_camera("run/calibration.json").distortion.names == ("bulge", "lean")
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_model_of_your_own(folder, capsys):
     (folder / "mine/model").mkdir(parents=True)
     (folder / "mine/model/bulge.yaml").write_text("_target_: tests.cameras.Bulge\n")
@@ -119,6 +121,7 @@ def test_no_input_is_overwritten(command, name, folder, capsys):
     assert (folder / "run" / name).read_bytes() == content
 
 
+@pytest.mark.slow
 def test_a_plain_run_needs_no_lightning_and_no_reader(folder):
     code = (
         "import sys; from torchlens.cli.main import console; status = console(); "
@@ -141,6 +144,7 @@ def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert "Job 0 failed" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep():
     options = [
         "-m",
@@ -159,6 +163,7 @@ def test_a_parallel_sweep():
     assert [saved(f"sweep/{n}/calibration.json")["model"] for n in range(2)] == ["ma3", "ma4"]
 
 
+@pytest.mark.slow
 def test_every_config_composes():
     configs = resources.files("torchlens.configs")
     with hydra.initialize_config_module("torchlens.configs", version_base="1.3"):
@@ -172,6 +177,7 @@ def test_every_config_composes():
         assert launcher._target_.endswith("SlurmLauncher")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -222,6 +228,7 @@ def test_help(name, capsys):
     assert "Settings:" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_compare_study_board_convert_and_diff(folder, capsys):
     assert main(["compare", "corners.csv", "models=[pinhole,ma4,{distortion:radial,terms:1}]", "out=c"]) == 0
     assert capsys.readouterr().out.splitlines()[1].startswith("ma4")
@@ -271,6 +278,7 @@ def test_undistorted_photographs_match_opencvs(data):
         assert np.abs(cv2.imread(f"flat/{photograph.name}").astype(float) - expected).mean() < 1
 
 
+@pytest.mark.slow
 def test_photographs_get_guided_refinement_unless_it_is_switched_off(folder, capsys):
     write_folder(folder / "photos", scene().images)
     for out, switches in (("twice", []), ("once", ["second_look=false"])):

@@ -36,6 +36,7 @@ def test_the_plain_trainer_is_the_default_one():
     assert yaml.safe_load((Path(__file__).parents[2] / "configs/trainer/cpu.yaml").read_text()) == running.PLAIN_TRAINER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [("", "trainer=cpu"), ("trainer=cpu", "")])
 def test_either_kind_of_run_resumes_the_other(first, second):
     assert calibrate(first, "first") == 0
@@ -51,6 +52,7 @@ def test_tensorboard_shows_the_loop_at_work():
     assert abs(float(column("fx")[0]) - float(column("fx")[-1])) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -69,6 +71,7 @@ def test_a_scheduler_sets_the_rate():
     assert list(map(float, column("lr-Adam"))) == pytest.approx([0.02, 0.01, 0.005])
 
 
+@pytest.mark.slow
 def test_two_processes(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
@@ -85,6 +88,7 @@ def test_two_processes(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_optuna_minimises_the_held_out_error_and_goes_on_past_a_failure(capsys):
     search = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=6 hydra.sweeper.n_jobs=1 hydra.sweeper.sampler.seed=0"
     assert calibrate(f"{search} model=pinhole,focus,brown data.holdout=0.25") == 2
@@ -134,6 +138,7 @@ PRESETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", presets.built_in())
 def test_preset(name):
     settings, holds = PRESETS[name]

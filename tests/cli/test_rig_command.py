@@ -28,6 +28,7 @@ def folders(images, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_from_folders_to_rectified_pairs(folders, capsys):
     assert main(["rig", "shots", "model=brown", "target.spacing=0.03", "out=run"]) == 0
     rig = tl.load_rig("run/rig.json")
@@ -52,6 +53,7 @@ def test_from_folders_to_rectified_pairs(folders, capsys):
     assert main(["undistort", "run/rig.json", "shots/left", "shots/right", "out=shots"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 def test_videos_use_the_same_frames(images, tmp_path, monkeypatch):
     monkeypatch.setattr("torchlens.detection.image_source.MAX_SEARCHED_FRAMES", 12)
@@ -86,6 +88,7 @@ def test_order_counts_photographs_with_no_board(folders, capsys):
     assert pose_gaps(TRUTH, tl.load_rig("run/rig.json"))[0] < 2e-3
 
 
+@pytest.mark.slow
 def test_settings_by_camera_and_converting(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tl.save_observations(tl.VirtualRig(trio(), BOARD, views=18).observe(0.1), "rig.csv")

@@ -27,6 +27,7 @@ def photographs():
     return tl.VirtualCamera(brown_camera((480, 360)), BOARD, views=3, fill=0.5).render()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("printed", "sought", "tolerance"),
     [

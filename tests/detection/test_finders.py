@@ -21,6 +21,7 @@ def test_only_whole_boards_of_the_usual_size_unless_asked():
     assert misses(found, truth).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [BOARD, CHARUCO, APRIL], ids=repr)
 @pytest.mark.parametrize(
     "change",
@@ -71,6 +72,7 @@ def test_aprilgrid_is_kalibrs(tmp_path):
     np.testing.assert_allclose(tl.detect([image], APRIL).image_points[0], pixels, atol=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("printed", "sought", "message"),
     [
@@ -94,6 +96,7 @@ def test_an_aprilgrid_of_other_counts_is_refused():
         tl.detect(scene(APRIL).images[:2], AprilGrid(6, 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [BOARD, CHARUCO, APRIL, CircleGrid(4, 3)], ids=repr)
 @pytest.mark.parametrize("shape", [(1, 1), (20, 700), (200, 300)])
 def test_noise_and_slivers_hold_no_target(target, shape):

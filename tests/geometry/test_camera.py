@@ -166,6 +166,7 @@ def test_rotations_at_awkward_angles(angle):
     assert torch.autograd.gradgradcheck(lambda v: tl.Poses(v, torch.ones(1, 3))(POINTS[:2]), vector)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot compile the building of a module")
 def test_a_predicted_lens_compiles_with_its_gradients():
     def layer(xy, k):

@@ -61,6 +61,7 @@ def scene(camera, count=8, points=60, flat=False, noise=0.5, distance=3.0):
     return truth, cloud, pixels + noise * torch.randn_like(pixels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("points", "flat", "distance"), [(60, False, 3), (60, True, 3), (6, False, 3), (20, True, 12)])
 def test_solve_pose_reaches_opencvs_optimum(points, flat, distance):
     camera = tl.Camera.from_model("pinhole", (1280, 960), fx=1000)
@@ -80,6 +81,7 @@ def test_solve_pose_reaches_opencvs_optimum(points, flat, distance):
     assert same >= (15 if distance > 3 else 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brown", "fisheye", "spline", "forward_only", "panorama", "mixed"])
 def test_solve_pose_survives_half_of_the_points_being_wrong(name):
     if name == "mixed":

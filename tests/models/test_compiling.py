@@ -8,6 +8,7 @@ LIKE_ANOTHER = {"radial", "ma2", "ma3", "ma4", "ma5", "ma7", "ma8", "ma9", "open
 LIKE_ANOTHER |= {"orthogonal_odd", "thin_prism_fisheye", "unified"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in LIKE_ANOTHER])
 def test_compiles_as_one_graph(name):
     if name == "forward_only" and torch.__version__ < "2.7":

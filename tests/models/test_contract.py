@@ -51,6 +51,7 @@ def test_analytic_jacobians_match_autograd(name):
     torch.testing.assert_close(by_coefficient, expected[1], atol=1e-10, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1, 0])
 def test_first_and_second_derivatives(name, strength):
     camera = random_camera(name, strength=strength)
@@ -146,6 +147,7 @@ def test_autocast_and_inference_mode_change_nothing(name):
         torch.testing.assert_close(camera.unproject(PIXELS.float())[0], expected)
 
 
+@pytest.mark.slow
 def test_stays_on_its_device(name):
     camera = random_camera(name).to("meta")
     rays, valid = camera.unproject(PIXELS.to("meta"))

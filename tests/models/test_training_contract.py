@@ -189,6 +189,7 @@ def test_a_kept_scan_follows_a_write_through_data(name):
     assert torch.equal(valid, folded.project(rays)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 def test_a_trace_masks_points_unlike_its_example(name, monkeypatch):
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 6)  # A trace unrolls them all.

@@ -48,6 +48,7 @@ def assert_same(name, camera, found, expected):
     assert (values - wanted).abs().max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch.export of a camera is supported from torch 2.13")
 @pytest.mark.parametrize(
     ("name", "dtype"),
@@ -64,6 +65,7 @@ def test_an_export_has_a_dynamic_batch_and_runs_in_onnxruntime(name, dtype, tmp_
     assert_same(name, camera, map(torch.tensor, found), module(inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["unproject", "Undistort"])
 def test_a_trace_masks_what_lies_past_a_fold(name):
     camera = brown_camera(**FOLDING).float()

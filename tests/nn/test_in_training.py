@@ -17,6 +17,7 @@ from torchlens.nn import grid_cache
 SIZE = (64, 48)
 
 
+@pytest.mark.slow
 def test_two_processes_with_checkpoints_autocast_and_workers(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])  # The first is the loopback.
     command = [sys.executable, training_run.__file__]

@@ -127,6 +127,7 @@ def test_batches_empty_inputs_and_other_devices():
         tl.nn.Undistort(camera)(images[..., :60])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 cannot compile the building of a module")
 def test_a_network_that_predicts_a_lens_compiles():
     matrix = brown_camera((16, 12)).matrix.detach().float()

@@ -19,6 +19,7 @@ def released_pages():
                 yield pytest.param(text, id=f"{manual.stem}:{name}")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 @pytest.mark.parametrize("text", list(released_pages()))
 def test_released_examples(text, tmp_path, monkeypatch):

@@ -49,6 +49,7 @@ def test_a_run_stopped_half_way_takes_the_step_that_it_would_have(optimizer):
     assert resumed.camera.vector().tolist() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 def test_a_run_under_auto_resumes_with_the_model_that_it_chose():
     observations = tl.load_observations(FOLDER / "wide.csv")

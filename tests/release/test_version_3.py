@@ -46,6 +46,7 @@ def test_detections_keep_their_cameras_origins_and_weights():
     assert load("weighted.csv").weights.unique().tolist() == [5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "detections", "model", "optimizer"),
     [
@@ -81,6 +82,7 @@ def test_the_commands_checkpoint_resumes(tmp_path, monkeypatch):
     assert tl.training.rig_from_checkpoint(FOLDER / "rig_lm.ckpt").names == ["left", "right"]
 
 
+@pytest.mark.slow
 def test_pickled_results_work_as_they_did(stored, tmp_path):
     result, rig_result, expected = stored["result"], stored["rig_result"], stored["expected"]
     grid = result.camera.pixel_grid(4, 3)

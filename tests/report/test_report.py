@@ -27,6 +27,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_page_is_self_contained_and_labels_stay_text(tmp_path):
     seen = observe(brown_camera(), 8)
@@ -44,6 +45,7 @@ def test_the_page_is_self_contained_and_labels_stay_text(tmp_path):
     assert [text for text in (*names[:2], "Skipped <b>x</b>.", "1 outlier") if text not in page.text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target",
     [Chessboard(7, 4, 0.025), Charuco(6, 4, 0.03), CircleGrid(6, 4, 0.025), CircleGrid(4, 7, 0.015, True)],
@@ -63,6 +65,7 @@ def test_paper(tmp_path):
         tl.report.write_board(Chessboard(9, 6, 25), tmp_path / "board.pdf")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 def test_each_photograph_is_shown_with_what_became_of_its_points(tmp_path):
     images, truth = scene()
@@ -77,6 +80,7 @@ def test_each_photograph_is_shown_with_what_became_of_its_points(tmp_path):
     assert np.flatnonzero(~green).tolist() == [10]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 def test_the_page_has_the_candidates_and_code_for_opencv(tmp_path):
     result = tl.calibrate(observe(brown_camera(), 8))

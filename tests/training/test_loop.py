@@ -19,6 +19,7 @@ def test_every_optimizer_reaches_zhangs_optimum(zhang, optimizer, tolerance):
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"model": "brown", "robust": False}, {}, {"model": "orthogonal_odd", "target_warp": True}]
 )
@@ -31,6 +32,7 @@ def test_lm_is_the_solver(options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lm", "lbfgs", "adam"])
 def test_logs_validation_and_resuming(tmp_path, optimizer):
     options = {"robust": False, "holdout": 0.25, "steps": 1}
@@ -63,6 +65,7 @@ def test_your_own_loss():
         Pulled(data, "brown")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_camera(monkeypatch):
     # L-BFGS stops on a stalled loss, which settles the values less finely than the solver does.
     views, optimizer, tolerance = 9, "lbfgs", 1e-5

@@ -12,6 +12,7 @@ def views():
     return tl.VirtualRig(pair(), BOARD, views=15, flips=0.3).observe(0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lm", "lbfgs", "adam"])
 def test_every_optimiser_reaches_the_plain_calls_rig(views, optimizer):
     expected = tl.calibrate_rig(views, "brown", robust=False)
@@ -21,6 +22,7 @@ def test_every_optimiser_reaches_the_plain_calls_rig(views, optimizer):
     assert pose_gaps(expected.rig, result.rig)[0] < 1e-4
 
 
+@pytest.mark.slow
 def test_frames_are_held_out_and_a_checkpoint_resumes(views, tmp_path):
     options = {"model": "brown", "holdout": 0.25}
     first = tl.training.fit(views, trainer=tl.training.make_trainer(tmp_path, max_epochs=1), **options)
@@ -34,6 +36,7 @@ def test_frames_are_held_out_and_a_checkpoint_resumes(views, tmp_path):
         tl.training.camera_from_checkpoint(path)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_frames(views):
     trainer = tl.training.make_trainer(devices=2, strategy="ddp_spawn")
     result = tl.training.fit(views, "brown", target_warp="points", trainer=trainer)

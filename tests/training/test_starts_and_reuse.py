@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 SEEN = observe(brown_camera(), 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.4, 3])
 @pytest.mark.parametrize("optimizer", ["lm", "lbfgs", "adam"])
 def test_the_loop_itself_converges_from_a_cold_start(optimizer, factor):

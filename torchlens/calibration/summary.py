@@ -153,7 +153,7 @@ def _with_messages(blocks: Sequence[str], notes: Iterable[str], warnings: Iterab
 
 
 def camera_summary(result: Calibration, truth: Camera | None) -> str:
-    title = "Calibrated a {} x {} camera from {}.".format(*result.camera.image_size, data_used(result))
+    title = "Calibrated a camera of {} x {} pixels from {}.".format(*result.camera.image_size, data_used(result))
     return _with_messages([title, _table(camera_rows(result, truth))], (), result.warnings)
 
 

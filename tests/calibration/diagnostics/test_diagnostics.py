@@ -18,6 +18,7 @@ def doubts(observations, model="brown", robust=False, **options):
         return str(error)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_predicted_covariance_matches_a_thousand_trials():
     virtual = tl.VirtualCamera(brown_camera(), views=20, fill=0.3)
@@ -59,11 +60,13 @@ def test_pixel_jacobians_match_autograd(name):
     torch.testing.assert_close(pixel_jacobians(camera, rays), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_good_data_raises_no_alarm(seed):
     assert doubts(observe(brown_camera(), 15, 0.1 + 0.1 * seed, seed), "auto", True) == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.3])
 @pytest.mark.parametrize(("model", "robust"), [("auto", True), ("brown", False), ("pinhole", False), ("fisheye", True)])
 def test_square_on_views_name_tilt(noise, model, robust):

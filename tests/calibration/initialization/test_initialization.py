@@ -26,6 +26,7 @@ def test_the_planar_pose_ambiguity_is_resolved_for_distant_targets():
     assert (result.poses.rotation - virtual.poses.rotation).norm(dim=-1).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize(
     "points", [[*range(10), 13], [*range(10), 77], [*range(0, 80, 10), 1], [*range(0, 80, 11), 1], [0, 1, 2, 11]]

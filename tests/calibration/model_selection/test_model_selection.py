@@ -37,6 +37,7 @@ def test_leaving_a_view_out_to_first_order_equals_a_loop(without):
         )
 
 
+@pytest.mark.slow
 def test_the_stated_errors_are_honest_over_many_cameras():
     trials = [honesty.trial(seed) for seed in range(5000, 5042)]
     assert np.mean([each.largest_ratio > 4 for each in trials]) <= 0.05
@@ -57,6 +58,7 @@ def test_a_model_that_fits_as_well_lies_within_the_uncertainty():
     assert not other.rivals
 
 
+@pytest.mark.slow
 def test_advised_views_halve_the_worst_error():
     advised, ordinary = np.mean([honesty.advice(seed) for seed in range(5000, 5004)], 0)
     assert advised < ordinary / 2
@@ -93,6 +95,7 @@ def test_among_equals_it_takes_an_opencv_model():
     assert result.verdict()[2] == "OpenCV-compatible: yes, with cv2.fisheye."
 
 
+@pytest.mark.slow
 def test_the_spline_is_chosen_where_no_formula_fits():
     seen = observe(brown_camera(), 30, 0.1, partial=True)
     ripple = 0.8 * (seen.image_points.flip(-1) / 110).sin() * (seen.image_points / 150).cos()
@@ -104,6 +107,7 @@ def test_the_spline_is_chosen_where_no_formula_fits():
     )
 
 
+@pytest.mark.slow
 def test_a_named_model_stays_as_it_is_and_names_what_it_lacks():
     for seen, model, cure in (
         (stretched(), "brown", "target_warp=true"),
@@ -119,6 +123,7 @@ def test_a_named_model_stays_as_it_is_and_names_what_it_lacks():
     assert tl.calibrate(misprinted()[0].observe(0.1), target_warp=True).target_shape.offsets is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

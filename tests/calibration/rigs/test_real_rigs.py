@@ -10,6 +10,7 @@ import torchlens as tl
 pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "rms", "baselines", "degrees"),
     [
@@ -27,6 +28,7 @@ def test_the_optimum_is_reached_with_no_guess(data, name, model, rms, baselines,
     assert any("do not determine the intrinsics" in each for each in result.warnings) == (name == "four-webcams")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_four_webcams_with_their_intrinsics_fixed(data, robust):
     given = json.loads((data / "rigs/four-webcams-intrinsics.json").read_text())
@@ -39,6 +41,7 @@ def test_four_webcams_with_their_intrinsics_fixed(data, robust):
     assert robust or result.rms == pytest.approx(1.69537, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_stereo_photographs_with_defaults(data):
     folders = {name: data / "photos/stereo" / name for name in ("left", "right")}
     result = tl.calibrate_rig(folders, target=tl.targets.Chessboard(4, 6, 0.03))

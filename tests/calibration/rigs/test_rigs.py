@@ -47,6 +47,7 @@ def test_a_pair_ends_at_opencvs_optimum():
     np.testing.assert_allclose(result.rig["left"].matrix.detach(), K, atol=0.02)
 
 
+@pytest.mark.slow
 def test_exact_points_give_the_true_rig_and_poses():
     virtual = tl.VirtualRig(trio(), BOARD, views=18)
     result = tl.calibrate_rig(virtual.observe(), {"a": "brown", "b": "fisheye", "c": "brown"})
@@ -58,11 +59,13 @@ def test_exact_points_give_the_true_rig_and_poses():
     assert not result.skipped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_rigs_reach_the_optimum(seed):
     assert outcome(seed) == ""
 
 
+@pytest.mark.slow
 def test_cameras_that_never_meet_are_linked_through_others():
     truth = chain()
     result = tl.calibrate_rig(observe(truth, views=48, flips=0.3), **PLAIN)
@@ -71,6 +74,7 @@ def test_cameras_that_never_meet_are_linked_through_others():
     assert pose_gaps(truth, result.rig)[1] < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flips", ["none", "all", "some"])
 @pytest.mark.parametrize("roll", [0, math.pi])
 def test_a_flipped_board_is_not_taken_for_a_camera_upside_down(roll, flips):
@@ -109,6 +113,7 @@ def lose_origin(observations, which):
         observations.present[view], observations.origin_known[view] = seen, False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 2])
 def test_views_of_unknown_origin_are_settled_by_the_other_camera(every):
     views = observe(pair(), views=18)
@@ -130,6 +135,7 @@ def with_late_views(rig, camera, count, shift):
     return virtual.observe(0.1), [str(n) for n in late.tolist()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("robust", "count", "shift"), [(True, 1, 0.001), (True, 3, 0.004), (False, 3, 0.02)])
 def test_a_pair_from_two_different_frames_is_named_and_left_out(robust, count, shift):
     views, late = with_late_views(pair(), "right", count, shift)
@@ -140,6 +146,7 @@ def test_a_pair_from_two_different_frames_is_named_and_left_out(robust, count, s
     assert pose_gaps(pair(), result.rig)[0] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("camera", ["a", "c"])
 def test_of_three_views_only_the_late_one_is_left_out(camera):
     views, late = with_late_views(trio(), camera, 2, 0.01)
@@ -147,6 +154,7 @@ def test_of_three_views_only_the_late_one_is_left_out(camera):
     assert {name: list(own) for name, own in result.skipped.items()} == {camera: late}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [True, False])
 def test_views_that_are_all_out_of_step_are_refused(robust):
     views = observe(pair())
@@ -155,6 +163,7 @@ def test_views_that_are_all_out_of_step_are_refused(robust):
         tl.calibrate_rig(views, "brown", robust=robust)
 
 
+@pytest.mark.slow
 def test_cameras_that_nothing_links_are_named():
     views = observe(trio())
     views["c"].names = [f"shot{100 + n}" for n in range(len(views["c"]))]
@@ -172,6 +181,7 @@ def test_one_shared_frame_is_taken_as_numbered_with_a_warning():
     assert said(result, "Only one frame")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("left", "right", "match"),
     [
@@ -192,6 +202,7 @@ def test_views_are_matched_by_number_and_by_order_on_request(left, right, match)
     assert tl.calibrate_rig(views, match=match, **PLAIN).rms == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", ["intrinsics", ["fx", "fy", "cx", "cy", "distortion"]])
 def test_a_given_camera_stays_fixed(fixed):
     truth = pair(fisheye())
@@ -215,6 +226,7 @@ def test_wrong_points_are_rejected_and_a_noisy_camera_does_not_spoil_a_sharp_one
     assert result.cameras["left"].rms == pytest.approx(0.03 * 2**0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_defaults_find_one_bent_target_and_the_pupil_of_the_lens_that_has_one():
     def bent(points):
         return points + torch.nn.functional.pad((points[..., :1] - 0.1).square() * 0.1, (2, 0))
@@ -235,6 +247,7 @@ def test_defaults_find_one_bent_target_and_the_pupil_of_the_lens_that_has_one():
     assert result.rig_at(0.3)["right"].values() != result.rig["right"].values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -254,6 +267,7 @@ def test_other_options_work_as_for_one_camera(options):
         assert result.std["right.skew"] == 0 < result.std["left.skew"]
 
 
+@pytest.mark.slow
 def test_small_distant_boards_warn_of_the_intrinsics():
     result = tl.calibrate_rig(observe(pair(), 0.3, fill=0.1, tilt=20), **PLAIN)
     assert said(result, "do not determine the intrinsics")
@@ -261,6 +275,7 @@ def test_small_distant_boards_warn_of_the_intrinsics():
     assert result.rms < 0.3 * 2**0.5
 
 
+@pytest.mark.slow
 def test_predicted_deviations_match_sampled_ones():
     virtual = tl.VirtualRig(pair(), tl.targets.Chessboard(6, 5, 0.04), views=10)
     results = [tl.calibrate_rig(virtual.observe(0.2), "ma4", robust=False) for _ in range(100)]
@@ -278,6 +293,7 @@ def test_predicted_deviations_match_sampled_ones():
     assert predicted.noise.item() == pytest.approx(noisy.std().item(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_evaluate_refits_one_pose_for_each_frame():
     views = observe(pair(), 0, flips=0.4)
     assert tl.evaluate(pair(), views).max() < 1e-3
@@ -285,6 +301,7 @@ def test_evaluate_refits_one_pose_for_each_frame():
     assert tl.evaluate(pair(turn=(0.025, -0.05, 0.03)), views).square().mean().sqrt() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -71,6 +71,7 @@ def content(format, tmp_path_factory):
     ).read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", HOLDS)
 def test_every_model_round_trips_or_is_refused(format, tmp_path):
     held = []

@@ -8,6 +8,7 @@ from experiments import conversions
 pytestmark = [pytest.mark.filterwarnings("error::torchlens.CalibrationWarning"), pytest.mark.usefixtures("in_tmp_path")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("format", "model", "values"),
     [
@@ -24,6 +25,7 @@ def test_what_a_tool_would_reject_is_refitted(format, model, values, tmp_path):
     assert tl.analysis.diff(camera, tl.load_camera("camera")).worst < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "format"), [("pincushion.yml", "kalibr"), ("rational2.yml", "nerfstudio")])
 def test_the_public_conversions(data, name, format, tmp_path):
     assert conversions.is_accepted(

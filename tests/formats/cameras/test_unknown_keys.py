@@ -39,6 +39,7 @@ UNKNOWN_TERMS = st.sampled_from(["k7", "s5", "xi", "alpha", "tau_x", "sensor_til
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_no_unknown_model_or_coefficient_passes_in_silence(name):
     sample = SAMPLES[name]
