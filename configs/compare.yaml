@@ -14,6 +14,7 @@ second_look: true     # guided sub-pixel refinement: predict, add and measure po
 robust: false         # find outliers once, and leave them out for every model
 outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
 max_iterations: null  # the limit of the final bundle adjustment; null is 300
+uncertainty: auto  # from a jackknife over views; noise assumes independent errors, as OpenCV does
 target_warp: false    # fit the board deformation: true, false, or points to add an offset per point
 pupil: false          # let a wide lens's entrance pupil move
 skew: false           # fit the skew of the pixel grid

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchlens.calibration import Calibration, CalibrationOptions, Initial, SharedStart, TargetWarp
+from torchlens.calibration import Calibration, CalibrationOptions, Initial, SharedStart, TargetWarp, Uncertainty
 from torchlens.data.observations import Observations
 from torchlens.errors import checks_keywords
 from torchlens.models.catalog import Model, ProjectionName
@@ -69,6 +69,7 @@ def fit_in_stages(
     initial: Initial = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> StagedFit:
     """Fit both orthogonal bases, a group of terms at a time. The other arguments are those of ``calibrate``.
 

@@ -17,6 +17,7 @@ from torchlens.calibration.options import (
     ModelLike,
     PerCamera,
     TargetWarp,
+    Uncertainty,
     as_model,
     distinct_models,
     options_by_camera,

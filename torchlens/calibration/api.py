@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torchlens.calibration import pipeline
 from torchlens.calibration.frames import Match
 from torchlens.calibration.job import SINGLE, by_camera, require_observations
-from torchlens.calibration.options import Initial, ModelLike, PerCamera, TargetWarp, options_by_camera
+from torchlens.calibration.options import Initial, ModelLike, PerCamera, TargetWarp, Uncertainty, options_by_camera
 from torchlens.calibration.photos import DetectionOptions
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs import RigCalibration
@@ -42,6 +42,7 @@ def calibrate(
     initial: Initial = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> Calibration:
     """Fit a camera and the target's poses by bundle adjustment, on the device that the observations are on.
 
@@ -62,6 +63,8 @@ def calibrate(
         outlier_threshold: The reprojection error, in pixels, above which a point is an outlier. By default it is six
             standard deviations of the noise, and at least 0.1 px.
         max_iterations: The most Levenberg-Marquardt iterations of the final bundle adjustment; 300 by default.
+        uncertainty: ``"auto"`` measures how much the views disagree, by a jackknife over views, and never states less
+            than the noise gives. ``"noise"`` assumes that all errors are independent, as OpenCV does.
 
     Returns:
         The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
@@ -89,6 +92,7 @@ def calibrate_photos(
     initial: Initial = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> Calibration:
     """Calibrate a camera from its photographs of a target. The other arguments are those of ``calibrate``.
 
@@ -126,6 +130,7 @@ def calibrate_rig(
     initial: PerCamera[Initial] | Rig = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> RigCalibration:
     """Fit the intrinsics and extrinsics of every camera and the target's poses together, with no initial guess.
 

@@ -12,7 +12,15 @@ from torchlens.calibration.bundle_adjustment import bundle_adjust
 from torchlens.calibration.initialization import InitialGuess, sweep_focal_length
 from torchlens.calibration.job import SINGLE, CameraJob, Job, require_observations
 from torchlens.calibration.model_selection import cross_validate, held_out_rms
-from torchlens.calibration.options import CalibrationOptions, Initial, ModelLike, TargetWarp, as_model, distinct_models
+from torchlens.calibration.options import (
+    CalibrationOptions,
+    Initial,
+    ModelLike,
+    TargetWarp,
+    Uncertainty,
+    as_model,
+    distinct_models,
+)
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.screening import skip_warnings
 from torchlens.calibration.setup import ModelSetup
@@ -164,6 +172,7 @@ def compare(
     initial: Initial = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> Comparison:
     """Fit each model from one shared initial guess, and score it. The other arguments are those of ``calibrate``.
 

@@ -68,7 +68,7 @@ def held_out_errors(problem: Problem, shared: Tensor, views: Mapping[str, Observ
     if isinstance(problem, RigProblem):
         problem, state = solve_frame_poses(problem, shared, views, frames)
     else:
-        problem = problem.replace(views=Views.from_observations(views[SINGLE]))
+        problem = problem.without_bend().replace(views=Views.from_observations(views[SINGLE]))
         state = solve_poses(problem, shared)
     seen = torch.cat([each.seen for each in views.values()])
     return problem.replace(views=problem.views.weighted(seen[None].double())).errors(state)[0][seen]

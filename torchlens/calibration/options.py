@@ -18,15 +18,17 @@ from torchlens.models.distortion import Distortion
 
 ModelLike = str | Model | Distortion
 TargetWarp = bool | Literal["points"] | None
+Uncertainty = Literal["auto", "noise"]
 Initial = Camera | Mapping[str, float] | None
 Option = TypeVar("Option")
 PerCamera: TypeAlias = Option | Mapping[str, Option]
 
 # These options concern the target or the whole fit. Every other one may differ between the cameras of a rig.
-RIG_WIDE = ("robust", "target_warp", "outlier_threshold", "max_iterations")
+RIG_WIDE = ("robust", "target_warp", "outlier_threshold", "max_iterations", "uncertainty")
 _ALLOWED: dict[str, tuple[tuple[object, ...], str]] = {
     **dict.fromkeys(("skew", "square_pixels", "robust", "monotonic"), ((True, False), "true or false")),
     "target_warp": ((True, False, "points", None), "true or false, points, or null to let auto decide"),
+    "uncertainty": (("auto", "noise"), "auto, or noise to assume independent errors"),
     "pupil": ((True, False, None), "true or false, or null to let auto decide"),
 }
 
@@ -46,6 +48,7 @@ class CalibrationOptions:
     initial: Initial = None
     outlier_threshold: float | None = None
     max_iterations: int | None = None
+    uncertainty: Uncertainty = "auto"
 
     def __post_init__(self) -> None:
         if self.model != "auto":

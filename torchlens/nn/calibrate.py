@@ -6,13 +6,13 @@ import torch
 from torch import nn
 
 from torchlens import calibration
-from torchlens.calibration import Calibration, CalibrationOptions, Initial, Job, ModelLike, TargetWarp
+from torchlens.calibration import Calibration, CalibrationOptions, Initial, Job, ModelLike, TargetWarp, Uncertainty
 from torchlens.data.observations import Observations
 from torchlens.errors import checks_keywords
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.numerics import modes
-from torchlens.solver import State, differentiable_state
+from torchlens.solver import differentiable_state
 
 
 class Calibrate(nn.Module):
@@ -38,6 +38,7 @@ class Calibrate(nn.Module):
         initial: Initial = None,
         outlier_threshold: float | None = None,
         max_iterations: int | None = None,
+        uncertainty: Uncertainty = "auto",
     ) -> None:
         super().__init__()
         self.options = dict(vars(CalibrationOptions.from_arguments(locals())))
@@ -58,5 +59,5 @@ class Calibrate(nn.Module):
             # This also takes the optimum to its last digits, so it is done even if no gradient is wanted.
             state = differentiable_state(fit, used, job.first.unit_weight)
             if not modes.differentiating(used.image_points, used.weights, used.target_points):
-                state = State(*(part.detach() for part in state))
+                state = state.map(torch.Tensor.detach)
             return fit.problem.camera_at(state.shared[0]), Poses(*fit.problem.target_poses(state).to_vectors())

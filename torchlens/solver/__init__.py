@@ -7,14 +7,15 @@ values. A :class:`RigProblem` joins the problems of several cameras.
 """
 
 from torchlens.solver.implicit import differentiable_state
+from torchlens.solver.jackknife import GroupEquations, jackknife_covariance
 from torchlens.solver.layout import Layout
 from torchlens.solver.levenberg_marquardt import COARSE, MAX_ITERATIONS, TOLERANCE, Callback, Fit, Progress, solve
-from torchlens.solver.problem import Problem
+from torchlens.solver.problem import Groups, Problem
 from torchlens.solver.rig import EXTRINSICS, RigProblem, rig_values
 from torchlens.solver.schur import schur_complement
 from torchlens.solver.stage import Stage
 from torchlens.solver.stages.camera import CameraStage
-from torchlens.solver.stages.deformation import Deformation
+from torchlens.solver.stages.deformation import Deformation, ViewBend
 from torchlens.solver.stages.offsets import PointOffsets, find_points, unique_points
 from torchlens.solver.stages.pose import ViewPose
 from torchlens.solver.stages.projection import FixedProjection

@@ -12,12 +12,18 @@ POSE = 6
 
 
 class Jacobian(NamedTuple):
-    """The weighted matrix [J r]. Its dense columns are the pose of the view, the free dense parameters, and r."""
+    """The weighted matrix [J r]. Its dense columns are the view's parameters, the free dense ones, and r."""
 
     dense: Tensor  # (C, 2, M, N)
     sparse_parts: list[SparseJacobian]
     local: SparseJacobian | None
     cost: Tensor  # (M,): not finite if a point has no pixel
+    view_width: int
+
+
+def view_width(stages: Sequence[Stage]) -> int:
+    """Return the number of parameters of each view: six for its pose, and then those of any other stage."""
+    return POSE + sum(stage.view_size for stage in stages)
 
 
 def residuals(stages: Sequence[Stage], batch: Batch, values: Sequence[Values]) -> Tensor:
@@ -41,14 +47,20 @@ def jacobian(
     for stage, own, request in zip(stages, values, requested):
         passes.append(stage.linearize(points, own, request))
         points = passes[-1].output
-    dense = points.new_empty(POSE + sum(len(request.dense) for request in requested) + 1, *batch.pixels.shape)
+    width = view_width(stages)
+    dense = points.new_empty(width + sum(len(request.dense) for request in requested) + 1, *batch.pixels.shape)
     errors = torch.sub(points.transpose(0, 1), batch.pixels, out=dense[-1])
 
     d_output = None
     sparse_parts = []
-    start = POSE
+    start = width
     for stage, request, linearized in reversed(list(zip(stages, requested, passes))):
-        out = dense[:POSE] if stage.per_view else dense[start : start + len(request.dense)]
+        if stage.per_view:
+            out = dense[:POSE]
+        elif stage.view_size:
+            out = dense[POSE:width]
+        else:
+            out = dense[start : start + len(request.dense)]
         start += len(request.dense)
         d_output, sparse_part = linearized.backward(d_output, out)
         if sparse_part is not None:
@@ -64,7 +76,7 @@ def jacobian(
         dense.mul_(weight)
         sparse_parts = [each._replace(basis_weight=each.basis_weight * weight[..., None]) for each in sparse_parts]
     local = sparse_parts.pop() if requested[0].local else None
-    return Jacobian(dense, sparse_parts, local, costs.sum(1))
+    return Jacobian(dense, sparse_parts, local, costs.sum(1), width)
 
 
 def _loss(errors: Tensor, weight: Tensor | None, scale: float | None) -> tuple[Tensor, Tensor | None]:

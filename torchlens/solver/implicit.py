@@ -13,7 +13,7 @@ from torchlens.solver.views import State
 def _gradient(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, ...]:
     state = apply_step(problem, start, shared, poses)
     cost = (problem.residuals(state) * problem.views.weight[..., None]).square().sum()
-    cost = cost + problem.penalty_cost(state.shared).sum()
+    cost = cost + problem.penalty_cost(state.shared).sum() + problem.bend_cost(state).sum()
     return torch.autograd.grad(cost + 0 * shared.sum(), (shared, poses), create_graph=True)
 
 
@@ -47,7 +47,7 @@ def differentiable_state(fit: Fit, observations: Observations, unit_weight: floa
     problem = fit.problem.freeing([group for group in layout.columns if group[0] not in at_bound], layout.moves_local)
     local = len(layout.names) - len(layout.main) if layout.moves_local else 0
     shared = views.u.new_zeros(1, len(problem.layout.columns) + local).requires_grad_()
-    poses = views.u.new_zeros(*views.u.shape[:2], 6).requires_grad_()
+    poses = views.u.new_zeros(*views.u.shape[:2], problem.view_width).requires_grad_()
     pose_block, cross, shared_block = _hessian(problem, fit.state, shared, poses)
     solution = torch.linalg.solve(pose_block, cross)
     scale = shared_block.diagonal().abs().clamp(min=1e-100).rsqrt()

@@ -111,7 +111,7 @@ class Layout:
             own = [(index, name in stage.sparse) for index, name in enumerate(names) if name in moving]
             dense, sparse = (tuple(index for index, is_sparse in own if is_sparse == kind) for kind in (False, True))
             requested.append(JacobianRequest(dense, sparse, local, needed_earlier))
-            needed_earlier = needed_earlier or bool(own) or local or stage.per_view
+            needed_earlier = needed_earlier or bool(own) or local or stage.per_view or bool(stage.view_size)
         return requested
 
     def selection(self, device: torch.device) -> Tensor:

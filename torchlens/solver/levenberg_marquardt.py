@@ -82,7 +82,7 @@ class _LevenbergMarquardt:
 
     def __init__(self, problem: Problem, state: State, tolerance: float, progress: Progress) -> None:
         self.problem, self.tolerance = problem, tolerance
-        self.state = state._replace(shared=problem.layout.within_ranges(state.shared))
+        self.state = problem.matching(state)._replace(shared=problem.layout.within_ranges(state.shared))
         self.equations = problem.normal_equations(self.state)
         self.cost = _host(self.equations.cost)
         self.damping = np.full_like(self.cost, progress.damping)

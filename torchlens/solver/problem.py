@@ -30,16 +30,26 @@ Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class NormalEquations(NamedTuple):
-    """The blocks of [J r]^T [J r]. The columns are the pose of a view (6), the layout's columns (F) and r."""
+    """The blocks of [J r]^T [J r]. The columns are a view's parameters (W), the layout's columns (F) and r.
+
+    W is 6, for the pose, unless each view also has its own board deformation.
+    """
 
     cost: Tensor  # (T,): infinite if a point has no pixel
     view_costs: Tensor  # (T, V)
-    pose_rows: Tensor  # (T, V, 6, 6 + F + 1)
+    pose_rows: Tensor  # (T, V, W, W + F + 1)
     shared: Tensor  # (T, F + 1, F + 1), summed over views
     # For free local parameters, K nodes of A each: their products within a node, with the rest, and with the poses.
     local: Tensor | None = None  # (T, K, A, A)
     local_rows: Tensor | None = None  # (T, K * A, F + 1)
-    local_poses: Tensor | None = None  # (T, V, 6, K * A)
+    local_poses: Tensor | None = None  # (T, V, W, K * A)
+
+
+class Groups(NamedTuple):
+    """A partition of the poses of a single trial."""
+
+    labels: Tensor  # (V,): each pose's group
+    size: int  # the number of groups
 
 
 class _Chunk(NamedTuple):
@@ -139,6 +149,32 @@ class Problem:
         """Whether other processes hold some of the views."""
         return self.reduce is not _no_reduction
 
+    @cached_property
+    def view_width(self) -> int:
+        return chain.view_width(self.stages)
+
+    @cached_property
+    def _bend_prior(self) -> float:
+        return sum(stage.prior_weight**2 for stage in self.stages if stage.view_size)
+
+    def matching(self, state: State) -> State:
+        """Return the state with a ``bend`` if the chain has one, and otherwise without."""
+        size = self.view_width - POSE
+        if size and state.bend is None:
+            return state._replace(bend=state.translation.new_zeros(*state.translation.shape[:2], size))
+        return state if size else state._replace(bend=None)
+
+    def without_bend(self) -> Self:
+        """Return the problem with the same board in every view."""
+        stages = tuple(each for each in self.stages if not each.view_size)
+        return self.replace(stages=stages, layout=Layout(stages, self.layout.columns, self.layout.moves_local))
+
+    def bend_cost(self, state: State) -> Tensor:
+        """Return the differentiable cost ``(T, V)`` of the prior on each view's own board deformation."""
+        if state.bend is None:
+            return torch.zeros_like(state.translation[..., 0])
+        return self._bend_prior * state.bend.square().sum(-1)
+
     def penalty_cost(self, shared: Tensor) -> Tensor:
         """Return the differentiable cost ``(T,)`` of the penalties and of the prior on the local parameters."""
         cost = (self.stages[0].prior_weight * self.layout.local(shared)).square().sum(-1)
@@ -179,10 +215,10 @@ class Problem:
         """Each chunk, and each stage's values for it."""
         single = len(state.shared) == 1
         shared = state.shared if single else state.shared.repeat_interleave(self.views.u.shape[1], 0)
-        rotations, translations = state.rotation.flatten(0, 1), state.translation.flatten(0, 1)
+        _, *by_view = self.matching(state).map_views(lambda t: t.flatten(0, 1), shared).tensors().values()
         for chunk in self._chunks:
             own = shared if single else shared[chunk.rows]
-            pose = (rotations[chunk.rows], translations[chunk.rows])
+            pose = [part[chunk.rows] for part in by_view]
             yield chunk, [Values(self.layout.block(own, stage.name).T[..., None], *pose) for stage in self.stages]
 
     def residuals(self, state: State) -> Tensor:
@@ -204,13 +240,14 @@ class Problem:
             yield chunk.rows, chain.jacobian(chunk.stages, chunk.batch, values, self.layout.requested, self.loss_scale)
 
     def jacobians(self, state: State) -> tuple[Tensor, Tensor]:
-        """Return the weighted residuals' Jacobians, for the pose ``(T, V, N, 2, 6)`` and for the layout's columns."""
+        """Return the weighted residuals' Jacobians, for each view ``(T, V, N, 2, W)`` and for the layout's columns."""
+        width = self.view_width
         parts = [
-            torch.cat([each.dense[:POSE], *map(as_dense, each.sparse_parts), each.dense[POSE:-1]]).permute(2, 3, 1, 0)
+            torch.cat([each.dense[:width], *map(as_dense, each.sparse_parts), each.dense[width:-1]]).permute(2, 3, 1, 0)
             for _, each in self._jacobians(state)
         ]
-        jacobians = self.layout.sum_tied(torch.cat(parts), -1, POSE).unflatten(0, self.views.u.shape[:2])
-        return jacobians[..., :POSE], jacobians[..., POSE:]
+        jacobians = self.layout.sum_tied(torch.cat(parts), -1, width).unflatten(0, self.views.u.shape[:2])
+        return jacobians[..., :width], jacobians[..., width:]
 
     def normal_equations(self, state: State) -> NormalEquations:
         """Return the normal equations of all processes' points, with the penalties and the local prior."""
@@ -222,50 +259,75 @@ class Problem:
         equations = own._replace(cost=cost.nan_to_num(torch.inf, torch.inf), shared=shared)
         return self._with_local_prior(equations, state) if self.layout.moves_local else equations
 
-    def observation_equations(self, state: State) -> NormalEquations:
-        """Return the normal equations of this process's points alone, with one matrix product per chunk."""
-        (trials, count) = self.views.u.shape[:2]
+    def observation_equations(self, state: State, groups: Groups | None = None) -> NormalEquations:
+        """Return the normal equations of this process's points alone, with one matrix product per chunk.
+
+        The blocks that are sums over views have an entry for each trial or, if they are given, for each of ``groups``.
+        """
+        trials, count = self.views.u.shape[:2]
+        sums = trials if groups is None else groups.size
         layout = self.layout
+        width = self.view_width
         size = len(layout.moving) + 1
         costs, pose_rows, local = [], [], []
-        shared = state.shared.new_zeros(trials, size, size)
+        shared = state.shared.new_zeros(sums, size, size)
         for rows, jacobian in self._jacobians(state):
             views = len(jacobian.cost)
             flat = jacobian.dense.flatten(1, 2).transpose(0, 1)
             halves = torch.bmm(flat, flat.mT)
             gram = halves[:views] + halves[views:]
             costs.append(jacobian.cost)
-            if trials == 1 and not jacobian.sparse_parts and jacobian.local is None:
-                shared += gram[:, POSE:, POSE:].sum(0)
-                pose_rows.append(gram[:, :POSE])
+            if width > POSE:
+                costs[-1] = jacobian.cost + self._add_bend_prior(gram, self.matching(state), rows)
+            if sums == 1 and not jacobian.sparse_parts and jacobian.local is None:
+                shared += gram[:, width:, width:].sum(0)
+                pose_rows.append(gram[:, :width])
                 continue
-            owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
+            if groups is None:
+                owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
+            else:
+                owner = groups.labels[rows]
             if jacobian.local is not None:
-                local.append(local_products(jacobian, owner, trials))
+                local.append(local_products(jacobian, owner, sums))
             if jacobian.sparse_parts:
                 pose_rows.append(add_sparse(shared, owner, gram, jacobian))
             else:
-                shared.index_add_(0, owner, gram[:, POSE:, POSE:])
-                pose_rows.append(gram[:, :POSE])
+                shared.index_add_(0, owner, gram[:, width:, width:])
+                pose_rows.append(gram[:, :width])
         if not costs:  # This process has no views.
-            costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, POSE, POSE + size)]
+            costs, pose_rows = [shared.new_zeros(0)], [shared.new_zeros(0, width, width + size)]
         view_costs = _concatenate(costs).view(trials, count)
-        by_view = layout.sum_tied(_concatenate(pose_rows), -1, POSE).unflatten(0, (trials, count))
+        by_view = layout.sum_tied(_concatenate(pose_rows), -1, width).unflatten(0, (trials, count))
         equations = NormalEquations(
             view_costs.sum(1), view_costs, by_view, layout.sum_tied(layout.sum_tied(shared, 1), 2)
         )
         return self._with_local(equations, local) if layout.moves_local else equations
 
+    def _add_bend_prior(self, gram: Tensor, state: State, rows: slice) -> Tensor:
+        """Add the prior on the bends to the products ``gram`` of the views ``rows``, in place. Return its cost."""
+        assert state.bend is not None
+        bend = state.bend.flatten(0, 1)[rows]
+        own = slice(POSE, self.view_width)
+        cost = self._bend_prior * bend.square().sum(-1)
+        gram[:, own, own].diagonal(dim1=1, dim2=2).add_(self._bend_prior)
+        gram[:, own, -1] += self._bend_prior * bend
+        gram[:, -1, -1] += cost
+        return cost
+
     def _with_local(self, equations: NormalEquations, parts: list[tuple[Tensor, Tensor, Tensor]]) -> NormalEquations:
         """Join the chunks' local products."""
-        (trials, count) = self.views.u.shape[:2]
+        sums = len(equations.shared)
         stage = self.stages[0]
         zeros = equations.shared.new_zeros
         size = len(stage.names)
-        blocks = sum((part[0] for part in parts), zeros(trials, size // stage.local, stage.local, stage.local))
-        rows = sum((part[1] for part in parts), zeros(trials, size, len(self.layout.moving) + 1))
-        poses = torch.cat([zeros(0, POSE, size), *(part[2] for part in parts)]).unflatten(0, (trials, count))
-        return equations._replace(local=blocks, local_rows=self.layout.sum_tied(rows, -1), local_poses=poses)
+        blocks = sum((part[0] for part in parts), zeros(sums, size // stage.local, stage.local, stage.local))
+        rows = sum((part[1] for part in parts), zeros(sums, size, len(self.layout.moving) + 1))
+        poses = torch.cat([zeros(0, self.view_width, size), *(part[2] for part in parts)])
+        return equations._replace(
+            local=blocks,
+            local_rows=self.layout.sum_tied(rows, -1),
+            local_poses=poses.unflatten(0, self.views.u.shape[:2]),
+        )
 
     def _with_local_prior(self, equations: NormalEquations, state: State) -> NormalEquations:
         assert equations.local is not None

@@ -18,7 +18,7 @@ from torchlens.geometry import rotations
 from torchlens.geometry.transforms import RigidTransform
 from torchlens.solver.chain import POSE
 from torchlens.solver.layout import Layout
-from torchlens.solver.problem import NormalEquations, Penalty, Problem, RemappedPenalty
+from torchlens.solver.problem import Groups, NormalEquations, Penalty, Problem, RemappedPenalty
 from torchlens.solver.stage import Block, Stage
 from torchlens.solver.views import State, Views
 
@@ -229,39 +229,48 @@ class RigProblem(Problem):
         jacobians[:, 3:, 9:] = torch.eye(3, dtype=jacobians.dtype, device=jacobians.device)
         return jacobians
 
-    def observation_equations(self, state: State) -> NormalEquations:
+    def observation_equations(self, state: State, groups: Groups | None = None) -> NormalEquations:
         extrinsics = self.extrinsics(state.shared)
         poses = self._view_poses(state, extrinsics)
         pose_jacobians = self._pose_jacobians(state, extrinsics, poses)
-        total = self._empty_equations(state.shared)
+        groups = groups or Groups(self.frame_index.new_zeros(len(self.pivots)), 1)
+        total = self._empty_equations(state.shared, groups.size)
         for rig_camera, camera_state in zip(self.cameras, self._split_state(state.shared, poses)):
             if rig_camera.rows.start < rig_camera.rows.stop:
                 free = [*range(POSE), *(POSE + axis for axis in rig_camera.moving)]
-                equations = self._problem_of(rig_camera).observation_equations(camera_state)
-                self._add(total, rig_camera, equations, pose_jacobians[rig_camera.rows][..., free])
+                own_groups = groups._replace(labels=groups.labels[self.frame_index[rig_camera.rows]])
+                equations = self._problem_of(rig_camera).observation_equations(camera_state, own_groups)
+                self._add(total, rig_camera, equations, pose_jacobians[rig_camera.rows][..., free], own_groups)
         if not self.frames_as_trials:
             return total._replace(cost=total.view_costs.sum(1))
         costs = self.sum_by_frame(total.view_costs[0])
         return NormalEquations(costs, costs[:, None], total.pose_rows.transpose(0, 1), costs[:, None, None].clone())
 
-    def _empty_equations(self, like: Tensor) -> NormalEquations:
+    def _empty_equations(self, like: Tensor, sums: int) -> NormalEquations:
         size = len(self.layout.columns) + 1
         count = len(self.pivots)
         zeros = like.new_zeros
         equations = NormalEquations(
-            zeros(1), zeros(1, len(self.camera_index)), zeros(1, count, POSE, POSE + size), zeros(1, size, size)
+            zeros(1), zeros(1, len(self.camera_index)), zeros(1, count, POSE, POSE + size), zeros(sums, size, size)
         )
         if not self.layout.moves_local:
             return equations
         values = len(self.stages[0].names)
         each = self.stages[0].local
         return equations._replace(
-            local=zeros(1, values // each, each, each),
-            local_rows=zeros(1, values, size),
+            local=zeros(sums, values // each, each, each),
+            local_rows=zeros(sums, values, size),
             local_poses=zeros(1, count, POSE, values),
         )
 
-    def _add(self, total: NormalEquations, rig_camera: RigCamera, own: NormalEquations, pose_jacobians: Tensor) -> None:
+    def _add(
+        self,
+        total: NormalEquations,
+        rig_camera: RigCamera,
+        own: NormalEquations,
+        pose_jacobians: Tensor,
+        groups: Groups,
+    ) -> None:
         """Add one camera's equations to ``total``.
 
         ``pose_jacobians`` has the frame's 6 columns, and then those of the free extrinsics.
@@ -271,12 +280,16 @@ class RigProblem(Problem):
         count = len(rig_camera.moving)
         rows = pose_jacobians.mT @ own.pose_rows[0]
         rows = torch.cat([rows[..., :POSE] @ pose_jacobians, rows[..., POSE:]], -1)
-        extrinsics_block = rows[:, POSE:, POSE:].sum(0)
-        shared = torch.cat([extrinsics_block, torch.cat([extrinsics_block[:, count:].T, own.shared[0]], 1)])
+
+        def sum_by_group(values: Tensor) -> Tensor:
+            return values.new_zeros(groups.size, *values.shape[1:]).index_add_(0, groups.labels, values)
+
+        extrinsics_block = sum_by_group(rows[:, POSE:, POSE:])
+        shared = torch.cat([extrinsics_block, torch.cat([extrinsics_block[..., count:].mT, own.shared], 2)], 1)
         places = torch.cat([torch.arange(POSE, device=columns.device), POSE + columns])
         total.view_costs[:, rig_camera.rows] = own.view_costs
         total.pose_rows[0].mT[frame_index[:, None], places] += rows[:, :POSE].mT
-        total.shared[0, columns[:, None], columns] += shared
+        total.shared[:, columns[:, None], columns] += shared
         if total.local is None or total.local_rows is None or total.local_poses is None:
             return
         assert own.local is not None
@@ -284,5 +297,5 @@ class RigProblem(Problem):
         assert own.local_poses is not None
         crossed = pose_jacobians.mT @ own.local_poses[0]
         total.local.add_(own.local)
-        total.local_rows[0, :, columns] += torch.cat([crossed[:, POSE:].sum(0).T, own.local_rows[0]], 1)
+        total.local_rows[:, :, columns] += torch.cat([sum_by_group(crossed[:, POSE:]).mT, own.local_rows], 2)
         total.local_poses[0].index_add_(0, frame_index, crossed[:, :POSE])

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.solver.chain import POSE
 from torchlens.solver.problem import NormalEquations, Problem
 
 # Keeps the equations solvable where no data touches a value.
@@ -44,7 +43,7 @@ def schur_complement(
     problem: Problem, equations: NormalEquations, damping: Tensor | None = None, variances: bool = False
 ) -> ReducedSystem:
     """Eliminate the poses and the local parameters. With ``variances``, also compute ``local_variance``."""
-    pose, coupling = equations.pose_rows[..., :POSE], equations.pose_rows[..., POSE:]
+    pose, coupling = equations.pose_rows[..., : problem.view_width], equations.pose_rows[..., problem.view_width :]
     if equations.local is not None:
         return _with_local(problem, equations, damping, variances)
     if not problem.move_poses:
@@ -62,9 +61,9 @@ def _with_local(problem: Problem, equations: NormalEquations, damping: Tensor | 
     assert equations.local_poses is not None
     moves = float(problem.move_poses)
     pose_blocks, node_blocks = (
-        _damped_blocks(each, damping) for each in (equations.pose_rows[..., :POSE], equations.local)
+        _damped_blocks(each, damping) for each in (equations.pose_rows[..., : problem.view_width], equations.local)
     )
-    pose_rows = equations.pose_rows[..., POSE:].flatten(1, 2) * moves
+    pose_rows = equations.pose_rows[..., problem.view_width :].flatten(1, 2) * moves
     cross = equations.local_poses.flatten(1, 2) * moves
     if problem.is_split or cross.shape[1] >= cross.shape[2]:
         poses, local, (_, fill_in) = _block_solve(
@@ -80,7 +79,7 @@ def _with_local(problem: Problem, equations: NormalEquations, damping: Tensor | 
             own = torch.linalg.inv_ex(node_blocks)[0].diagonal(dim1=2, dim2=3).flatten(1)
             variance = own + (torch.linalg.solve_ex(fill_in, passed.mT)[0].mT * passed).sum(-1)
     matrix = equations.shared - problem.reduce(pose_rows.mT @ poses) - equations.local_rows.mT @ local
-    return ReducedSystem(matrix, poses.unflatten(1, (-1, POSE)), local, variance)
+    return ReducedSystem(matrix, poses.unflatten(1, (-1, problem.view_width)), local, variance)
 
 
 def _block_solve(

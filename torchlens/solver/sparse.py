@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchlens.solver.chain import POSE, Jacobian
+from torchlens.solver.chain import Jacobian
 from torchlens.solver.stage import SparseJacobian
 
 
@@ -16,6 +16,7 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
         owner: Each view's trial.
         gram: The products of the dense columns with each other, ``(M, C, C)``.
     """
+    width = jacobian.view_width
     crosses = [_with_dense(sparse_parts, jacobian.dense) for sparse_parts in jacobian.sparse_parts]
     edges = [0, *itertools.accumulate(cross.shape[1] for cross in crosses)]
     spans = [slice(*pair) for pair in itertools.pairwise(edges)]
@@ -28,27 +29,28 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
         if rows != columns:
             shared[:, columns, rows] += overlap.mT
     cross = torch.cat(crosses, 1)
-    shared[:, :count, count:].index_add_(0, owner, cross[..., POSE:])
-    shared[:, count:, :count].index_add_(0, owner, cross[..., POSE:].mT)
-    shared[:, count:, count:].index_add_(0, owner, gram[:, POSE:, POSE:])
-    return torch.cat([gram[:, :POSE, :POSE], cross[..., :POSE].mT, gram[:, :POSE, POSE:]], -1)
+    shared[:, :count, count:].index_add_(0, owner, cross[..., width:])
+    shared[:, count:, :count].index_add_(0, owner, cross[..., width:].mT)
+    shared[:, count:, count:].index_add_(0, owner, gram[:, width:, width:])
+    return torch.cat([gram[:, :width, :width], cross[..., :width].mT, gram[:, :width, width:]], -1)
 
 
 def local_products(jacobian: Jacobian, owner: Tensor, trials: int) -> tuple[Tensor, Tensor, Tensor]:
     """The local columns' products: within each node ``(T, K, A, A)``, with the other shared columns and r
     ``(T, K * A, F + 1)``, and with each view's pose ``(M, 6, K * A)``."""
     local = jacobian.local
+    width = jacobian.view_width
     assert local is not None
     columns = local.directions * local.basis_weight[..., 0]
     each = (columns[:, None] * columns[None]).sum(2).flatten(2).permute(2, 0, 1)
     slots = (local.node_index[..., 0] + local.nodes * owner[:, None]).flatten()
     blocks = each.new_zeros(trials * local.nodes, *each.shape[1:]).index_add_(0, slots, each)
     cross = _with_dense(local, jacobian.dense)
-    dense = cross.new_zeros(trials, *cross[0, :, POSE:].shape).index_add_(0, owner, cross[..., POSE:])
+    dense = cross.new_zeros(trials, *cross[0, :, width:].shape).index_add_(0, owner, cross[..., width:])
     rows = torch.cat(
         [*(_overlap(local, sparse_parts, owner, trials) for sparse_parts in jacobian.sparse_parts), dense], -1
     )
-    return blocks.unflatten(0, (trials, -1)), rows, cross[..., :POSE].mT
+    return blocks.unflatten(0, (trials, -1)), rows, cross[..., :width].mT
 
 
 def _with_dense(sparse_parts: SparseJacobian, dense: Tensor) -> Tensor:

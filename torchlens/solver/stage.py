@@ -28,6 +28,7 @@ class Values(NamedTuple):
     block: Tensor  # (P, ...), in the order of the stage's names. Each broadcasts against a coordinate (M, N).
     rotation: Tensor  # (M, 3, 3)
     translation: Tensor  # (M, 3)
+    bend: Tensor | None = None  # (M, K), if the chain has a stage with a ``view_size``
 
 
 class JacobianRequest(NamedTuple):
@@ -81,7 +82,9 @@ class Block:
         local: If not zero, the block consists of nodes with this many parameters, and each point depends on one node.
             Local parameters are all free or all fixed. They are eliminated like poses, so there may be thousands. Only
             the first stage of a chain can be local.
-        prior_weight: The weight of a zero-mean prior: each local parameter times this is a further residual.
+        view_size: The number of parameters that this stage has in each view. They are ``State.bend``, and are
+            eliminated together with the view's pose. At most one stage of a chain has any.
+        prior_weight: The weight of a zero-mean prior: each local or per-view parameter times this is a residual.
     """
 
     name: str
@@ -90,6 +93,7 @@ class Block:
     per_view = False
     ranges: Mapping[str, tuple[float, float]] = MappingProxyType({})
     local = 0
+    view_size = 0
     prior_weight = 0.0
 
 

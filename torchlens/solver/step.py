@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry import rotations
+from torchlens.solver.chain import POSE
 from torchlens.solver.problem import NormalEquations, Problem
 from torchlens.solver.schur import damped, schur_complement
 from torchlens.solver.views import State
@@ -47,8 +48,12 @@ def compute_step(
 
 def apply_step(problem: Problem, state: State, shared_step: Tensor, pose_step: Tensor) -> State:
     """Return the state after a step from :func:`compute_step`."""
+    bend = state.bend
+    if pose_step.shape[-1] > POSE:
+        bend = pose_step[..., POSE:] if bend is None else bend + pose_step[..., POSE:]
     return State(
         problem.layout.apply_step(state.shared, shared_step),
         rotations.cayley_update(state.rotation, pose_step[..., :3]),
-        state.translation + pose_step[..., 3:],
+        state.translation + pose_step[..., 3:POSE],
+        bend,
     )

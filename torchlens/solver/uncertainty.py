@@ -18,6 +18,8 @@ class Covariance(NamedTuple):
     local_variances: Tensor  # (T, L), of the free local parameters
     noise_variance: Tensor  # (T,), of one coordinate of a point of unit weight
     effective_local_count: Tensor  # (T,): how many local parameters the data determines, and not their prior
+    root: Tensor  # (T, F, F): times its transpose, this is the covariance of the layout's columns for unit noise
+    inflation: float = 1.0  # the typical ratio of ``shared`` to the covariance from the noise alone
 
 
 def estimate_covariance(fit: Fit) -> Covariance:
@@ -32,16 +34,14 @@ def estimate_covariance(fit: Fit) -> Covariance:
     scale = equations.shared.diagonal(dim1=1, dim2=2)[:, :-1].clamp(min=1e-100).rsqrt()[..., None]
     eigenvalues, vectors = torch.linalg.eigh((reduced.matrix[:, :-1, :-1] * scale * scale.mT).nan_to_num(0.0, 0.0, 0.0))
     root = vectors * scale * eigenvalues.clamp(min=SINGULAR).rsqrt()[:, None]
-    cost = equations.cost
     local = root.new_zeros(len(root), 0)
     if reduced.local is not None and reduced.local_variance is not None:
         local = reduced.local_variance + (reduced.local[..., :-1] @ root).square().sum(-1)
-        cost = cost - (problem.stages[0].prior_weight * layout.local(fit.state.shared)).square().sum(-1)
     local_count = (1 - problem.stages[0].prior_weight ** 2 * local).sum(-1)
     unknowns = POSE * (equations.pose_rows[..., 0, 0] != 0).sum(-1) + len(layout.columns) + local_count
-    noise = cost / (2 * (problem.views.weight > 0).sum((1, 2)) - unknowns).clamp(min=1)
-    root = layout.selection(scale.device)[:, : len(layout.main)].T @ root
-    return Covariance(root @ root.mT * noise[:, None, None], local * noise[:, None], noise, local_count)
+    noise = equations.view_costs.sum(1) / (2 * (problem.views.weight > 0).sum((1, 2)) - unknowns).clamp(min=1)
+    main = layout.selection(scale.device)[:, : len(layout.main)].T @ root
+    return Covariance(main @ main.mT * noise[:, None, None], local * noise[:, None], noise, local_count, root)
 
 
 def standard_deviations(fit: Fit) -> dict[str, float]:

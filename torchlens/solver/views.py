@@ -38,6 +38,7 @@ class State(NamedTuple):
     shared: Tensor  # (T, P): the parameters of the stages, in the order of a Layout
     rotation: Tensor  # (T, V, 3, 3)
     translation: Tensor  # (T, V, 3)
+    bend: Tensor | None = None  # (T, V, K): each view's own board deformation, if the chain has one. None is zero.
 
     @classmethod
     def from_poses(cls, shared: Tensor, poses: RigidTransform) -> "State":
@@ -52,19 +53,31 @@ class State(NamedTuple):
     def poses(self) -> RigidTransform:
         return RigidTransform(self.rotation, self.translation)
 
+    def map(self, change: Callable[[Tensor], Tensor]) -> "State":
+        """Apply a function to every tensor."""
+        return self.map_views(change, change(self.shared))
+
+    def map_views(self, change: Callable[[Tensor], Tensor], shared: Tensor) -> "State":
+        """Apply a function to the tensors that have an entry for each view, and take other shared parameters."""
+        bend = None if self.bend is None else change(self.bend)
+        return State(shared, change(self.rotation), change(self.translation), bend)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: part for name, part in self._asdict().items() if part is not None}
+
     def select_trials(self, index: Any) -> "State":
-        return State.from_poses(self.shared if len(self.shared) == 1 else self.shared[index], self.poses[index])
+        return self.map_views(lambda t: t[index], self.shared if len(self.shared) == 1 else self.shared[index])
 
     def select_views(self, index: Any) -> "State":
-        return State.from_poses(self.shared, self.poses[:, index])
+        return self.map_views(lambda t: t[:, index], self.shared)
 
     def repeated(self, count: int) -> "State":
-        return State(*(part.expand(count, *part.shape[1:]) for part in self))
+        return self.map(lambda t: t.expand(count, *t.shape[1:]))
 
     def as_trials(self) -> "State":
         """Return each view as a trial of its own."""
         shared = self.shared if len(self.shared) == 1 else self.shared.repeat_interleave(self.rotation.shape[1], 0)
-        return State(shared, self.rotation.flatten(0, 1)[:, None], self.translation.flatten(0, 1)[:, None])
+        return self.map_views(lambda t: t.flatten(0, 1)[:, None], shared)
 
 
 class Views(NamedTuple):

@@ -40,6 +40,7 @@ def fingerprints(job: Job, problem: Problem, optimizer: str) -> dict[str, str]:
     free = tuple(sorted(tuple(map(layout.index, group)) for group in layout.columns))
     settings: list[object] = [models if job.is_rig else models[0], free, optimizer]
     settings += [(stage.name, len(stage.names)) for stage in problem.stages if stage.local]
+    settings += [stage.name for stage in problem.stages if stage.view_size]
     if isinstance(problem, RigProblem):
         settings += zip(map(str, problem.camera_index.tolist()), problem.frame_index.tolist())
     given = (part for camera in job.cameras.values() for part in (camera.given.image_points, camera.given.weights))
@@ -61,7 +62,7 @@ def resembles(checkpoint: dict[str, Any], problem: Problem, fitted: Camera | Rig
     )
     if stored_optimizer != optimizer or ours != theirs:
         return False
-    state = State(*(checkpoint["state_dict"][name].to(problem.views.u) for name in State._fields))
+    state = State(*map(checkpoint["state_dict"].get, State._fields)).map(lambda part: part.to(problem.views.u))
     errors = torch.where(problem.views.weight > 0, problem.residuals(state).norm(dim=-1), torch.nan)
     return bool(errors.nanmedian(-1).values.max() < _MAX_ERROR * math.hypot(*cameras_of(fitted)[0].image_size))
 

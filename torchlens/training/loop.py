@@ -13,7 +13,16 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger, Logger
 
-from torchlens.calibration import OPTION_NAMES, Initial, Match, ModelLike, PerCamera, TargetWarp, emit_warnings
+from torchlens.calibration import (
+    OPTION_NAMES,
+    Initial,
+    Match,
+    ModelLike,
+    PerCamera,
+    TargetWarp,
+    Uncertainty,
+    emit_warnings,
+)
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.files import PathLike
@@ -127,6 +136,7 @@ def fit(
     initial: PerCamera[Initial] | Rig = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty = "auto",
 ) -> Any:
     """Run ``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
 

@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from torchlens.calibration import Initial, ModelLike, PerCamera, Start, TargetWarp, bundle_adjust
+from torchlens.calibration import Initial, ModelLike, PerCamera, Start, TargetWarp, Uncertainty, bundle_adjust
 from torchlens.errors import CalibrationError, checks_keywords, unknown
 from torchlens.geometry.rig import Rig
 from torchlens.models.coefficients import positive_number, whole_number
@@ -77,6 +77,7 @@ class CalibrationModule(Run, pl.LightningModule):
         initial: PerCamera[Initial] | Rig = None,
         outlier_threshold: float | None = None,
         max_iterations: int | None = None,
+        uncertainty: Uncertainty = "auto",
     ) -> None:
         if optimizer not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
@@ -167,12 +168,13 @@ class CalibrationModule(Run, pl.LightningModule):
         """Take one iteration on this process's views. The normal equations are summed over all processes."""
         done = True
 
+        def gather(part: Tensor) -> Tensor:
+            return self._sum(part.new_zeros(1, self.rotation.shape[1], *part.shape[2:]).index_copy_(1, views, part))
+
         def store(fit: Fit, progress: Progress, stopped: bool) -> None:
             nonlocal done
             done = stopped or progress.iterations == self._job.max_iterations
-            self.shared.copy_(fit.state.shared)
-            for buffer, part in zip((self.rotation, self.translation), fit.state[1:]):
-                buffer.copy_(self._sum(torch.zeros_like(buffer).index_copy_(1, views, part)))
+            self._set_base_state(fit.state.map_views(gather, fit.state.shared))
             self._set_progress(progress)
 
         problem = self._problem_on(self.shared.device).select_poses(views).replace(reduce=self._sum)
@@ -192,7 +194,8 @@ class CalibrationModule(Run, pl.LightningModule):
             optimizer.zero_grad()
             state = self._state()
             loss = self.loss(problem.residuals(state.select_views(views))[0] * weight)
-            loss = loss + problem.penalty_cost(state.shared).sum() * self._cost_scale / self.trainer.world_size
+            priors = problem.penalty_cost(state.shared).sum() + problem.bend_cost(state).sum()
+            loss = loss + priors * self._cost_scale / self.trainer.world_size
             # Gradients are summed by hand, with the loss, since a line search needs the same loss everywhere.
             latest.append(self._sum(loss.detach()))
             if not latest[-1].isfinite():  # A quadratic loss leads back to where the loss was finite.
@@ -233,8 +236,7 @@ class CalibrationModule(Run, pl.LightningModule):
         elif share < 1 / REWHITEN_FACTOR or (
             stalled and not self.own_loss and share < 1 - NEAR_OPTIMUM and not _is_near_optimum(fit)
         ):
-            for buffer, value in zip(self._base_state(), state):
-                buffer.copy_(value)
+            self._set_base_state(state)
             self.offsets.take_over(Whitening(self.problem, state))
             if self.scheduler is None:
                 optimizer.param_groups[0]["lr"] = self.lr

@@ -26,8 +26,7 @@ class PlainRun(Run):
         rows: list[dict[str, float]] = []
 
         def log(fit: Fit, progress: Progress, stopped: bool) -> None:
-            for buffer, value in zip(self._base_state(), fit.state):
-                buffer.copy_(value)
+            self._set_base_state(fit.state)
             self._set_progress(progress)
             metrics = self._training_metrics(fit.equations.cost * self._cost_scale)
             metrics |= {} if self.validation is None else self._validation_metrics()

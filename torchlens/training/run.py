@@ -36,6 +36,7 @@ class Run(nn.Module):
     shared: Tensor
     rotation: Tensor
     translation: Tensor
+    bend: Tensor | None
     progress: Tensor  # the solver's Progress, and then a gradient optimiser's last loss
 
     def __init__(self, job: Job, data: Split, method: str, cold: bool) -> None:
@@ -54,9 +55,9 @@ class Run(nn.Module):
         self.prepared, self.prepared_cost = fit.state, fit.cost
         state = calibration.cold_start(job) if cold else fit.state
         self._is_cold = state is not fit.state and Fit.at(fit.problem, state).cost < math.inf
-        state = state if self._is_cold else fit.state
+        state = fit.problem.matching(state if self._is_cold else fit.state)
         for name, value in state._asdict().items():
-            self.register_buffer(name, value.clone())
+            self.register_buffer(name, None if value is None else value.clone())
         self.register_buffer("progress", state.shared.new_tensor([*Progress(), math.inf]))
         self.offsets = Whitening(fit.problem, state)
         self._fingerprints = checkpoints.fingerprints(job, fit.problem, method)
@@ -75,7 +76,11 @@ class Run(nn.Module):
         return self.problem
 
     def _base_state(self) -> State:
-        return State(self.shared, self.rotation, self.translation)
+        return State(self.shared, self.rotation, self.translation, self.bend)
+
+    def _set_base_state(self, state: State) -> None:
+        for name, value in state.tensors().items():
+            getattr(self, name).copy_(value)
 
     def _state(self) -> State:
         return self.offsets(self._problem_on(self.shared.device), self._base_state())
@@ -169,7 +174,7 @@ class Run(nn.Module):
         """Return the calibration so far. If the solver has converged, its optimum is checked as in ``calibrate``."""
         job = self._job
         device = self.prepared.shared.device
-        state = State(*(part.to(device) for part in self._state()))
+        state = self._state().map(lambda part: part.to(device))
         iterations = int(self._progress().iterations)
         fit = Fit.at(self._problem_on(device), state, iterations=iterations)
         converged = self._has_converged(fit)

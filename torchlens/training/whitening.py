@@ -38,7 +38,9 @@ class Whitening(nn.Module):
         self._to_columns = sorted(range(len(order)), key=order.__getitem__)
         self.unit = float(equations.cost.clamp(min=1e-12))
         self.register_buffer("shared_root", _inverse_root(reduced[0, order][:, order]) * self.unit**0.5)
-        self.register_buffer("pose_root", _inverse_root(equations.pose_rows[0, :, :, :6]) * self.unit**0.5)
+        self.register_buffer(
+            "pose_root", _inverse_root(equations.pose_rows[0, :, :, : problem.view_width]) * self.unit**0.5
+        )
         self.register_buffer("answer", answer[0][..., order])
         self.shared = nn.Parameter(torch.zeros_like(self.shared_root[:1].sum(0)))
         self.poses = nn.Parameter(torch.zeros_like(self.pose_root[..., 0]))

@@ -1,6 +1,7 @@
 """From the final fit to the result that the user gets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +17,21 @@ from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs import RigCalibration
 from torchlens.calibration.screening import skip_warnings
 from torchlens.calibration.target_shape import TargetShape
+from torchlens.calibration.uncertainty import independent_groups
 from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
 from torchlens.geometry.rig import Rig
-from torchlens.solver import COARSE, Covariance, Fit, PointOffsets, RigProblem, estimate_covariance, solve
+from torchlens.solver import (
+    COARSE,
+    Covariance,
+    Fit,
+    PointOffsets,
+    RigProblem,
+    estimate_covariance,
+    jackknife_covariance,
+    solve,
+)
 
 
 @torch.no_grad()
@@ -28,11 +39,23 @@ def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
     """Return the ``Calibration`` or ``RigCalibration``. ``folds`` are those of a single camera, if they are known."""
     require_physical(fit)
     covariance = estimate_covariance(fit)
+    groups = None
+    if job.first.setup.options.uncertainty == "auto":
+        groups = independent_groups(fit, _pose_names(job))
+        covariance = jackknife_covariance(fit, covariance, groups)
     if isinstance(fit.problem, RigProblem):
         return _rig_result(job, fit, fit.problem, covariance)
     result = _camera_result(job.first, fit, covariance, folds, in_rig=False)
     result.warnings = [*result.observations.remarks, *skip_warnings(result.skipped), *result.warnings]
     return result
+
+
+def _pose_names(job: Job) -> Sequence[str]:
+    """Return the name of a view for each pose."""
+    if not job.is_rig:
+        return job.first.observations.names
+    views = {frame: view for frames in job.used_frames().values() for view, frame in frames.items()}
+    return [views[frame] for frame in job.frame_order]
 
 
 def _common_fields(fit: Fit, covariance: Covariance, sse: float, points: int) -> dict[str, Any]:

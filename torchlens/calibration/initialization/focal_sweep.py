@@ -105,9 +105,10 @@ def sweep_focal_length(views: Views, image_size: tuple[int, int], robust: bool =
         shared = layout.put(layout.vector({}, centre), ("fx", "fy", "cx", "cy"), intrinsics)
         starts.append(State.from_poses(shared, poses[best]))
 
+    both = State(*(torch.cat(parts) for parts in zip(*(start.tensors().values() for start in starts))))
     # One planar view cannot determine the principal point. It is accepted only if the user has fixed that.
     free = _ALL_PARAMETERS if views.u.shape[1] > 1 or not views.planar.all() else _FOCAL_AND_K1
-    fit = coarse_fit(problem.freeing(_FOCAL_AND_K1), State(*map(torch.cat, zip(*starts))))
+    fit = coarse_fit(problem.freeing(_FOCAL_AND_K1), both)
     fit = coarse_fit(problem.freeing(free), fit.state)
     is_positive = (layout.take(fit.state.shared, "fx", "fy") > 0).all(1)
     best = torch.where(is_positive, fit.equations.cost, torch.inf).argmin()[None]

@@ -59,7 +59,7 @@ def resolve_flips(fit: Fit, tolerance: float = TOLERANCE, max_iterations: int = 
         best, costs = refine_poses(part, [*both_planar_poses(part, state.select_views(suspects)), fresh], 1e-6)
         if not (costs.amin(0) < costs[0] * (1 - AMBIGUITY.min_gain) - 1e-12).any():
             break
-        state = State.from_poses(state.shared, state.poses.put((0, suspects), best.poses[0]))
+        state = State.from_poses(state.shared, state.poses.put((0, suspects), best.poses[0]))._replace(bend=state.bend)
         fit = solve(problem, state, tolerance, max_iterations)
     return fit
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchlens.calibration.initialization.linear_pnp import flip_planar_pose, linear_pnp
 from torchlens.calibration.screening import SCREENING
-from torchlens.geometry.transforms import RigidTransform
 from torchlens.solver import TOLERANCE, CameraStage, Problem, State, solve
 
 
@@ -31,8 +30,9 @@ def refine_poses(problem: Problem, starts: list[State], tolerance: float = TOLER
     separate = problem.freeing(()).replace(views=problem.views.as_trials(), penalties=(), move_poses=True)
     fits = [solve(separate, start.as_trials(), tolerance, 50) for start in starts]
     costs = torch.stack([fit.equations.cost for fit in fits])
-    best = RigidTransform.stack([fit.state.poses[:, 0] for fit in fits]).choose(costs.argmin(0))
-    state = State(starts[0].shared, best.rotation.unflatten(0, shape), best.translation.unflatten(0, shape))
+    best = (costs.argmin(0), torch.arange(costs.shape[1], device=costs.device), 0)
+    _, *by_view = zip(*(fit.state.tensors().values() for fit in fits))
+    state = State(starts[0].shared, *(torch.stack(parts)[best].unflatten(0, shape) for parts in by_view))
     return state, costs.unflatten(1, shape)
 
 

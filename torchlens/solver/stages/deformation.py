@@ -40,3 +40,31 @@ class Deformation(Stage):
             return StageJacobians(d_output)
 
         return Linearized(self.forward(points, values), backward)
+
+
+@dataclass(frozen=True)
+class ViewBend(Stage):
+    """A deformation whose coefficients differ from view to view, as those of a board that flexes in the hand do."""
+
+    deformation: Deformation
+    prior_weight: float = 0.0
+
+    name = "view_bend"
+
+    @property
+    def view_size(self) -> int:  # type: ignore[override]
+        return len(self.deformation.names)
+
+    def bound(self, batch: Batch) -> Self:
+        return replace(self, deformation=self.deformation.bound(batch))
+
+    def _with_block(self, values: Values) -> Values:
+        assert values.bend is not None
+        return values._replace(block=values.bend.T[..., None])
+
+    def forward(self, points: Tensor, values: Values) -> Tensor:
+        return self.deformation.forward(points, self._with_block(values))
+
+    def linearize(self, points: Tensor, values: Values, requested: JacobianRequest) -> Linearized:
+        everything = requested._replace(dense=tuple(range(self.view_size)))
+        return self.deformation.linearize(points, self._with_block(values), everything)

@@ -1,0 +1,67 @@
+"""Groups of views that may share their errors. The jackknife treats each group as one independent sample."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchlens.solver import Fit, Groups
+
+
+@dataclass(frozen=True)
+class GroupOptions:
+    """How views are grouped.
+
+    Attributes:
+        max_groups: The most groups. More would make the estimate only a little more precise, and much slower.
+        min_distance: Views whose poses are closer than this are one group. The distance is about the movement of the
+            target's points as a share of the target's radius, so this is a rotation by 9 degrees.
+        video_groups: The frames of a video are divided into at most this many stretches, since the focus, the
+            stabiliser and the grip on the board change slowly.
+    """
+
+    max_groups: int = 20
+    min_distance: float = 0.15
+    video_groups: int = 10
+
+
+GROUPS = GroupOptions()
+_VIDEO_FRAME = re.compile(r"(.*\.\w+):(\d+)")
+
+
+def independent_groups(fit: Fit, names: Sequence[str]) -> Groups:
+    """Group a video's frames by time, and any other views by their poses. ``names`` has a view's name for each pose."""
+    labels = _by_pose(_pose_features(fit))
+    frames = [match for name in names if (match := _VIDEO_FRAME.fullmatch(name))]
+    if len(frames) == len(names):
+        order = sorted(range(len(frames)), key=lambda view: (frames[view][1], int(frames[view][2])))
+        labels = np.argsort(order) * min(GROUPS.video_groups, labels.max() + 1) // len(order)
+    return Groups(torch.from_numpy(labels).to(fit.state.shared.device), int(labels.max()) + 1)
+
+
+def _pose_features(fit: Fit) -> np.ndarray:
+    """Return a vector for each pose, such that distances between vectors are those of ``GroupOptions``."""
+    views = fit.problem.views
+    radius = float(views.extent.norm(dim=-1).median())
+    poses = fit.problem.target_poses(fit.state)
+    position = poses(views.centroid[0].mean(0)).cpu().numpy()
+    distance = np.linalg.norm(position, axis=1, keepdims=True)
+    sideways = position / distance * (np.median(distance) / (2 * radius))
+    return np.concatenate([poses.rotation.flatten(1).cpu().numpy() / np.sqrt(2), sideways, np.log(distance)], 1)
+
+
+def _by_pose(features: np.ndarray) -> np.ndarray:
+    """Choose centres by farthest-point sampling, and return each view's nearest centre."""
+    labels = np.zeros(len(features), dtype=np.int64)
+    centre = np.square(features - features.mean(0)).sum(1).argmax()
+    nearest = np.full(len(features), np.inf)
+    for group in range(GROUPS.max_groups):
+        squares = np.square(features - features[centre]).sum(1)
+        labels[squares < nearest] = group
+        nearest = np.minimum(nearest, squares)
+        centre = nearest.argmax()
+        if nearest[centre] < GROUPS.min_distance**2:
+            break
+    return labels
