@@ -9,6 +9,8 @@ from torchlens.solver import Views, shuffle_keys
 _MAX_VIEWS, _MAX_DISTANCES, _MIN_POINTS = 48, 400_000, 32
 # On a grid several neighbours are equally near. This small offset, as a share of the view's size, breaks such ties.
 _TIE_BREAK = (1e-4, 0.6e-4, 0.3e-4)
+# Errors of different views are compared within the cells of a grid with this many cells a side.
+_CELLS = 12
 
 
 def neighbour_correlation(views: Views, residuals: Tensor) -> float:
@@ -32,3 +34,23 @@ def neighbour_correlation(views: Views, residuals: Tensor) -> float:
     nearest = distances.scatter_(-1, chosen, torch.inf).min(-1, keepdim=True).indices
     own, neighbours = errors.take_along_dim(chosen, 1), errors.take_along_dim(nearest, 1)
     return float((own * neighbours).sum() / own.square().sum().clamp(min=1e-300))
+
+
+def repeating_share(views: Views, residuals: Tensor, image_size: tuple[int, int]) -> float:
+    """Return the share of the squared error that different views have in common at the same place in the image.
+
+    A wrong lens model gives nearly one. Noise gives zero, and so does a board that flexes or a hand that shakes.
+    """
+    weight = views.weight[0]
+    column, row = (
+        (p[0] * (_CELLS / side)).long().clamp(0, _CELLS - 1) for p, side in zip((views.u, views.v), image_size)
+    )
+    errors = torch.where(weight[..., None] > 0, residuals * weight[..., None], 0.0)
+    values = torch.cat([errors, weight[..., None].sign()], -1)
+    cell = (column + _CELLS * row)[..., None].expand_as(values)
+    by_view = values.new_zeros(len(values), _CELLS**2, 3).scatter_add_(1, cell, values)
+    # These are sums over all pairs of points in one cell that belong to different views.
+    pairs = by_view.sum(0).square() - by_view.square().sum(0)
+    counts = by_view[..., 2].sum(0) * (pairs[:, 2] > 0)
+    common = (pairs[:, :2].sum(1) / pairs[:, 2].clamp(min=1) * counts).sum() / counts.sum().clamp(min=1)
+    return float(common * weight.sign().sum() / errors.square().sum().clamp(min=1e-300))

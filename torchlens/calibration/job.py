@@ -70,6 +70,7 @@ class CameraJob:
         observations: The views that are used, in the order of ``setup.views``.
         skipped: The other views, and why each is left out.
         unit_weight: The user's weight that is 1 in ``setup.views``. All cameras of a rig have the same one.
+        in_rig: Whether there are other cameras.
         guess: The result of the focal sweep, if the initialisation needed one.
         inliers: The points that are no gross outliers under that guess.
         selection: The record of model selection, under ``auto``.
@@ -82,6 +83,7 @@ class CameraJob:
     setup: ModelSetup
     skipped: Mapping[str, str]
     unit_weight: float
+    in_rig: bool = False
     guess: InitialGuess | None = None
     inliers: Tensor | None = None
     selection: Selection | None = None
@@ -105,7 +107,7 @@ class CameraJob:
                 )
             deformation = TargetShape.from_views(views.select_views(observations.origin_known))
             setup = replace(setup, deformation=deformation, point_offsets=options.target_warp == "points")
-        camera = cls(given, observations, setup, skipped, unit_weight)
+        camera = cls(given, observations, setup, skipped, unit_weight, in_rig)
         if in_rig and (counts := (views.weight[0] > 0).sum(1)).min() < SCREENING.min_points <= counts.median():
             camera = camera.keep_views(
                 counts >= SCREENING.min_points, f"it has fewer than {SCREENING.min_points} points"

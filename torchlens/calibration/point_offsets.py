@@ -29,7 +29,8 @@ class PointOffsetOptions:
 POINT_OFFSETS = PointOffsetOptions()
 
 
-def _nodes(views: Views) -> Tensor:
+def target_nodes(views: Views) -> Tensor:
+    """Return the distinct nominal points of the views."""
     return unique_points((views.points + views.centroid[..., None]).mT[views.weight > 0])
 
 
@@ -43,10 +44,15 @@ def add_point_offsets(fit: Fit, views: Views) -> Fit:
     The offsets have a zero-mean prior whose weight is the pixel noise over their typical size. Both are estimated
     from the fit by MacKay's evidence rule. So a perfect board gets no offsets, and a poor board gets large ones.
     """
-    nodes = _nodes(views)
+    nodes = target_nodes(views)
+    known = fit.problem.stages[0]
     diagonal = float((nodes.amax(0) - nodes.amin(0)).norm())
-    weight = _noise(estimate_covariance(fit).noise_variance) / (POINT_OFFSETS.initial_size * diagonal)
-    problem, state = fit.problem.adding(PointOffsets(nodes, weight), fit.state, after=None)
+    if isinstance(known, PointOffsets):
+        weight = known.prior_weight
+        problem, state = fit.problem, fit.state
+    else:
+        weight = _noise(estimate_covariance(fit).noise_variance) / (POINT_OFFSETS.initial_size * diagonal)
+        problem, state = fit.problem.adding(PointOffsets(nodes, weight), fit.state, after=None)
     for _ in range(POINT_OFFSETS.max_rounds):
         fit = solve(problem.replacing(PointOffsets(nodes, weight)), state, COARSE, 10)
         covariance = estimate_covariance(fit)
@@ -62,7 +68,7 @@ def add_point_offsets(fit: Fit, views: Views) -> Fit:
 
 def has_point_errors(fit: Fit) -> bool:
     """Return whether each point has the same error in all views, by a quick score test at three standard deviations."""
-    problem, state = fit.problem.adding(PointOffsets(_nodes(fit.problem.views)), fit.state, after=None)
+    problem, state = fit.problem.adding(PointOffsets(target_nodes(fit.problem.views)), fit.state, after=None)
     equations = problem.normal_equations(state)
     assert equations.local is not None
     assert equations.local_rows is not None

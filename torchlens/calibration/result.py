@@ -65,6 +65,9 @@ class Calibration:
         rivals: Under ``auto``, the alternative models, which fit the points as well.
         candidates: Under ``auto``, the cross-validation score of each candidate model.
         held_out_rms: The RMS reprojection error on held-out views, in pixels, if it was measured.
+        view_bends: If the board flexed, how far that moved each point of each view, ``(V, N, 3)``, in the target's
+            unit.
+        variance_inflation: How many times the views' disagreement raises the variance above that from noise alone.
     """
 
     camera: Camera
@@ -88,6 +91,8 @@ class Calibration:
     rivals: tuple[Rival, ...] = ()
     candidates: tuple[CandidateScore, ...] = ()
     held_out_rms: float | None = None
+    view_bends: Tensor | None = None
+    variance_inflation: float = 1.0
 
     @property
     def outliers(self) -> list[Outlier]:
@@ -128,7 +133,8 @@ class Calibration:
     def _camera_points(self) -> Tensor:
         """Return the target's points in each view's camera coordinates, ``(V, N, 3)``."""
         points = self.observations.target_points
-        return self.poses(points if self.target_shape is None else self.target_shape(points))
+        points = points if self.target_shape is None else self.target_shape(points)
+        return self.poses(points if self.view_bends is None else points + self.view_bends)
 
     def reproject(self) -> Tensor:
         """Return the fitted pixels ``(V, N, 2)`` of the target's points, through deformation, poses, pupil and camera.
@@ -162,7 +168,7 @@ class Calibration:
         points = self.observations.target_points.detach()[fullest, self.observations.present[fullest]]
         anchors = self._anchors(400)
         pixels = image_circle_pixels(self.camera, anchors)
-        covariance = richest.covariance / max(noise, 1e-300)
+        covariance = richest.covariance / max(noise * self.variance_inflation, 1e-300)
         return next_views(
             self.camera,
             richest.camera,

@@ -10,13 +10,14 @@ from numbers import Real
 from torch import Tensor
 
 from torchlens.calibration.options import CalibrationOptions, as_model
+from torchlens.calibration.priors import Priors, board_priors, camera_priors
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.errors import CalibrationError, counted, listed, unknown
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.pupil import Pupil
 from torchlens.models.catalog import Model
 from torchlens.models.distortion import Frame
-from torchlens.solver import Layout, Problem, Views
+from torchlens.solver import Layout, Penalty, PointOffsets, Problem, ViewBend, Views
 
 
 class Regulariser:
@@ -39,8 +40,10 @@ class ModelSetup:
         fixed: The names of the fixed parameters, with ``"distortion"`` and ``"intrinsics"`` spelt out.
         initial: The user's initial values, by name.
         deformation: The board deformation model, if it is fitted.
-        point_offsets: Whether each point of the target gets an offset too. Offsets are added to a finished fit, so
-            :meth:`problem` leaves them out.
+        point_offsets: Whether each point of the target gets an offset too. Their prior comes from a finished fit, so
+            :meth:`problem` has them only once there is an ``offset_stage``.
+        view_bend: The stage that gives each view a bend of its own, if there is one.
+        prior_noise: The effective noise in pixels that the physical priors are weighted by. None is no priors.
     """
 
     model: Model
@@ -53,6 +56,9 @@ class ModelSetup:
     pupil: bool
     deformation: TargetShape | None = None
     point_offsets: bool = False
+    offset_stage: PointOffsets | None = None
+    view_bend: ViewBend | None = None
+    prior_noise: float | None = None
 
     @classmethod
     def create(cls, views: Views, image_size: tuple[int, int], options: CalibrationOptions) -> "ModelSetup":
@@ -117,7 +123,7 @@ class ModelSetup:
             values[setting] = float(self.views.inverse_focus.median())
         return values
 
-    def problem(self, values: Mapping[str, float]) -> Problem:
+    def problem(self, values: Mapping[str, float], with_board_priors: bool = True) -> Problem:
         """Return the problem, with the lens normalised for the focal length and principal point in ``values``."""
         frame = Frame.of(self.image_size, values["fx"], values["fy"], values["cx"], values["cy"])
         lens = self.model.distortion.framed(frame)
@@ -125,11 +131,19 @@ class ModelSetup:
             lens = copy.deepcopy(lens).to(self.views.u)
         matrix = self.views.u.new_tensor([[frame.focal, values["skew"], 0], [0, frame.focal, 0], [0, 0, 1]])
         camera = Camera(matrix, self.image_size, lens, self.model.projection)
-        target_stages = () if self.deformation is None else self.deformation.stages()
+        smooth = () if self.deformation is None else self.deformation.stages()
+        target_stages = [stage for stage in (self.offset_stage, *smooth, self.view_bend) if stage is not None]
         problem = Problem.for_camera(camera, self.views, self.free_parameters(), target_stages, self.pupil)
-        if (prior := lens.prior()) is None:
-            return problem
-        return problem.replace(penalties=(Regulariser(prior * frame.focal, lens.names, problem.layout),))
+        penalties: list[Penalty] = []
+        if (prior := lens.prior()) is not None:
+            penalties.append(Regulariser(prior * frame.focal, lens.names, problem.layout))
+        if self.prior_noise is not None:
+            beliefs = list(camera_priors(camera, self.values({})))
+            if self.deformation is not None and with_board_priors:
+                beliefs += board_priors(self.deformation)
+            if beliefs := [each for each in beliefs if any(map(problem.layout.is_free, each.factors))]:
+                penalties.append(Priors(beliefs, self.prior_noise, problem.layout, self.views.u))
+        return problem.replace(penalties=tuple(penalties)) if penalties else problem
 
     def check(self, weight: Tensor | None = None) -> None:
         """Refuse views that cannot determine the model, whatever their pixels are."""

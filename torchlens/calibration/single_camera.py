@@ -55,7 +55,8 @@ def _select(camera: CameraJob) -> CameraJob:
     assert inliers is not None
     screened = camera.setup.with_views(views.weighted(views.weight * inliers))
     if screened.automatic:
-        setup, start, selection = model_selection.select(screened, guess, camera.possible_deformation())
+        board = model_selection.Board(views, camera.possible_deformation(), may_flex=not camera.in_rig)
+        setup, start, selection = model_selection.select(screened, guess, board)
         camera = replace(camera, setup=setup.with_views(views), selection=selection)
         starts = [start]
     else:

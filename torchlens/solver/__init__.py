@@ -6,11 +6,12 @@ A :class:`Problem` is the chain, the views and the list of free parameters. A :c
 values. A :class:`RigProblem` joins the problems of several cameras.
 """
 
+from torchlens.solver.chain import POSE
 from torchlens.solver.implicit import differentiable_state
 from torchlens.solver.jackknife import GroupEquations, jackknife_covariance
 from torchlens.solver.layout import Layout
 from torchlens.solver.levenberg_marquardt import COARSE, MAX_ITERATIONS, TOLERANCE, Callback, Fit, Progress, solve
-from torchlens.solver.problem import Groups, Problem
+from torchlens.solver.problem import Groups, Penalty, Problem
 from torchlens.solver.rig import EXTRINSICS, RigProblem, rig_values
 from torchlens.solver.schur import schur_complement
 from torchlens.solver.stage import Stage

@@ -107,8 +107,11 @@ class Problem:
     def adding(
         self, stage: Stage, state: State, *, after: str | None, initial: Mapping[str, float] | None = None
     ) -> tuple[Self, State]:
-        """Insert a stage, first if ``after`` is None. Its parameters are free, and start at zero or at ``initial``."""
-        place = 0 if after is None else [each.name for each in self.stages].index(after) + 1
+        """Insert a stage. Its parameters are free, and start at zero or at ``initial``.
+
+        If ``after`` is None it comes first, or else directly after a local stage.
+        """
+        place = bool(self.stages[0].local) if after is None else [each.name for each in self.stages].index(after) + 1
         stages = (*self.stages[:place], stage, *self.stages[place:])
         own = [] if stage.local else [(name,) for name in stage.names]
         layout = Layout(stages, (*self.layout.columns, *own), bool(stage.local) or self.layout.moves_local)

@@ -110,9 +110,8 @@ def _missing_corrections(job: CameraJob, fit: Fit, correlation: float) -> Iterat
     deformation = job.possible_deformation()
     index = fit.problem.views.sample_index(WARNINGS.correction_views)[0]
     sample = fit._replace(problem=fit.problem.select_poses(index), state=fit.state.select_views(index))
-    scores = model_selection.score_corrections(
-        sample, model_selection.undecided_corrections(setup, deformation), deformation
-    )
+    undecided = model_selection.undecided_corrections(setup, deformation, fit.problem.views.max_field_angle(fit.state))
+    scores = model_selection.score_corrections(sample, undecided, deformation)
     best = scores.preferred(model_selection.effective_variance(sample))
     before, after = (
         model_selection.held_out_rms(scores.errors[each], sample.problem.views) for each in (frozenset(), best)

@@ -91,6 +91,10 @@ def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Fold
         deformation = job.setup.deformation and _with_nodes(job.setup.deformation, fit, covariance).at(
             problem.layout, shared
         )
+        view_bends = None
+        if job.setup.view_bend is not None and fit.state.bend is not None:
+            fields = job.setup.view_bend.deformation.basis(observations.target_points.detach())
+            view_bends = (fit.state.bend[0, :, None, :, None].clone() * fields).sum(2)
     result = Calibration(
         camera=camera,
         model=job.setup.model.name,
@@ -101,13 +105,16 @@ def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Fold
         skipped=dict(job.skipped),
         notes=list(camera.distortion.remarks()),
         pupil=pupil,
+        view_bends=view_bends,
+        variance_inflation=covariance.inflation,
         **_common_fields(fit, covariance, sse, int(inliers.sum())),
     )
     if (selection := job.selection) is not None:
         result.notes.insert(0, selection.note)
         result.candidates, result.held_out_rms = selection.scores, selection.held_out_rms
         if selection.alternatives:
-            result.rivals = tuple(fit_alternatives(selection, job.setup, _as_if_alone(fit) if in_rig else fit))
+            alone = _as_if_alone(fit) if in_rig else fit
+            result.rivals = tuple(fit_alternatives(selection, job.setup, alone, covariance.inflation))
     if unknown := [name for name, known in zip(observations.names, observations.origin_known.tolist()) if not known]:
         result.notes.append(
             f"Which part of the target is visible is unknown in {listed(unknown)}. Such a view constrains the lens as "

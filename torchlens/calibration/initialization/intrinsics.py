@@ -80,7 +80,10 @@ def starts_from_guess(setup: ModelSetup, guess: InitialGuess) -> list[Start]:
         values = setup.values(guesses, use_initial=False)
         problem = setup.problem(values)
         state = guess.state._replace(shared=problem.layout.vector(values, setup.views.u))
-        fit = solve(problem.replace(move_poses=False), state, 100 * COARSE, 10)
+        # The board and the entrance pupil stay as they are if the guess has fitted them.
+        free = [group for group in problem.layout.columns if group[0] not in guess.others]
+        lens_only = problem.freeing(free) if guess.others else problem
+        fit = solve(lens_only.replace(move_poses=False), state, 100 * COARSE, 10)
         if fit.cost < math.inf:
             starts.append(Start(problem, fit.state))
     if not starts:

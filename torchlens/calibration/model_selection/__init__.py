@@ -6,6 +6,7 @@ from torchlens.calibration.model_selection.corrections import (
     CORRECTIONS,
     DEFORMATION,
     PUPIL,
+    Board,
     score_corrections,
     undecided_corrections,
 )

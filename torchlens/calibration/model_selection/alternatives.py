@@ -31,8 +31,11 @@ class AlternativeOptions:
 ALTERNATIVES = AlternativeOptions()
 
 
-def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit) -> Iterator[Rival]:
-    """Fit the selection's alternatives to the final points, and yield those that fit as well."""
+def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit, inflation: float) -> Iterator[Rival]:
+    """Fit the selection's alternatives to the final points, and yield those that fit as well.
+
+    Their covariances are those from the noise, times the selected model's variance ``inflation``.
+    """
     first_stage = fit.problem.stages[0]
     final_values = fit.values
     corrections = {name: value for name, value in final_values.items() if name not in fit.problem.camera.names}
@@ -46,7 +49,7 @@ def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit) -> It
         gain = float(fit.equations.view_costs.sum() - other.equations.view_costs.sum()) / variance
         if is_physical(other) and gain > -ALTERNATIVES.margin and _is_plausible(other, fit, gain):
             size = len(problem.camera.names)
-            covariance = estimate_covariance(other).shared[0, :size, :size]
+            covariance = inflation * estimate_covariance(other).shared[0, :size, :size]
             with torch.inference_mode(False):
                 camera = problem.camera_at(other.state.shared[0].clone()).requires_grad_(False)
                 alternative = Rival(_name(setup, selected), camera, covariance.clone())

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlens.calibration.initialization import InitialGuess, best_fit, is_physical, starts_from_guess
+from torchlens.calibration.initialization import InitialGuess, Start, best_fit, is_physical, starts_from_guess
 from torchlens.calibration.model_selection.cross_validation import (
     cross_validate,
     effective_variance,
     is_significantly_lower,
+    suits_leave_one_out,
 )
 from torchlens.calibration.monotonicity import enforce_monotonicity, find_folds
 from torchlens.calibration.options import built_in_model
@@ -75,6 +76,13 @@ def candidate_models(field_angle: float) -> list[Model]:
     return models
 
 
+def flexible_model(field_angle: float) -> Model:
+    """Return one model that can follow almost any lens, from telephoto to fisheye, up to this angle."""
+    if field_angle > CANDIDATES.min_rich_angle:
+        return built_in_model("fisheye624")
+    return built_in_model("radial", projection="stereographic", terms=3, tangential=True)
+
+
 def candidate_like(camera: Camera) -> Model | None:
     """Return the candidate model that a camera is an instance of."""
     for model in (*candidate_models(CANDIDATES.max_perspective_angle - 1), built_in_model("spline")):
@@ -94,7 +102,10 @@ class Candidate(NamedTuple):
     def from_guess(cls, setup: ModelSetup, guess: InitialGuess) -> "Candidate | None":
         """Fit and score one model. Return None if the fit is no camera, or folds among the points."""
         setup.check()
-        fit = best_fit(starts_from_guess(setup, guess), COARSE / 10, 40)
+        starts = starts_from_guess(setup, guess)
+        if not suits_leave_one_out(starts[0].problem):  # Many views of many points determine the offsets by themselves.
+            starts = [Start(problem.freeing(problem.layout.columns), state) for problem, state in starts]
+        fit = best_fit(starts, COARSE / 10, 40)
         if not is_physical(fit):
             return None
         fit, folds = (

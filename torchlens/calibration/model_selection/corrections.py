@@ -1,16 +1,27 @@
-"""Whether a fit would gain from the corrections beyond its lens: board deformation, and a moving entrance pupil."""
+"""Selecting the corrections beyond the lens: board deformation, view bends, point offsets and the entrance pupil."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchlens.calibration.model_selection.cross_validation import LeaveOneOut, is_significantly_lower
+from torchlens.calibration.model_selection.cross_validation import (
+    CROSS_VALIDATION,
+    LeaveOneOut,
+    cross_validate,
+    effective_variance,
+    is_significantly_lower,
+    suits_leave_one_out,
+)
+from torchlens.calibration.point_offsets import add_point_offsets, has_point_errors
 from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.target_shape import TargetShape
+from torchlens.calibration.view_bends import estimate_view_bends
 from torchlens.geometry.pupil import Pupil
-from torchlens.solver import Fit, PupilStage
+from torchlens.solver import COARSE, Fit, PointOffsets, PupilStage, Views, solve
 
 
 @dataclass(frozen=True)
@@ -19,12 +30,19 @@ class CorrectionOptions:
 
     Attributes:
         min_views: With fewer views, leaving one out says too little.
+        min_offset_views: The offset of a point needs this many views to tell it from noise.
         penalty: The further gain, in effective variances, that each correction needs. It changes what the camera
             means, so it needs more evidence than one more coefficient does.
+        min_pupil_angle: In degrees off the axis. The entrance pupil of a narrower lens hardly moves.
+        max_pupil_shift: As a share of the nearest point's distance. The pupil lies in the lens, and the target does
+            not.
     """
 
     min_views: int = 4
+    min_offset_views: int = 4
     penalty: float = 5.0
+    min_pupil_angle: float = 45.0
+    max_pupil_shift: float = 0.25
 
 
 CORRECTIONS = CorrectionOptions()
@@ -34,9 +52,11 @@ DEFORMATION, PUPIL, PUPIL_E2 = "shape", "pupil", "pupil_e2"
 Corrections = frozenset[str]
 
 
-def undecided_corrections(setup: ModelSetup, deformation: TargetShape | None) -> Corrections:
-    """Return those that the user left to model selection. ``deformation`` is None if it cannot be fitted."""
-    undecided = {PUPIL, PUPIL_E2} if setup.options.pupil is None else set()
+def undecided_corrections(setup: ModelSetup, deformation: TargetShape | None, field_angle: float) -> Corrections:
+    """Return those that the user left to model selection, and that are possible for points up to that angle."""
+    undecided = set[str]()
+    if setup.options.pupil is None and field_angle >= CORRECTIONS.min_pupil_angle:
+        undecided |= {PUPIL, PUPIL_E2}
     if setup.options.target_warp is None and deformation is not None:
         undecided.add(DEFORMATION)
     return frozenset(undecided)
@@ -68,6 +88,10 @@ class CorrectionScores(NamedTuple):
 
         return next(each for each in self.errors if not any(beats(other, each) for other in self.errors))
 
+    @property
+    def lowest(self) -> Corrections:
+        return min(self.errors, key=lambda each: float(self.errors[each].sum()))
+
 
 def score_corrections(fit: Fit, undecided: Corrections, deformation: TargetShape | None) -> CorrectionScores:
     """Score every combination from one more pass over the points, whichever corrections the fit has."""
@@ -79,7 +103,7 @@ def score_corrections(fit: Fit, undecided: Corrections, deformation: TargetShape
     if PUPIL in missing:
         problem, state = problem.adding(PupilStage(), state, after="pose")
     elif PUPIL in undecided:
-        problem = problem.freeing(dict.fromkeys([*problem.layout.columns, (PUPIL_E2,)]))
+        problem = problem.freeing(dict.fromkeys([*problem.layout.columns, (PUPIL_E2,)]), problem.layout.moves_local)
     leave_one_out = LeaveOneOut.from_state(problem, state)
     ordered = [name for name in names if name in undecided]
     subsets = (frozenset(each) for size in range(len(ordered) + 1) for each in itertools.combinations(ordered, size))
@@ -91,3 +115,123 @@ def score_corrections(fit: Fit, undecided: Corrections, deformation: TargetShape
         },
         {each: sum(len(names[correction]) for correction in each) for each in combinations},
     )
+
+
+class Board(NamedTuple):
+    """What model selection may do to the target."""
+
+    views: Views  # with every point, including those that the selection does not use
+    deformation: TargetShape | None  # None if it cannot be fitted
+    may_flex: bool
+
+
+class Corrected(NamedTuple):
+    """A lens that is fitted together with its corrections.
+
+    Attributes:
+        variance: The effective noise variance of the fit.
+        richer: The setup with the corrections that lower the held-out error, but not significantly.
+    """
+
+    setup: ModelSetup
+    fit: Fit
+    variance: float
+    richer: ModelSetup | None = None
+
+    @classmethod
+    def from_fit(cls, setup: ModelSetup, fit: Fit) -> "Corrected":
+        return cls(setup, fit, effective_variance(fit))
+
+    def refitted(self, setup: ModelSetup) -> "Corrected":
+        """Fit the same lens with other corrections, and with its priors weighted for the noise that is known so far."""
+        setup = replace(setup, prior_noise=math.sqrt(self.variance))
+        values = self.fit.values
+        problem = setup.problem(values)
+        state = self.fit.state._replace(shared=problem.layout.vector(values, self.fit.state.shared))
+        return Corrected.from_fit(setup, solve(problem, state, COARSE, 15))
+
+    @property
+    def kinds(self) -> tuple[object, ...]:
+        """Which corrections it has, for a comparison."""
+        setup = self.setup
+        return setup.deformation is None, setup.view_bend is None, setup.point_offsets, setup.pupil, setup.fixed
+
+
+def select_corrections(current: Corrected, undecided: Corrections, board: Board) -> Corrected:
+    """Add each correction that lowers the error on held-out views significantly."""
+    deformation = board.deformation
+    current = _select_smooth(current, undecided, deformation)
+    smooth_only = current
+    if DEFORMATION in undecided and deformation is not None:
+        if board.may_flex:
+            current = _try_view_bends(current, deformation)
+        if current.setup.views.u.shape[1] >= CORRECTIONS.min_offset_views and has_point_errors(current.fit):
+            current = _try_point_offsets(current, board)
+    elif current.setup.point_offsets:
+        current = _with_point_offsets(current, board)
+    if current is not smooth_only:  # The pupil may have stood in for these, or they may have hidden it.
+        current = _select_smooth(current, undecided - {DEFORMATION}, deformation)
+    return current
+
+
+def _select_smooth(current: Corrected, undecided: Corrections, deformation: TargetShape | None) -> Corrected:
+    """Decide on the board deformation and the entrance pupil."""
+    if not undecided:
+        return current
+    scores = score_corrections(current.fit, undecided, deformation)
+    chosen = scores.preferred(current.variance)
+    setup = with_corrections(current.setup, undecided, chosen, deformation)
+    is_unchanged = (setup.deformation is None, setup.pupil) == (current.setup.deformation is None, current.setup.pupil)
+    selected = current._replace(setup=setup)
+    if not is_unchanged or (setup.pupil and setup.fixed != current.setup.fixed):
+        selected = current.refitted(setup)
+    if PUPIL in chosen and not _is_plausible_pupil(selected.fit):
+        if current.setup.pupil:
+            current = current.refitted(replace(current.setup, pupil=False))
+        return _select_smooth(current, undecided - {PUPIL, PUPIL_E2}, deformation)
+    if scores.lowest - chosen:
+        return selected._replace(richer=with_corrections(setup, undecided, scores.lowest | chosen, deformation))
+    return selected._replace(richer=None)
+
+
+def _is_plausible_pupil(fit: Fit) -> bool:
+    """The entrance pupil of a wide lens moves forwards as the angle grows, and stays far from the target."""
+    views = fit.problem.views
+    points = views.camera_points(fit.state).mT[views.weight > 0]
+    shift = Pupil(fit.problem.layout.take(fit.state.shared[0], *Pupil.names)).along(points[None])
+    limit = CORRECTIONS.max_pupil_shift * points.norm(dim=-1).min()
+    return bool(shift.mean() > 0 and torch.all(shift.abs() < limit))
+
+
+def _try_view_bends(rigid: Corrected, deformation: TargetShape) -> Corrected:
+    deformed = rigid
+    if rigid.setup.deformation is None:
+        if estimate_view_bends(rigid.fit, deformation) is None:
+            return rigid
+        deformed = rigid.refitted(replace(rigid.setup, deformation=deformation))
+    if (estimate := estimate_view_bends(deformed.fit, deformation)) is None:
+        return rigid
+    flexing = deformed.refitted(replace(deformed.setup, view_bend=estimate.stage))
+    # A held-out view gets a bend too, so it is charged for what that would gain by chance.
+    errors = cross_validate(flexing.fit) + flexing.variance * estimate.complexity
+    is_better = is_significantly_lower(errors, cross_validate(rigid.fit), flexing.variance, 0, CORRECTIONS.penalty)
+    return flexing if is_better else rigid
+
+
+def _with_point_offsets(smooth: Corrected, board: Board) -> Corrected:
+    fit = add_point_offsets(smooth.fit, board.views)
+    stage = fit.problem.stages[0]
+    assert isinstance(stage, PointOffsets)
+    return Corrected.from_fit(replace(smooth.setup, point_offsets=True, offset_stage=stage), fit)
+
+
+def _try_point_offsets(smooth: Corrected, board: Board) -> Corrected:
+    deformation = board.deformation
+    deformed = smooth if smooth.setup.deformation else smooth.refitted(replace(smooth.setup, deformation=deformation))
+    with_offsets = _with_point_offsets(deformed, board)
+    k_fold = not suits_leave_one_out(with_offsets.fit.problem)
+    errors = (cross_validate(each.fit, k_fold) for each in (with_offsets, smooth))
+    is_better = is_significantly_lower(
+        next(errors), next(errors), with_offsets.variance, CROSS_VALIDATION.max_parameters
+    )
+    return with_offsets if is_better else smooth

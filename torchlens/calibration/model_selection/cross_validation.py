@@ -10,7 +10,17 @@ from torch import Tensor
 
 from torchlens.calibration.correlation import neighbour_correlation
 from torchlens.calibration.initialization import refine_poses
-from torchlens.solver import COARSE, Fit, Problem, State, Views, schur_complement, shuffle_keys, solve
+from torchlens.solver import (
+    COARSE,
+    Fit,
+    GroupEquations,
+    Groups,
+    Problem,
+    State,
+    Views,
+    shuffle_keys,
+    solve,
+)
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,8 @@ class CrossValidationOptions:
 
     Attributes:
         folds: The number of folds where leave-one-out cannot be used. With fewer views, points are held out instead.
-        max_elements: Leave-one-out stores a matrix for each view, and is used if they have at most this many elements.
+        max_work: Leave-one-out solves a system for each view. It is used if the number of views, times the cube of the
+            number of parameters, is at most this.
         min_gain: How much a richer model must lower the held-out squared error.
         gain_per_parameter: The further gain that each further parameter needs, up to ``max_parameters`` of them.
         standard_errors: The views must agree on the gain by this many standard errors.
@@ -28,7 +39,7 @@ class CrossValidationOptions:
     """
 
     folds: int = 4
-    max_elements: int = 30_000_000
+    max_work: float = 2e9
     min_gain: float = 3.0
     gain_per_parameter: float = 0.5
     max_parameters: int = 20
@@ -45,17 +56,20 @@ _NEGLIGIBLE = 1e-9
 def cross_validate(fit: Fit, k_fold: bool = False) -> Tensor:
     """Return the squared reprojection error of each view when the camera is fitted without it.
 
-    The method is leave-one-view-out, to first order. K-fold cross-validation with full refits takes its place for point
-    offsets, for very large problems, and on request. With too few views, the errors are those of groups of points.
+    The method is leave-one-view-out, to first order. K-fold cross-validation with full refits takes its place for very
+    large problems, and on request. With too few views, the errors are those of groups of points.
     """
-    layout = fit.problem.layout
-    count = fit.problem.views.u.shape[1]
-    is_too_large = count * len(layout.columns) ** 2 > CROSS_VALIDATION.max_elements
-    if count < CROSS_VALIDATION.folds:
+    if fit.problem.views.u.shape[1] < CROSS_VALIDATION.folds:
         return _k_fold_by_points(fit)
-    if k_fold or layout.moves_local or is_too_large:
+    if k_fold or not suits_leave_one_out(fit.problem):
         return _k_fold_by_views(fit)
     return LeaveOneOut.from_state(fit.problem, fit.state).errors()
+
+
+def suits_leave_one_out(problem: Problem) -> bool:
+    layout = problem.layout
+    size = len(layout.columns) + (len(layout.names) - len(layout.main) if layout.moves_local else 0)
+    return problem.views.u.shape[1] * size**3 <= CROSS_VALIDATION.max_work
 
 
 def held_out_rms(errors: Tensor, views: Views) -> float:
@@ -88,34 +102,30 @@ def _k_fold_by_points(fit: Fit) -> Tensor:
 
 
 class LeaveOneOut(NamedTuple):
-    """Each view's normal equations with its pose eliminated. From them, leaving a view out is one small solve."""
+    """First-order cross-validation over the poses of a problem. Point offsets stay fixed if there are too many."""
 
     problem: Problem
     state: State
-    by_view: Tensor  # (V, F + 1, F + 1)
-    total: Tensor  # their sum, with the penalties
+    equations: GroupEquations
 
     @classmethod
     def from_state(cls, problem: Problem, state: State) -> "LeaveOneOut":
-        problem = problem.freeing(problem.layout.columns)
-        separate = problem.replace(views=problem.views.as_trials(), penalties=())
-        by_view = schur_complement(separate, separate.normal_equations(state.as_trials())).matrix
-        return cls(problem, state, by_view, by_view.sum(0) + problem.penalty_equations(state.shared)[0])
+        if not suits_leave_one_out(problem):
+            problem = problem.freeing(problem.layout.columns)
+        count = state.rotation.shape[1]
+        groups = Groups(torch.arange(count, device=state.shared.device), count)
+        return cls(problem, state, GroupEquations.from_state(problem, state, groups))
 
     def errors(self, zeroed: Collection[str] = ()) -> Tensor:
         """Return each view's squared error when the others are fitted, with the parameters ``zeroed`` fixed at 0."""
         layout = self.problem.layout
-        names = [name for name, *_ in layout.columns]
-        free = [column for column, name in enumerate(names) if name not in zeroed]
-        step = torch.nn.functional.pad(-layout.take(self.state.shared[0], *names), (0, 1), value=1.0)
-        step[free] = 0
-        others = self.total - self.by_view
-        scale = self.total.diagonal()[free].clamp(min=1e-100).rsqrt()
-        matrix = others[:, free][:, :, free] * scale * scale[:, None]
-        matrix.diagonal(dim1=1, dim2=2).add_(1e-11)
-        steps = step.repeat(len(others), 1)
-        steps[:, free] = -torch.linalg.solve_ex(matrix, (others[:, free] @ step) * scale)[0] * scale
-        return (steps[:, None] @ self.by_view @ steps[..., None]).flatten().clamp(min=0).nan_to_num(torch.inf)
+        by_view = self.equations.by_group
+        values = layout.named(self.state.shared) if zeroed else {}
+        fixed = {column: -values[name] for column, (name, *_) in enumerate(layout.columns) if name in zeroed}
+        columns = range(by_view.shape[1] - 1)
+        start = by_view.new_tensor([*(fixed.get(column, 0.0) for column in columns), 1.0])
+        steps = self.equations.steps([column for column in columns if column not in fixed], start)
+        return (steps[:, None] @ by_view @ steps[..., None]).flatten().clamp(min=0).nan_to_num(torch.inf)
 
 
 def effective_variance(fit: Fit) -> float:

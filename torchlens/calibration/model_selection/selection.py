@@ -4,22 +4,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from torchlens.calibration.initialization import InitialGuess, Start, refine_poses
+from torchlens.calibration.correlation import repeating_share
+from torchlens.calibration.initialization import InitialGuess, Start, refine_poses, starts_from_guess
 from torchlens.calibration.model_selection import corrections
-from torchlens.calibration.model_selection.candidates import Candidate, Candidates
-from torchlens.calibration.model_selection.corrections import CORRECTIONS, DEFORMATION, PUPIL, Corrections
+from torchlens.calibration.model_selection.candidates import Candidate, Candidates, flexible_model
+from torchlens.calibration.model_selection.corrections import (
+    CORRECTIONS,
+    DEFORMATION,
+    PUPIL,
+    Board,
+    Corrected,
+    Corrections,
+)
 from torchlens.calibration.model_selection.cross_validation import (
     CROSS_VALIDATION,
     cross_validate,
+    effective_variance,
     held_out_rms,
-    is_significantly_lower,
 )
-from torchlens.calibration.options import as_model
-from torchlens.calibration.point_offsets import add_point_offsets, has_point_errors
+from torchlens.calibration.options import as_model, built_in_model
 from torchlens.calibration.result import CandidateScore
 from torchlens.calibration.setup import ModelSetup
-from torchlens.calibration.target_shape import TargetShape
-from torchlens.solver import COARSE, Fit, estimate_covariance, solve
+from torchlens.errors import CalibrationError, listed
+from torchlens.solver import COARSE, Fit
 
 
 @dataclass(frozen=True)
@@ -29,17 +36,17 @@ class SelectionOptions:
     Attributes:
         max_views: More views than this do not change the selection, so a sample of them is used.
         min_spline_points: The spline has hundreds of parameters, and is tried only with this many points.
-        spline_variance_ratio: It is tried only if the effective variance is this many times the noise variance. The
-            residuals are then correlated, so a smooth error is left in them.
-        min_offset_views: The offset of a point needs this many views to tell it from noise.
+        spline_share: It is tried only if this share of the squared error repeats from view to view.
+        restart_gain: If a candidate's squared error is lower than the flexible lens's by this many effective variances,
+            the corrections are selected again under that candidate.
         alternative_margin: A candidate whose squared error is within this many effective variances of the selected
             one's is later fitted to all the points, as an alternative model.
     """
 
     max_views: int = 48
     min_spline_points: int = 1000
-    spline_variance_ratio: float = 1.5
-    min_offset_views: int = 6
+    spline_share: float = 0.05
+    restart_gain: float = 25.0
     alternative_margin: float = 15.0
 
 
@@ -55,82 +62,95 @@ class Selection(NamedTuple):
     alternatives: tuple[tuple[ModelSetup, Mapping[str, float]], ...]  # each with values to start from
 
 
-def select(
-    setup: ModelSetup, guess: InitialGuess, deformation: TargetShape | None
-) -> tuple[ModelSetup, Start, Selection]:
-    """Fit every candidate to a sample of the views.
-
-    Return the selected setup, its start for all views, and the record.
-    """
+def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelSetup, Start, Selection]:
+    """Select on a sample of the views. Return the selected setup, its start for all views, and the record."""
     used = (setup.views.weight[0] > 0).any(-1).nonzero()[:, 0]
     index = used[setup.views.select_views(used).sample_index(SELECTION.max_views)[0]]
     sample = setup.with_views(setup.views.select_views(index))
-    undecided = (
-        corrections.undecided_corrections(setup, deformation) if len(index) >= CORRECTIONS.min_views else Corrections()
-    )
+    field_angle = sample.views.max_field_angle(guess.state.select_views(index))
+    undecided = corrections.undecided_corrections(setup, board.deformation, field_angle)
+    if len(index) < CORRECTIONS.min_views:
+        undecided = Corrections()
 
-    # A lens that is too simple makes a correction look useful, and the other way round. So the two are chosen in turn.
-    candidates = Candidates.from_guess(sample, guess.select_views(index))
+    # A lens that is too simple makes a correction look useful, and a missing correction makes a rich lens look useful.
+    # So the corrections are selected under a flexible lens, and then every candidate is fitted together with them.
+    flexible = fit_flexible_lens(sample, guess.select_views(index))
+    corrected = _select_corrections(flexible, undecided, board)
+    candidates = Candidates.from_guess(corrected.setup, InitialGuess.from_fit(corrected.fit))
     variance = candidates.variance()
-    chosen = lowest_corrections = Corrections()
-    for is_last in (False, False, True) if undecided else ():
-        scores = corrections.score_corrections(candidates.lowest.fit, undecided, deformation)
-        lowest_corrections = min(scores.errors, key=lambda each: float(scores.errors[each].sum()))
-        if (preferred := scores.preferred(variance)) == chosen or is_last:
-            break
-        chosen = preferred
-        sample = corrections.with_corrections(sample, undecided, chosen, deformation)
-        refit = _refit(candidates.lowest.fit, replace(sample, model=candidates.lowest.setup.model))
-        candidates = Candidates.from_guess(sample, InitialGuess.from_fit(refit))
-        variance = candidates.variance()
-    if _has_smooth_residuals(candidates.lowest.fit, variance):
-        wider = candidates.adding(
-            replace(sample, model=as_model("spline")), InitialGuess.from_fit(candidates.lowest.fit)
-        )
-        # The spline is kept as a candidate only if it captures something that no parametric model does.
-        if wider.lowest is not candidates.lowest and wider.lowest.beats(candidates.lowest, wider.variance()):
-            candidates = wider
-            variance = wider.variance()
-
+    lowest = candidates.lowest
+    if corrected.fit.cost - lowest.fit.cost > SELECTION.restart_gain * variance:
+        better = Corrected(lowest.setup, lowest.fit, variance).refitted(replace(sample, model=lowest.setup.model))
+        again = _select_corrections(better, undecided, board)
+        if again.kinds != corrected.kinds or again.variance < corrected.variance / 2:
+            candidates = Candidates.from_guess(again.setup, InitialGuess.from_fit(again.fit))
+            variance = candidates.variance()
+        corrected = again
     winner = candidates.preferred(variance)
-    selected, fit, errors = winner.setup, winner.fit, winner.errors
-    if DEFORMATION in undecided and len(index) >= SELECTION.min_offset_views and has_point_errors(fit):
-        deformed = _refit(fit, replace(selected, deformation=deformation))
-        with_offsets = cross_validate(add_point_offsets(deformed, selected.views))
-        if is_significantly_lower(
-            with_offsets, cross_validate(fit, k_fold=True), variance, CROSS_VALIDATION.max_parameters
-        ):
-            selected = replace(selected, deformation=deformation, point_offsets=True)
-            fit = deformed
-            errors = with_offsets
-            chosen = chosen | {DEFORMATION}
+    if (spline := _better_spline(candidates.lowest)) is not None:
+        winner = spline
+        candidates = candidates._replace(fitted=[*candidates.fitted, spline])
+    fit = winner.fit
+    selected = replace(winner.setup, offset_stage=None)
 
-    limit = winner.fit.cost + SELECTION.alternative_margin * variance
+    limit = fit.cost + SELECTION.alternative_margin * variance
     close = (each for each in candidates.fitted if each is not winner and each.fit.cost < limit)
-    alternatives = [(replace(each.setup, deformation=selected.deformation), each.fit.values) for each in close]
-    if lowest_corrections - chosen:
-        richer = corrections.with_corrections(selected, undecided, lowest_corrections | chosen, deformation)
-        alternatives.append((richer, fit.values))
+    alternatives = [(replace(each.setup, offset_stage=None), each.fit.values) for each in close]
+    if (richer := corrected.richer) is not None:
+        changes = {"deformation": richer.deformation, "pupil": richer.pupil, "fixed": richer.fixed}
+        alternatives.append((replace(selected, **changes), fit.values))  # type: ignore[arg-type]
+    errors = winner.errors
+    if selected.point_offsets and not fit.problem.layout.moves_local:  # The held-out views have shaped fixed offsets.
+        errors = cross_validate(fit._replace(problem=fit.problem.freeing(fit.problem.layout.columns, local=True)))
     note = _describe(candidates, winner, selected, undecided)
     record = Selection(note, _scores(candidates, winner), held_out_rms(errors, sample.views), tuple(alternatives))
 
-    # All views start from the sample's camera, with the guess's poses refined under it.
-    selected = selected.with_views(setup.views)
-    problem = selected.problem(fit.values)
-    state, _ = refine_poses(problem, [guess.state._replace(shared=fit.state.shared)], COARSE)
-    return selected, Start(problem, state), record
+    problem = winner.setup.with_views(setup.views).problem(fit.values)
+    if len(index) == setup.views.u.shape[1]:
+        state = fit.state.select_views(index.argsort())
+    else:  # All views start from the sample's camera, with the guess's poses refined under it.
+        state, _ = refine_poses(problem, [guess.state._replace(shared=fit.state.shared)], COARSE)
+    return selected.with_views(setup.views), Start(problem, state), record
 
 
-def _refit(fit: Fit, setup: ModelSetup) -> Fit:
-    """Refit the same lens with other corrections."""
-    problem = setup.problem(fit.values)
-    return solve(problem, fit.state._replace(shared=problem.layout.vector(fit.values, fit.state.shared)), COARSE, 15)
+def fit_flexible_lens(setup: ModelSetup, guess: InitialGuess) -> Corrected:
+    """Fit the flexible model with the physical priors, or else the simplest model if the points are too few for it."""
+    flexible = replace(setup, model=flexible_model(setup.views.max_field_angle(guess.state)))
+    try:
+        flexible.check()
+    except CalibrationError:
+        flexible = replace(setup, model=built_in_model("radial", projection="stereographic", terms=0))
+    (start,) = starts_from_guess(flexible, guess)
+    fit = Fit.at(*start)
+    return Corrected.from_fit(flexible, fit).refitted(flexible)
 
 
-def _has_smooth_residuals(fit: Fit, variance: float) -> bool:
-    if (fit.problem.views.weight > 0).sum() < SELECTION.min_spline_points:
-        return False
-    return variance > SELECTION.spline_variance_ratio * float(estimate_covariance(fit).noise_variance) + 1e-6
+def _select_corrections(start: Corrected, undecided: Corrections, board: Board) -> Corrected:
+    """Also weight the priors by the noise that is left with all corrections, so that every candidate has the same."""
+    corrected = corrections.select_corrections(start, undecided, board)
+    for _ in range(3):
+        assert corrected.setup.prior_noise is not None
+        if corrected.setup.prior_noise**2 < 1.5 * corrected.variance:
+            break
+        corrected = corrected.refitted(corrected.setup)._replace(richer=corrected.richer)
+    return corrected
+
+
+def _better_spline(lowest: Candidate) -> Candidate | None:
+    """Return the spline if it captures something that no parametric model does."""
+    fit = lowest.fit
+    views = fit.problem.views
+    if (views.weight > 0).sum() < SELECTION.min_spline_points:
+        return None
+    if repeating_share(views, fit.problem.residuals(fit.state)[0], lowest.setup.image_size) < SELECTION.spline_share:
+        return None
+    spline = Candidate.from_guess(replace(lowest.setup, model=as_model("spline")), InitialGuess.from_fit(fit))
+    if spline is None:
+        return None
+    if not spline.fit.problem.layout.moves_local:  # Both must be scored alike, with fixed point offsets.
+        fixed_offsets = fit._replace(problem=fit.problem.freeing(fit.problem.layout.columns))
+        lowest = lowest._replace(errors=cross_validate(fixed_offsets))
+    return spline if spline.beats(lowest, effective_variance(spline.fit)) else None
 
 
 def _scores(candidates: Candidates, winner: Candidate) -> tuple[CandidateScore, ...]:
@@ -154,11 +174,12 @@ def _describe(candidates: Candidates, winner: Candidate, selected: ModelSetup, u
     is_kept = {}
     if DEFORMATION in undecided:
         is_kept["board deformation"] = selected.deformation is not None
+        is_kept |= {"a bend for each view": True} if selected.view_bend else {}
         is_kept |= {"an offset for each point": True} if selected.point_offsets else {}
     if PUPIL in undecided:
         is_kept["a moving entrance pupil"] = selected.pupil
     if kept := [name for name in is_kept if is_kept[name]]:
-        sentences.append(f"Cross-validation also supports {' and '.join(kept)}.")
+        sentences.append(f"Cross-validation also supports {listed(kept)}.")
     if dropped := [name for name in is_kept if not is_kept[name]]:
         sentences.append(f"It does not support {' or '.join(dropped)}.")
     if candidates.lowest.defect and not winner.defect:

@@ -41,9 +41,10 @@ def with_common_deformation(job: Job, table: ViewTable) -> Job:
 def joint_start(
     job: Job, fits: Mapping[str, Fit], table: ViewTable, extrinsics: RigidTransform
 ) -> tuple[RigProblem, State]:
+    # There is only one board, so its priors come with the first camera alone.
     problems = {
-        name: job.cameras[name].setup.problem(fit.values).replacing(CameraStage(fit.problem.camera))
-        for name, fit in fits.items()
+        name: job.cameras[name].setup.problem(fit.values, index == 0).replacing(CameraStage(fit.problem.camera))
+        for index, (name, fit) in enumerate(fits.items())
     }
     problem = RigProblem.from_cameras(problems, table.views, table.camera_index, *table.pose_groups())
     # The board deformation starts from zero, since each camera had a slightly different one.
