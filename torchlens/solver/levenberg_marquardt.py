@@ -25,6 +25,8 @@ INITIAL_DAMPING, DAMPING_AFTER_FIRST_FAILURE = 1e-8, 1e-5
 # Above this damping, a small step does not prove that the optimum is near.
 NEGLIGIBLE_DAMPING = 1.01e-9
 MIN_DAMPING, MAX_DAMPING = 1e-15, 1e9
+# A fit cannot reach its goal if it would need more than this many steps like its last one.
+HOPELESS_STEPS = 20
 
 
 class Fit(NamedTuple):
@@ -80,8 +82,12 @@ class _LevenbergMarquardt:
     The bookkeeping is a few numbers per trial, and is done on the host, in NumPy.
     """
 
-    def __init__(self, problem: Problem, state: State, tolerance: float, progress: Progress) -> None:
-        self.problem, self.tolerance = problem, tolerance
+    def __init__(
+        self, problem: Problem, state: State, tolerance: float, progress: Progress, goal: float = np.inf
+    ) -> None:
+        self.problem = problem
+        self.tolerance = tolerance
+        self.goal = goal
         self.state = problem.matching(state)._replace(shared=problem.layout.within_ranges(state.shared))
         self.equations = problem.normal_equations(self.state)
         self.cost = _host(self.equations.cost)
@@ -115,12 +121,13 @@ class _LevenbergMarquardt:
         with np.errstate(all="ignore"):
             # This is Nielsen's rule, but the damping may fall faster, since the quadratic model is very good here.
             factor = np.fmin(np.fmax(1 - (2 * (self.cost - cost) / predicted - 1) ** 3, 0.1), 2)
+            is_hopeless = accepted & (cost - self.goal > HOPELESS_STEPS * (self.cost - cost))
         floor = 0 if self.iterations else DAMPING_AFTER_FIRST_FAILURE
         raised = np.maximum(self.damping * np.where(self.rejected, 10, 4), floor)
         self.damping = np.where(accepted, self.damping * factor, raised).clip(MIN_DAMPING, MAX_DAMPING)
         self.cost = np.where(accepted, cost, self.cost)
         self.rejected = ~accepted
-        self.active = self.active & (self.damping < MAX_DAMPING)
+        self.active = self.active & (self.damping < MAX_DAMPING) & ~is_hopeless
         self.iterations += 1
         if accepted.any():
             self.state = self._merge(accepted, state, self.state)
@@ -181,6 +188,11 @@ def solve(
     max_iterations: int = MAX_ITERATIONS,
     callback: Callback | None = None,
     progress: Progress | None = None,
+    goal: float = np.inf,
 ) -> Fit:
-    """Minimise the cost from ``state``. With ``progress``, resume a run; its iterations count towards the limit."""
-    return _LevenbergMarquardt(problem, state, tolerance, progress or Progress()).run(max_iterations, callback)
+    """Minimise the cost from ``state``.
+
+    With ``progress``, resume a run; its iterations count towards the limit. With a ``goal``, give up as soon as the
+    cost falls too slowly to reach it.
+    """
+    return _LevenbergMarquardt(problem, state, tolerance, progress or Progress(), goal).run(max_iterations, callback)

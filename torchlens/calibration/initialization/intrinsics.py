@@ -26,8 +26,10 @@ class Start(NamedTuple):
     state: State
 
 
-def best_fit(starts: list[Start], tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS) -> Fit:
-    return min((solve(*start, tolerance, max_iterations) for start in starts), key=lambda fit: fit.cost)
+def best_fit(
+    starts: list[Start], tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS, goal: float = math.inf
+) -> Fit:
+    return min((solve(*start, tolerance, max_iterations, goal=goal) for start in starts), key=lambda fit: fit.cost)
 
 
 def is_physical(fit: Fit) -> bool:
@@ -69,7 +71,7 @@ def cold_start_values(setup: ModelSetup, problem: Problem, shared: Tensor) -> Te
     return problem.layout.put(problem.layout.vector(values, shared), fixed, problem.layout.take(shared, *fixed))
 
 
-def starts_from_guess(setup: ModelSetup, guess: InitialGuess) -> list[Start]:
+def starts_from_guess(setup: ModelSetup, guess: InitialGuess, goal: float = math.inf) -> list[Start]:
     """Fit the model with the guess's poses fixed, once from each initial value that its projection offers."""
     projection = setup.model.projection
     starts = []
@@ -83,7 +85,7 @@ def starts_from_guess(setup: ModelSetup, guess: InitialGuess) -> list[Start]:
         # The board and the entrance pupil stay as they are if the guess has fitted them.
         free = [group for group in problem.layout.columns if group[0] not in guess.others]
         lens_only = problem.freeing(free) if guess.others else problem
-        fit = solve(lens_only.replace(move_poses=False), state, 100 * COARSE, 10)
+        fit = solve(lens_only.replace(move_poses=False), state, 100 * COARSE, 10, goal=goal)
         if fit.cost < math.inf:
             starts.append(Start(problem, fit.state))
     if not starts:

@@ -1,5 +1,6 @@
 """The candidate lens models of ``auto``, and the order in which it prefers them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class CandidateOptions:
         undetermined_share: With many points the variance is small beside all that no model captures, such as waves
             in the paper. So a model with undetermined parameters must also remove this share of the squared error.
         extrapolation_share: The same for a model that folds or diverges, which puts the image's corners at risk.
+        hopeless_share: A candidate is not fitted to the end if its cost will exceed the flexible model's by this share.
     """
 
     min_wide_angle: float = 30.0
@@ -45,6 +47,7 @@ class CandidateOptions:
     defect_penalty: float = 25.0
     undetermined_share: float = 0.06
     extrapolation_share: float = 0.2
+    hopeless_share: float = 0.02
 
 
 CANDIDATES = CandidateOptions()
@@ -99,13 +102,16 @@ class Candidate(NamedTuple):
     in_opencv: bool
 
     @classmethod
-    def from_guess(cls, setup: ModelSetup, guess: InitialGuess) -> "Candidate | None":
-        """Fit and score one model. Return None if the fit is no camera, or folds among the points."""
+    def from_guess(cls, setup: ModelSetup, guess: InitialGuess, goal: float = math.inf) -> "Candidate | None":
+        """Fit and score one model. Return None if the fit is no camera, or folds among the points.
+
+        A fit that cannot reach the cost ``goal`` stops early, since it has no chance of being selected.
+        """
         setup.check()
-        starts = starts_from_guess(setup, guess)
+        starts = starts_from_guess(setup, guess, goal)
         if not suits_leave_one_out(starts[0].problem):  # Many views of many points determine the offsets by themselves.
             starts = [Start(problem.freeing(problem.layout.columns), state) for problem, state in starts]
-        fit = best_fit(starts, COARSE / 10, 40)
+        fit = best_fit(starts, COARSE / 3, 40, goal)
         if not is_physical(fit):
             return None
         fit, folds = (
@@ -120,7 +126,10 @@ class Candidate(NamedTuple):
         else:
             defect = "" if is_camera_determined(fit) else UNDETERMINED
         camera = fit.problem.camera_at(fit.state.shared[0])
-        return cls(setup, fit, cross_validate(fit), defect, is_opencv_model(camera.distortion, camera.projection))
+        errors = cross_validate(fit)
+        if not fit.converged:  # The first-order score assumes an optimum that the fit may never reach.
+            errors = errors * max(float(fit.equations.view_costs.sum() / errors.sum()), 1.0)
+        return cls(setup, fit, errors, defect, is_opencv_model(camera.distortion, camera.projection))
 
     @property
     def parameters(self) -> int:
@@ -144,12 +153,15 @@ class Candidates(NamedTuple):
     folding: list[str]
 
     @classmethod
-    def from_guess(cls, setup: ModelSetup, guess: InitialGuess) -> "Candidates":
+    def from_fit(cls, setup: ModelSetup, fit: Fit) -> "Candidates":
+        """Fit every candidate, starting from the poses and the corrections of a good ``fit``."""
+        guess = InitialGuess.from_fit(fit)
+        goal = fit.cost * (1 + CANDIDATES.hopeless_share)
         candidates = cls([], [])
         errors = []
         for model in candidate_models(setup.views.max_field_angle(guess.state)):
             try:
-                candidates = candidates.adding(replace(setup, model=model), guess)
+                candidates = candidates.adding(replace(setup, model=model), guess, goal)
             except CalibrationError as error:
                 errors.append(error)
         if not candidates.fitted:
@@ -159,8 +171,8 @@ class Candidates(NamedTuple):
             )[0]
         return candidates
 
-    def adding(self, setup: ModelSetup, guess: InitialGuess) -> "Candidates":
-        if (new := Candidate.from_guess(setup, guess)) is None:
+    def adding(self, setup: ModelSetup, guess: InitialGuess, goal: float) -> "Candidates":
+        if (new := Candidate.from_guess(setup, guess, goal)) is None:
             return Candidates(self.fitted, [*self.folding, setup.model.name])
         fitted = sorted(
             [*self.fitted, new], key=lambda each: (_DEFECT_SHARES[each.defect], not each.in_opencv, each.parameters)

@@ -76,14 +76,14 @@ def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelS
     # So the corrections are selected under a flexible lens, and then every candidate is fitted together with them.
     flexible = fit_flexible_lens(sample, guess.select_views(index))
     corrected = _select_corrections(flexible, undecided, board)
-    candidates = Candidates.from_guess(corrected.setup, InitialGuess.from_fit(corrected.fit))
+    candidates = Candidates.from_fit(corrected.setup, corrected.fit)
     variance = candidates.variance()
     lowest = candidates.lowest
     if corrected.fit.cost - lowest.fit.cost > SELECTION.restart_gain * variance:
         better = Corrected(lowest.setup, lowest.fit, variance).refitted(replace(sample, model=lowest.setup.model))
         again = _select_corrections(better, undecided, board)
         if again.kinds != corrected.kinds or again.variance < corrected.variance / 2:
-            candidates = Candidates.from_guess(again.setup, InitialGuess.from_fit(again.fit))
+            candidates = Candidates.from_fit(again.setup, again.fit)
             variance = candidates.variance()
         corrected = again
     winner = candidates.preferred(variance)
