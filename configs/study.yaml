@@ -13,6 +13,8 @@ noise: [0.1, 0.25, 0.5]   # pixels, on each coordinate
 views: [5, 10, 20]
 tilt: [40]                # the largest, in degrees
 focus_distances: null     # settings that the views take in turn; by default two, if a focus model is fitted
+handheld: false           # true adds a flexing board and a moving focus and stabiliser; or sizes, such as {flex:0.005}
+uncertainty: null         # auto is a jackknife over views, and noise assumes independent errors; null is auto if handheld
 trials: 200               # for each combination
 seed: 0
 skew: false           # fit the skew of the pixel grid

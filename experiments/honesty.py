@@ -50,19 +50,19 @@ def random_camera(family: str, rng: np.random.Generator) -> tl.Camera:
     return tl.Camera.from_model("brown" if family == "mild" else family, SIZE, **values)
 
 
-def random_case(seed: int) -> tuple[tl.VirtualCamera, str, float]:
+def random_case(seed: int, handheld: bool = False) -> tuple[tl.VirtualCamera, str, float]:
     rng = np.random.default_rng(seed)
     coverage = COVERAGES[seed % len(COVERAGES)]
     camera = random_camera(FAMILIES[seed % len(FAMILIES)], rng)
     if coverage == "good":
-        virtual = tl.VirtualCamera(camera, views=20, partial=True, seed=seed)
+        virtual = tl.VirtualCamera(camera, views=20, partial=True, seed=seed, handheld=handheld)
     elif coverage == "whole boards":
-        virtual = tl.VirtualCamera(camera, views=15, seed=seed)
+        virtual = tl.VirtualCamera(camera, views=15, seed=seed, handheld=handheld)
     elif coverage == "small boards":
-        virtual = tl.VirtualCamera(camera, views=8, fill=0.3, seed=seed)
+        virtual = tl.VirtualCamera(camera, views=8, fill=0.3, seed=seed, handheld=handheld)
     else:
         poses = tl.VirtualCamera(camera.crop(400, 0, 880, 960), views=12, seed=seed).poses
-        virtual = tl.VirtualCamera(camera, poses=poses, seed=seed)
+        virtual = tl.VirtualCamera(camera, poses=poses, seed=seed, handheld=handheld)
     return virtual, coverage, rng.uniform(0.1, 0.3)
 
 
@@ -86,8 +86,8 @@ class Trial(NamedTuple):
     has_extras: bool
 
 
-def trial(seed: int) -> Trial:
-    virtual, coverage, noise = random_case(seed)
+def trial(seed: int, handheld: bool = False) -> Trial:
+    virtual, coverage, noise = random_case(seed, handheld)
     result = tl.calibrate(virtual.observe(noise))
     pixels = virtual.camera.pixel_grid(25, 19)
     (errors, valid) = true_errors(virtual.camera, result, pixels)
@@ -131,14 +131,30 @@ def advice(seed: int) -> tuple[float, float]:
     return worst[0], worst[1]
 
 
+def checks(seed: int, handheld: bool = True) -> tuple[bool, bool]:
+    """What ``tl.check`` says of a camera that is unchanged, and of one whose focal length has moved by 3%."""
+    rng = np.random.default_rng(seed)
+    camera = random_camera(FAMILIES[seed % len(FAMILIES)], rng)
+    factor = 1 + rng.choice([-0.03, 0.03])
+    zoomed = camera.with_values({name: factor * camera.values()[name] for name in ("fx", "fy")})
+    first, *later = (
+        tl.VirtualCamera(each, seed=3 * seed + n, handheld=handheld).observe(0.2)
+        for n, each in enumerate((camera, camera, zoomed))
+    )
+    stored = tl.calibrate(first)
+    return tl.check(stored, later[0]).ok, tl.check(stored, later[1]).ok
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--advised", type=int, default=42, help="trials of the advice on further views")
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
+    parser.add_argument("--checked", type=int, default=100, help="trials of tl.check")
+    parser.add_argument("--handheld", action="store_true", help="add the errors of a hand-held capture")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tl.CalibrationWarning)
-    trials = [trial(arguments.seed + n) for n in range(arguments.trials)]
+    trials = [trial(arguments.seed + n, arguments.handheld) for n in range(arguments.trials)]
     titles = "Coverage | Trials | Median worst error, px | Somewhere over 4 x | Median error / prediction | Warned"
     print(f"| {titles} | Off by 1% unwarned | Shape or pupil |\n" + "|---" * 8 + "|")
     for coverage in dict.fromkeys(each.coverage for each in trials):
@@ -146,6 +162,13 @@ def main() -> None:
     if trials:
         print(_row("all", trials))
         print("\nChosen:", dict(Counter(each.model for each in trials).most_common()))
+    if arguments.checked:
+        unchanged, zoomed = np.mean(
+            [checks(arguments.seed + n, arguments.handheld) for n in range(arguments.checked)], 0
+        )
+        print(
+            f"check says yes to {unchanged:.0%} of unchanged cameras, and no to {1 - zoomed:.0%} of those moved by 3%."
+        )
     if arguments.advised:
         errors = np.array([advice(arguments.seed + n) for n in range(arguments.advised)])
         print(

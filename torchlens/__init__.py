@@ -20,6 +20,8 @@ if TYPE_CHECKING:
         evaluate,
         solve_pose,
     )
+    from torchlens.checks import check
+    from torchlens.data.handheld import Handheld
     from torchlens.data.observations import Observations
     from torchlens.data.virtual import VirtualCamera
     from torchlens.data.virtual_rig import VirtualRig
@@ -45,6 +47,7 @@ __all__ = [
     "CalibrationError",
     "CalibrationWarning",
     "Camera",
+    "Handheld",
     "Observations",
     "Poses",
     "Rig",
@@ -55,6 +58,7 @@ __all__ = [
     "calibrate",
     "calibrate_photos",
     "calibrate_rig",
+    "check",
     "compare",
     "convert_camera",
     "convert_rig",
@@ -80,6 +84,8 @@ __all__ = [
 _MODULES = {
     **dict.fromkeys(("analysis", "models", "nn", "report", "targets", "training"), ""),
     "calibration": "Calibration RigCalibration calibrate calibrate_photos calibrate_rig compare evaluate solve_pose",
+    "checks": "check",
+    "data.handheld": "Handheld",
     "data.observations": "Observations",
     "data.virtual": "VirtualCamera",
     "data.virtual_rig": "VirtualRig",

@@ -6,6 +6,7 @@ poses: null  # a _target_ that makes tl.Poses, in place of views and tilt
 render: true  # detect in rendered photographs; false takes the true points plus noise
 noise: 0.2  # pixels, if not rendered
 pupil: null  # e1 or [e1,e2], in the target's unit
+handheld: false  # true adds a flexing board and a moving focus and stabiliser; or sizes, such as {flex:0.005}
 partial: false  # let boards run off the image
 blur: 0.7  # pixels, or a range [low,high] over the views
 gamma: 1.0

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from torchlens.analysis import study_blocks
-from torchlens.calibration import CalibrationOptions, Initial, ModelLike, TargetWarp, distinct_models
+from torchlens.calibration import CalibrationOptions, Initial, ModelLike, TargetWarp, Uncertainty, distinct_models
+from torchlens.data.handheld import Handheld, as_handheld
 from torchlens.data.targets import Chessboard, Target
 from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.files import PathLike, write_table, write_whole
@@ -27,7 +28,7 @@ from torchlens.version import __version__
 # Trials are solved and saved in blocks of about this many points.
 BLOCK_POINTS = 1_500_000
 # Saved blocks are reused only under the same number. Raise it when a change would give other rows.
-METHOD = 3
+METHOD = 4
 # The default focus distances in focal lengths, and the focal length of a camera that states none.
 FOCUS_MULTIPLES = (10, 20)
 USUAL_FOCAL_LENGTH = 0.05
@@ -147,6 +148,7 @@ def study(
     out: PathLike | None = None,
     progress: bool | None = None,
     focus_distances: Iterable[float] | None = None,
+    handheld: bool | Handheld = False,
     robust: bool = False,
     skew: bool = False,
     square_pixels: bool = False,
@@ -157,6 +159,7 @@ def study(
     initial: Initial = None,
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
+    uncertainty: Uncertainty | None = None,
 ) -> Study:
     """Calibrate true ``cameras`` ``trials`` times for every combination of the settings.
 
@@ -167,9 +170,13 @@ def study(
 
     A model may be ``"auto"``, which is not batched and so much slower. The views of a trial take the
     ``focus_distances`` in turn: by default 10 and 20 focal lengths if a focus model is fitted, and else none.
+    ``handheld`` is that of ``VirtualCamera``, and gives each trial a board of its own. By default
+    ``uncertainty`` is ``"auto"`` with it, and otherwise ``"noise"``, since the errors then are independent.
     """
     from tqdm import tqdm
 
+    sizes = as_handheld(handheld)
+    uncertainty = uncertainty or ("noise" if sizes is None else "auto")
     defaults = vars(CalibrationOptions(robust=False))
     options = {
         name: value
@@ -195,14 +202,14 @@ def study(
     try:
         for name, model, sigma, count, max_tilt, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
             data = describe(truths[name]), target, sigma, count, max_tilt, first, size, seed
-            key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options)
+            key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options, sizes)
             saved = None if out is None else Path(out, "blocks", f"{key}.json")
             if saved is not None and saved.exists():
                 rows = json.loads(saved.read_text())
             else:
                 own_seed = int(_digest(data), 16)
                 block = study_blocks.Block(
-                    truths[name], target, sigma, count, max_tilt, size, own_seed, distances[name]
+                    truths[name], target, sigma, count, max_tilt, size, own_seed, distances[name], sizes
                 )
                 if model is None:
                     rows = list(study_blocks.automatic(block, options, quiet))

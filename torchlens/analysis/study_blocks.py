@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlens.analysis import directions
 from torchlens.analysis.trials import calibrate_trials
 from torchlens.calibration import calibrate, comparable_values
+from torchlens.data.handheld import Handheld
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.data.virtual import VirtualCamera
@@ -31,6 +32,7 @@ class Block(NamedTuple):
     trials: int
     seed: int
     focus_distances: Sequence[float]  # The views of a trial take these in turn. There may be none.
+    handheld: Handheld | None = None
 
     def true_at(self, distance: float | None) -> Camera:
         if distance is None or not self.truth.distortion.focus_coefficient:
@@ -44,11 +46,9 @@ class Block(NamedTuple):
         narrowest = self.true_at(min(distances, default=None))
         virtual = VirtualCamera(narrowest, self.target, views=count, tilt=self.tilt, seed=self.seed)
         if not distances:
-            return virtual.observe(self.noise)
+            return self._observe(virtual)
         parts = [
-            VirtualCamera(self.true_at(distance), self.target, poses=virtual.poses, seed=self.seed + 1).observe(
-                self.noise
-            )
+            self._observe(VirtualCamera(self.true_at(distance), self.target, poses=virtual.poses, seed=self.seed + 1))
             for distance in distances
         ]
         view = torch.arange(count)
@@ -57,6 +57,19 @@ class Block(NamedTuple):
         seen = torch.stack([part.seen for part in parts])[setting, view]
         focus = [distances[n] for n in setting.tolist()]
         return Observations(virtual.points, pixels, self.truth.image_size, seen=seen, focus=focus)
+
+    def _observe(self, virtual: VirtualCamera) -> Observations:
+        if self.handheld is None:
+            return virtual.observe(self.noise)
+        parts = []
+        for trial in range(self.trials):  # Each trial has a board of its own.
+            poses = virtual.poses[trial * self.views : (trial + 1) * self.views]
+            own = VirtualCamera(
+                virtual.camera, self.target, poses=poses, seed=self.seed + 2 + trial, handheld=self.handheld
+            )
+            parts.append(own.observe(self.noise))
+        pixels, seen = (torch.cat([getattr(part, name) for part in parts]) for name in ("image_points", "seen"))
+        return Observations(virtual.points, pixels, self.truth.image_size, seen=seen)
 
     def pixel_errors(self, template: Camera, values: Tensor) -> Tensor:
         """Of the cameras ``values`` ``(T, P)``, as an RMS over the image and the focus settings."""
@@ -80,9 +93,9 @@ class Block(NamedTuple):
 
 
 def batched(block: Block, model: Model, options: dict[str, Any]) -> Rows:
-    if unsupported := options.keys() - {"skew", "square_pixels", "fixed", "initial"}:
+    if unsupported := options.keys() - {"skew", "square_pixels", "fixed", "initial", "uncertainty"}:
         raise CalibrationError(f"Batched trials do not take {', '.join(unsupported)}. Loop over tl.calibrate instead.")
-    fitted = calibrate_trials(block.observe(), block.trials, model, **options)
+    fitted = calibrate_trials(block.observe(), block.trials, model, **{"uncertainty": "auto", **options})
     known = block.known(model)
     hidden = {model.distortion.focus_coefficient, None if options.get("skew") else "skew"}
     columns = (

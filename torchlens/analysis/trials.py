@@ -6,11 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlens.calibration import CalibrationOptions, Initial, ModelLike, as_model, fit_trials
+from torchlens.calibration import (
+    CalibrationOptions,
+    Initial,
+    ModelLike,
+    Uncertainty,
+    as_model,
+    fit_trials,
+    independent_groups,
+)
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.geometry.camera import Camera
-from torchlens.solver import estimate_covariance
+from torchlens.solver import Fit, estimate_covariance, jackknife_covariance
 
 
 @dataclass(frozen=True)
@@ -39,18 +47,22 @@ def calibrate_trials(
     square_pixels: bool = False,
     fixed: Iterable[str] = (),
     initial: Initial = None,
+    uncertainty: Uncertainty = "noise",
 ) -> Trials:
     """Plain least squares on ``trials`` equal, consecutive groups of views, each with a camera of its own.
 
     The other arguments are those of ``calibrate``. A trial that diverges is
-    marked in ``converged`` and affects no other. Folds are not checked.
+    marked in ``converged`` and affects no other. Folds are not checked. ``uncertainty="auto"`` adds a jackknife
+    for each trial, which is not batched.
     """
     if trials < 1 or len(observations) % trials:
         raise CalibrationError(f"{len(observations)} views cannot be split into {trials} equal trials.")
     fit = fit_trials(
         observations,
         trials,
-        CalibrationOptions(as_model(model), skew, square_pixels, robust=False, fixed=fixed, initial=initial),
+        CalibrationOptions(
+            as_model(model), skew, square_pixels, robust=False, fixed=fixed, initial=initial, uncertainty=uncertainty
+        ),
     )
     problem = fit.problem
     views = fit.problem.views
@@ -65,5 +77,13 @@ def calibrate_trials(
     )
     is_physical = values.isfinite().all(1) & (problem.layout.take(values, "fx", "fy") > 1).all(1)
     std = estimate_covariance(fit).shared.diagonal(dim1=1, dim2=2).sqrt()
+    converged = fit.converged & has_extent & is_physical
+    for trial in converged.nonzero()[:, 0].tolist() if uncertainty == "auto" else ():
+        own = Fit.at(
+            problem.select_trials(converged.new_tensor([trial], dtype=torch.long)), fit.state.select_trials([trial])
+        )
+        std[trial] = (
+            jackknife_covariance(own, estimate_covariance(own), independent_groups(own)).shared[0].diag().sqrt()
+        )
     rms = (sse / used.sum((1, 2))).sqrt()
-    return Trials(problem.layout.names, values, std, rms, fit.converged & has_extent & is_physical, problem.camera)
+    return Trials(problem.layout.names, values, std, rms, converged, problem.camera)

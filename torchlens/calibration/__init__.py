@@ -23,14 +23,14 @@ from torchlens.calibration.options import (
     options_by_camera,
 )
 from torchlens.calibration.photos import Dataset, DetectionOptions, detect_targets
-from torchlens.calibration.pipeline import finish, prepare
+from torchlens.calibration.pipeline import finish, prepare, run
 from torchlens.calibration.pose_estimation import solve_pose
-from torchlens.calibration.result import Calibration
+from torchlens.calibration.result import Calibration, uncertainty_map
 from torchlens.calibration.rigs import RigCalibration
 from torchlens.calibration.screening import usable_views
 from torchlens.calibration.setup import comparable_values
-from torchlens.calibration.summary import MAX_LISTED, camera_rows, opencv_support
-from torchlens.calibration.uncertainty import NextView
+from torchlens.calibration.summary import MAX_LISTED, camera_rows, opencv_support, table, with_messages
+from torchlens.calibration.uncertainty import NextView, independent_groups
 from torchlens.compat import Plan, begin, register_old_modules
 
 register_old_modules()

@@ -17,7 +17,7 @@ from torchlens.detection import Images
 from torchlens.errors import CalibrationWarning, checks_keywords
 from torchlens.geometry.rig import Rig
 
-Result = TypeVar("Result", Calibration, RigCalibration)
+Result = TypeVar("Result", bound=Any)
 
 
 def emit_warnings(result: Result, stacklevel: int = 4) -> Result:

@@ -9,7 +9,7 @@ import torch
 from torchlens.calibration.initialization import solve_poses
 from torchlens.calibration.job import CameraJob
 from torchlens.calibration.model_selection import cross_validate
-from torchlens.calibration.options import CalibrationOptions, ModelLike
+from torchlens.calibration.options import CalibrationOptions
 from torchlens.calibration.screening import usable_views
 from torchlens.calibration.single_camera import fit_alone
 from torchlens.data.observations import Observations
@@ -50,16 +50,17 @@ class BootstrapCalibration:
     rejected_views: frozenset[str]  # those that fit no pose
 
     @classmethod
-    def create(
-        cls, observations: Observations, user: CalibrationOptions, model: ModelLike = "auto"
-    ) -> "BootstrapCalibration | None":
-        """Calibrate with ``model`` so that the points do not depend on the user's options. Fall back on those."""
-        for options in (CalibrationOptions(model), user):
+    def create(cls, observations: Observations, user: CalibrationOptions) -> "BootstrapCalibration | None":
+        """Calibrate with one flexible model, so that the points do not depend on the user's options.
+
+        Those are used only if that fails.
+        """
+        for options in (CalibrationOptions(), user):
             try:
                 first = CameraJob.create(
                     observations, replace(options, robust=True, target_warp=False, pupil=False, outlier_threshold=None)
                 )
-                job, fit = fit_alone(first)
+                job, fit = fit_alone(replace(first, selects_model=False))
             except CalibrationError:
                 continue
             camera = fit.problem.camera_at(fit.state.shared[0].clone()).requires_grad_(False)

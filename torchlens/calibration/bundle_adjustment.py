@@ -1,7 +1,7 @@
 """Step 4 of the pipeline: the bundle adjustment, and the checks that its optimum is the right one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -95,11 +95,14 @@ def require_physical(fit: Fit) -> None:
     )
 
 
-def camera_fits(fit: Fit) -> Iterator[Fit]:
-    """Yield each camera's part of a rig's fit, as if it were a fit of its own."""
+def camera_fits(fit: Fit, cameras: Iterable[int] | None = None) -> Iterator[Fit]:
+    """Yield each camera's part of a rig's fit, or only those of ``cameras``, as if it were a fit of its own."""
     assert isinstance(fit.problem, RigProblem)
-    for camera, state in zip(fit.problem.cameras, fit.problem.camera_states(fit.state)):
-        yield Fit.at(camera.problem.without_cache(), state, bool(fit.converged), fit.iterations)
+    states = fit.problem.camera_states(fit.state)
+    for index in range(len(states)) if cameras is None else cameras:
+        yield Fit.at(
+            fit.problem.cameras[index].problem.without_cache(), states[index], bool(fit.converged), fit.iterations
+        )
 
 
 def renormalise(setup: ModelSetup, fit: Fit, max_iterations: int = MAX_ITERATIONS) -> Fit:

@@ -71,6 +71,7 @@ class CameraJob:
         skipped: The other views, and why each is left out.
         unit_weight: The user's weight that is 1 in ``setup.views``. All cameras of a rig have the same one.
         in_rig: Whether there are other cameras.
+        selects_model: Without it, ``auto`` stands for one flexible model, which is quicker and projects as well.
         guess: The result of the focal sweep, if the initialisation needed one.
         inliers: The points that are no gross outliers under that guess.
         selection: The record of model selection, under ``auto``.
@@ -84,6 +85,7 @@ class CameraJob:
     skipped: Mapping[str, str]
     unit_weight: float
     in_rig: bool = False
+    selects_model: bool = True
     guess: InitialGuess | None = None
     inliers: Tensor | None = None
     selection: Selection | None = None

@@ -107,12 +107,7 @@ def _refine(detections: Detections, second_look: bool, options: CalibrationOptio
         versions = detections.refine(bootstrap.camera, bootstrap.poses(before))
         preferred = next(iter(versions))
         after = versions[preferred].observations()
-        # Without a new point there is no new part of the lens to select a model for.
-        keeps_model = after.point_count == before.point_count and bootstrap.job.setup.automatic
-        bootstrap = (
-            BootstrapCalibration.create(after, options, bootstrap.job.setup.model if keeps_model else "auto")
-            or bootstrap
-        )
+        bootstrap = BootstrapCalibration.create(after, options) or bootstrap
         if (
             UNREFINED not in versions
             or after.point_count <= (1 + GUIDED_REFINEMENT.new_point_share) * before.point_count

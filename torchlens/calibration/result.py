@@ -130,11 +130,15 @@ class Calibration:
         """Return :meth:`uncertainty` in a few numbers, such as its ``median`` and its ``worst`` value."""
         return Accuracy.from_uncertainty(self.camera, self._anchors(), self.rms, self.uncertainty)
 
-    def _camera_points(self) -> Tensor:
-        """Return the target's points in each view's camera coordinates, ``(V, N, 3)``."""
+    def board_points(self) -> Tensor:
+        """Return the fitted positions ``(V, N, 3)`` of each view's points on the target, with every deformation."""
         points = self.observations.target_points
         points = points if self.target_shape is None else self.target_shape(points)
-        return self.poses(points if self.view_bends is None else points + self.view_bends)
+        return points if self.view_bends is None else points + self.view_bends
+
+    def _camera_points(self) -> Tensor:
+        """Return the target's points in each view's camera coordinates, ``(V, N, 3)``."""
+        return self.poses(self.board_points())
 
     def reproject(self) -> Tensor:
         """Return the fitted pixels ``(V, N, 2)`` of the target's points, through deformation, poses, pupil and camera.
@@ -205,3 +209,9 @@ class Calibration:
 
     def __repr__(self) -> str:
         return f"Calibration({self.headline()}, {counted(len(self.warnings), 'warning')})"
+
+
+def uncertainty_map(result: Calibration) -> Tensor:
+    """Return the projection uncertainty on a coarse grid that spans the image. A pixel with no ray has the largest."""
+    values, valid = result.uncertainty(result.camera.pixel_grid(13, 10))
+    return torch.where(valid, values, values.max()).nan_to_num()

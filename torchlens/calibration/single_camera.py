@@ -54,7 +54,11 @@ def _select(camera: CameraJob) -> CameraJob:
     assert guess is not None
     assert inliers is not None
     screened = camera.setup.with_views(views.weighted(views.weight * inliers))
-    if screened.automatic:
+    if screened.automatic and not camera.selects_model:
+        flexible = model_selection.fit_flexible_lens(screened, guess)
+        camera = replace(camera, setup=flexible.setup.with_views(views))
+        starts = [Start(flexible.fit.problem, flexible.fit.state)]
+    elif screened.automatic:
         board = model_selection.Board(views, camera.possible_deformation(), may_flex=not camera.in_rig)
         setup, start, selection = model_selection.select(screened, guess, board)
         camera = replace(camera, setup=setup.with_views(views), selection=selection)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # A model with more parameters than this, such as a spline, does not have them listed.
 MAX_LISTED = 32
 _WIDTH, _LABEL_WIDTH = 100, 20
+# Independent noise seldom gives a larger variance inflation.
+_NOTABLE_INFLATION = 2.0
 # A label, and the cells beside it.
 Row = tuple[str, list[str]]
 
@@ -60,6 +62,8 @@ def _corrections(result: Calibration) -> Iterator[str]:
         size = (result.target_shape(points) - points).norm(dim=-1).max()
         offsets = "" if result.target_shape.offsets is None else " with an offset for each point"
         yield f"board deformation{offsets} (up to {size:.2g} target units)"
+    if result.view_bends is not None:
+        yield f"a bend for each view (up to {result.view_bends[result.inliers].norm(dim=-1).max():.2g})"
     if result.pupil is not None:
         yield "moving entrance pupil (the camera is for far scenes)"
 
@@ -130,7 +134,7 @@ def _wrap(text: str, first: str = "", later: str = "  ") -> str:
     )
 
 
-def _table(rows: Iterable[Row]) -> str:
+def table(rows: Iterable[Row]) -> str:
     """Lay the rows out in two columns. A row's cells fill as many lines as they need."""
     lines = []
     for label, cells in rows:
@@ -147,25 +151,25 @@ def _table(rows: Iterable[Row]) -> str:
     return "\n".join(lines)
 
 
-def _with_messages(blocks: Sequence[str], notes: Iterable[str], warnings: Iterable[str]) -> str:
+def with_messages(blocks: Sequence[str], notes: Iterable[str], warnings: Iterable[str]) -> str:
     messages = [*(_wrap(f"Note: {note}") for note in notes), *(_wrap(f"Warning: {warning}") for warning in warnings)]
     return "\n\n".join(filter(None, [*blocks, "\n".join(messages)]))
 
 
 def camera_summary(result: Calibration, truth: Camera | None) -> str:
     title = "Calibrated a camera of {} x {} pixels from {}.".format(*result.camera.image_size, data_used(result))
-    return _with_messages([title, _table(camera_rows(result, truth))], (), result.warnings)
+    return with_messages([title, table(camera_rows(result, truth))], (), result.warnings)
 
 
 def rig_summary(result: RigCalibration, truth: Rig | None) -> str:
     blocks = [
         f"Calibrated a rig of {counted(len(result.rig), 'camera')} from {counted(len(result.poses), 'frame')}.",
-        _table(rig_rows(result, truth)),
+        table(rig_rows(result, truth)),
     ]
     for name, camera in result.cameras.items():
         title = "Camera {}, {} x {}, from {}:".format(name, *camera.camera.image_size, data_used(camera))
-        blocks.append(f"{title}\n{_table(row for row in camera_rows(camera) if row[0] != 'Distortion')}")
-    return _with_messages(blocks, result.notes, result.warnings)
+        blocks.append(f"{title}\n{table(row for row in camera_rows(camera) if row[0] != 'Distortion')}")
+    return with_messages(blocks, result.notes, result.warnings)
 
 
 @torch.no_grad()
@@ -178,6 +182,8 @@ def verdict(result: Calibration) -> list[str]:
         "cv2.fisheye": "OpenCV-compatible: yes, with cv2.fisheye.",
         None: "OpenCV-compatible: no. The convert command fits the nearest OpenCV model, and states its error.",
     }
+    if result.variance_inflation > _NOTABLE_INFLATION:
+        basis += f" The views disagree {result.variance_inflation**0.5:.1f} times as much as noise alone would explain."
     return [f"{result.accuracy()} {basis}", _distance_sentence(result), support[opencv_support(result.camera)]]
 
 

@@ -14,6 +14,10 @@ _FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "-c": 1, "--cfg": 1, "-cd": 
 _VERBATIM = ("out", "resume")
 
 
+class AnswerIsNo(CalibrationError):
+    """A command that answers a question has printed no. The exit status is then 1."""
+
+
 def only_shows(flags: Sequence[str]) -> bool:
     """Return whether Hydra is to print the config, and run nothing."""
     return any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)

@@ -1,6 +1,6 @@
 """What a command was given to calibrate from: photographs, a file of detections, or a virtual camera."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,7 +37,8 @@ def given_paths(paths: list[Path], config: DictConfig) -> list[Path]:
     return paths
 
 
-def camera_sources(paths: list[Path], config: DictConfig) -> Sources:
+def camera_sources(paths: list[Path], config: DictConfig, image_size: Sequence[int] | None = None) -> Sources:
+    """``image_size`` is for a file of detections, if the settings give none."""
     paths = given_paths(paths, config)
     if "camera" in config.data:
         camera, board, sampling = virtual_options(config)
@@ -53,7 +54,8 @@ def camera_sources(paths: list[Path], config: DictConfig) -> Sources:
         raise CalibrationError(
             f"Give photographs, or one file of detections, not {len(paths)}: {', '.join(map(str, paths[:3]))}."
         )
-    return Sources({SINGLE: load_observations(paths[0], settings.plain(config.image_size), target)}, paths, target)
+    size = settings.plain(config.image_size) or image_size
+    return Sources({SINGLE: load_observations(paths[0], size, target)}, paths, target)
 
 
 def is_table(path: Path) -> bool:
@@ -98,6 +100,7 @@ def virtual_options(config: DictConfig) -> tuple[Camera, Target, dict[str, Any]]
     options = {
         "seed": settings.number(data, "seed", int),
         "pupil": data.get("pupil") and settings.number(data, "pupil"),
+        "handheld": settings.handheld(data),
     }
     if data.get("poses") is not None:
         return truth, target, options | {"poses": settings.build(data.poses)}

@@ -9,7 +9,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from torchlens.cli import presets, process
-from torchlens.cli.arguments import only_shows, split_arguments
+from torchlens.cli.arguments import AnswerIsNo, only_shows, split_arguments
 from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import natural_order
@@ -30,6 +30,7 @@ COMMANDS = {
     "rig": Command(
         "[LEFT RIGHT... | CORNERS]", "Calibrate several cameras together, from a folder or a video of each."
     ),
+    "check": Command("CAMERA PHOTOS...", "Check whether a camera or a rig is still good on new photographs.", 2),
     "compare": Command("[PHOTOS... | VIDEO | CORNERS]", "Fit several models to the same points, and rank them."),
     "study": Command("[CAMERA...]", "Run many calibrations of virtual cameras."),
     "undistort": Command("CAMERA PHOTOS...", "Undistort photographs. A rig and two folders are rectified.", 2),
@@ -105,6 +106,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with ignoring_broken_pipes():
         try:
             _run(sys.argv[1:] if arguments is None else arguments)
+        except AnswerIsNo:
+            return 1
         except (CalibrationError, OSError) as error:
             print(f"torchlens: {error}", file=sys.stderr)
             return 2

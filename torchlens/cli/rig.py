@@ -26,11 +26,11 @@ DEMO_BASELINE = 3.0
 
 def run(paths: list[Path], config: DictConfig) -> float | None:
     with running.reporter_for(config) as reporter:
-        sources = _sources(paths, config)
+        sources = rig_sources(paths, config)
         return running.calibrate(sources, *_arguments(config, list(sources.views)), config, reporter)
 
 
-def _sources(paths: list[Path], config: DictConfig) -> Sources:
+def rig_sources(paths: list[Path], config: DictConfig) -> Sources:
     paths = given_paths(paths, config)
     if "camera" in config.data:
         return _demo(config)

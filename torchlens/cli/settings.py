@@ -1,5 +1,6 @@
 """From a composed config to the library's objects."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchlens.calibration import OPTION_NAMES
 from torchlens.cli.reading import load_camera, load_rig
+from torchlens.data.handheld import Handheld
 from torchlens.data.targets import Target
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, unknown
 from torchlens.files import write_whole
 from torchlens.formats.cameras import NoRig
 from torchlens.geometry.camera import Camera
@@ -72,6 +74,17 @@ def models(config: DictConfig) -> list[Any]:
     chosen = [named_model(entry) for entry in several(config.models)]
     own = model(config)
     return chosen if own is None else [*chosen, own]
+
+
+def handheld(config: DictConfig) -> Any:
+    """Return the ``handheld`` argument, from a switch or from sizes by name."""
+    value = plain(config.get("handheld")) or False
+    if not isinstance(value, dict):
+        return value
+    names = [field.name for field in fields(Handheld)]
+    for name in value.keys() - names:
+        raise unknown("size of handheld", name, names)
+    return Handheld(**value)
 
 
 def initial_file(config: DictConfig) -> list[Path]:

@@ -40,6 +40,7 @@ def run(paths: list[Path], config: DictConfig) -> float:
     factors = {key: settings.number(config, key, kind) for key, kind in kinds.items()}
     if config.get("focus_distances") is not None:
         factors["focus_distances"] = settings.several(settings.number(config, "focus_distances"))
+    factors["handheld"] = settings.handheld(config)
     truths = _truths(paths, config)
     models = settings.models(config)
     target = settings.target(config, DEMO_TARGET)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlens.data import rendering
+from torchlens.data.handheld import BoardErrors, Handheld, as_handheld, draw_cameras
 from torchlens.data.observations import Observations
 from torchlens.data.sensor import Sensor
 from torchlens.data.targets import AprilGrid, Chessboard, Target
@@ -40,11 +41,16 @@ class VirtualCamera:
             the target's unit. A calibration's ``pupil`` is accepted too.
         target_shape: The board's deformation: a function of the nominal points ``(..., 3)``, such as a calibration's
             ``target_shape``, or an offset for each point, ``(N, 3)``. Observations list the nominal points.
+        handheld: Add the errors of a real capture: a board that is bent and flexes, and a focus and a stabiliser that
+            move from view to view. True takes typical sizes, and a ``tl.Handheld`` your own. ``camera`` is then the
+            mean camera. Like the poses, these errors are drawn once.
     """
 
-    # Pickles of format version 1 have neither.
+    # Older pickles lack these.
     pupil: Pupil | None = None
     target_shape: Any = None
+    _board: BoardErrors | None = None
+    _view_cameras: Tensor | None = None  # (V, P)
 
     def __init__(
         self,
@@ -59,6 +65,7 @@ class VirtualCamera:
         seed: int = 0,
         pupil: Pupil | Sequence[float] | float | None = None,
         target_shape: Callable[[Tensor], Tensor] | Any = None,
+        handheld: bool | Handheld = False,
     ) -> None:
         camera.require_single("A virtual camera")
         if not (0 <= tilt < 90 and fill > 0):
@@ -79,6 +86,13 @@ class VirtualCamera:
         if poses is None:
             poses = self._sample(whole_number("views", views, 1, 10**7), math.radians(tilt), fill, partial)
         self.poses = Poses(poses.rotation.detach(), poses.translation.detach()).double().cpu().requires_grad_(False)
+        if (sizes := as_handheld(handheld)) is not None:
+            self._hold(sizes, BoardErrors.draw(sizes, self.points, len(self.poses), self.generator))
+
+    def _hold(self, sizes: Handheld, board: BoardErrors) -> None:
+        """Make the camera a hand-held one, in front of this board."""
+        self._board = board
+        self._view_cameras = draw_cameras(sizes, self.camera, len(self.poses), self.generator)
 
     def _deformed_points(self, shape: Any) -> Tensor:
         if shape is None:
@@ -90,8 +104,8 @@ class VirtualCamera:
             )
         return moved if callable(shape) else self.points + moved
 
-    def _project(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.camera.project(points if self.pupil is None else self.pupil(points))
+    def _project(self, points: Tensor, camera: Camera | None = None) -> tuple[Tensor, Tensor]:
+        return (self.camera if camera is None else camera).project(points if self.pupil is None else self.pupil(points))
 
     def _outline(self) -> Tensor:
         """Points that must be in view: all of them, and the border that a detector needs."""
@@ -151,7 +165,12 @@ class VirtualCamera:
         """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
         if not 0 <= noise < math.inf:
             raise CalibrationError(f"noise is a standard deviation in pixels, not {noise}.")
-        pixels, valid = self._project(self.poses(self._deformed_points(self.target_shape)))
+        points = self._deformed_points(self.target_shape)
+        cameras = None
+        if self._board is not None and self._view_cameras is not None:
+            points = points + self._board.offsets + self._board.bulge(self.points)
+            cameras = self.camera.with_vector(self._view_cameras)
+        pixels, valid = self._project(self.poses(points), cameras)
         seen = valid & self.camera.contains(pixels)
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)
@@ -184,10 +203,21 @@ class VirtualCamera:
             )
         sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
         blurs = self._blurs(blur)
-        scenes = rendering.photograph(
-            self.camera, self.poses, self.target, whole_number("samples", samples, 1), self.pupil, self.target_shape
-        )
+        scenes = self._scenes(self.target, whole_number("samples", samples, 1))
         return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
+
+    def _scenes(self, target: Target, samples: int) -> Iterator[Tensor]:
+        board = self._board
+        if board is None or self._view_cameras is None:
+            yield from rendering.photograph(self.camera, self.poses, target, samples, self.pupil, self.target_shape)
+            return
+        for view, values in enumerate(self._view_cameras):
+
+            def shape(points: Tensor, view: int = view) -> Tensor:
+                return (points if self.target_shape is None else self.target_shape(points)) + board.bulge(points, view)
+
+            camera = self.camera.with_vector(values)
+            yield from rendering.photograph(camera, self.poses[[view]], target, samples, self.pupil, shape)
 
     def _blurs(self, blur: float | Sequence[float]) -> list[float]:
         if not isinstance(blur, Sequence):

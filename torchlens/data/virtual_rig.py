@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlens.data import rendering
+from torchlens.data.handheld import BoardErrors, Handheld, as_handheld
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.data.virtual import VirtualCamera
@@ -36,6 +37,7 @@ class VirtualRig:
         partial: A camera sees the target if half of its points are in view. Otherwise it takes all of them.
         flips: The share of the views that are numbered from the target's other end, as by a chessboard detector.
         pupil: ``VirtualCamera``'s, for every camera or by name. ``tilt``, ``fill`` and ``target_shape`` are its too.
+        handheld: As for ``VirtualCamera``. All cameras see the same board in a frame.
 
     ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
     """
@@ -54,6 +56,7 @@ class VirtualRig:
         seed: int = 0,
         pupil: Any = None,
         target_shape: Callable[[Tensor], Tensor] | Any = None,
+        handheld: bool | Handheld = False,
     ) -> None:
         if not isinstance(rig, Rig) or not 0 <= flips <= 1:
             raise CalibrationError("A virtual rig takes a tl.Rig, and flips is a share from 0 to 1.")
@@ -81,6 +84,10 @@ class VirtualRig:
             each.poses = (extrinsics[index] @ self.poses).copy().requires_grad_(False)
         self.visible = self._visible(self.poses)
         self.flipped = torch.rand(self.visible.shape, generator=self.generator) < flips
+        if (sizes := as_handheld(handheld)) is not None:
+            board = BoardErrors.draw(sizes, self.cameras[rig.names[0]].points, len(self.poses), self.generator)
+            for each in self.cameras.values():
+                each._hold(sizes, board)
 
     @torch.no_grad()
     def _visible(self, poses: Poses) -> Tensor:

@@ -1,6 +1,7 @@
 """Plots, the HTML report and printable targets. Each plot returns a matplotlib ``Figure``."""
 
 from torchlens.report.board import write_board
+from torchlens.report.board_plots import plot_board, plot_poses
 from torchlens.report.calibration_plots import (
     plot_coverage,
     plot_histogram,
@@ -18,6 +19,7 @@ from torchlens.report.study_plots import plot_study
 
 __all__ = [
     "plot_before_after",
+    "plot_board",
     "plot_coverage",
     "plot_curves",
     "plot_depth_error",
@@ -26,6 +28,7 @@ __all__ = [
     "plot_histogram",
     "plot_instants",
     "plot_next_views",
+    "plot_poses",
     "plot_residuals",
     "plot_rig",
     "plot_stages",

@@ -15,7 +15,7 @@ from torchlens.calibration import MAX_LISTED, Calibration, RigCalibration, camer
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS, Camera
-from torchlens.report import calibration_plots, gallery, rig_plots
+from torchlens.report import board_plots, calibration_plots, gallery, rig_plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
 
@@ -33,6 +33,7 @@ class Margins(NamedTuple):
 
 
 WITH_COLOUR_BAR = Margins(right=0.83)
+IN_3D = Margins(0.0, 0.03, 0.8, 0.93)
 
 
 def write_report(result: Calibration | RigCalibration, path: PathLike, photograph: np.ndarray | None = None) -> Path:
@@ -123,6 +124,7 @@ def _camera_content(result: Calibration, photograph: np.ndarray | None) -> dict[
         "views": _image(calibration_plots.plot_views(result), Margins(bottom=max(Margins().bottom, room_for_names))),
         "distortion": _image(plot_distortion(result.camera), WITH_COLOUR_BAR),
     }
+    plots |= {"poses": _image(board_plots.plot_poses(result), IN_3D), **_board(result)}
     if next_views := result.next_views():
         plots["next_views"] = _image(calibration_plots.draw_next_views(result, next_views), Margins())
     if (photograph := gallery.picture(result, 0) if photograph is None else photograph) is not None:
@@ -132,11 +134,16 @@ def _camera_content(result: Calibration, photograph: np.ndarray | None) -> dict[
     return {"plots": plots, "next_views": next_views, "views": views, "outliers": outliers}
 
 
+def _board(result: Calibration) -> dict[str, str]:
+    return {} if result.target_shape is None else {"board": _image(board_plots.plot_board(result), WITH_COLOUR_BAR)}
+
+
 def _rig_content(result: RigCalibration) -> dict[str, Any]:
     plots = {
         "rig": _image(rig_plots.plot_rig(result)),
         "depth": _image(rig_plots.plot_depth_error(result)),
         "frames": _image(rig_plots.plot_instants(result)),
+        **_board(result.cameras[result.rig.names[0]]),
     }
     rectification_error = None
     try:

@@ -1,14 +1,19 @@
 """Plots of a rig: its extrinsics, its reprojection errors and its triangulation accuracy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchlens.calibration import RigCalibration
+from torchlens.data.observations import Observations
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.nn import Rectify
 from torchlens.report.camera_plots import preview
@@ -36,28 +41,46 @@ def _pyramid(camera: Camera) -> np.ndarray:
 def plot_rig(result: RigCalibration | Rig) -> Figure:
     """The cameras in 3-D, in the first one's coordinates, and for a result some of the target's poses."""
     rig = result if isinstance(result, Rig) else result.rig
-    figure = Figure(figsize=SIZE, layout="constrained")
-    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
-    centres = array(rig.centres)
     boards = np.zeros((0, 5, 3))
     if isinstance(result, RigCalibration):
-        seen = result.cameras[rig.names[0]].observations
-        (left, top, depth), (right, bottom, _) = (
-            end.tolist() for end in seen.target_points[seen.present].aminmax(dim=0)
-        )
-        outline = [[x, y, depth] for x, y in ((left, top), (right, top), (right, bottom), (left, bottom), (left, top))]
-        boards = array(result.poses(outline))[:: -(-len(result.poses) // MOST_TARGETS)]
+        boards = target_outlines(result.cameras[rig.names[0]].observations, result.poses)
+    figure = draw_cameras_and_targets(dict(zip(rig.names, rig)), array(rig.poses.matrices), boards)
+    figure.axes[0].set_title("The rig, in the target's unit", fontsize=11)
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return figure
+
+
+def target_outlines(seen: Observations, poses: Poses) -> np.ndarray:
+    """Return the closed outline ``(V, 5, 3)`` of the target in some of its poses."""
+    (left, top, depth), (right, bottom, _) = (end.tolist() for end in seen.target_points[seen.present].aminmax(dim=0))
+    outline = [[x, y, depth] for x, y in ((left, top), (right, top), (right, bottom), (left, bottom), (left, top))]
+    return array(poses(outline))[:: -(-len(poses) // MOST_TARGETS)]
+
+
+def draw_cameras_and_targets(
+    cameras: Mapping[str, Camera], extrinsics: np.ndarray, boards: np.ndarray, tilts: np.ndarray | None = None
+) -> Figure:
+    """Draw cameras with their ``extrinsics`` ``(C, 4, 4)``, and the targets' outlines, in grey or by their tilts."""
+    figure = Figure(figsize=SIZE, layout="constrained")
+    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+    centres = -(extrinsics[:, :3, :3] * extrinsics[:, :3, 3:]).sum(1)
 
     def line(points: np.ndarray, **style: Any) -> None:
         axes.plot(*points.T[[0, 2, 1]], **style)
 
-    for board in boards:
-        line(board, color="#bbbbbb", linewidth=0.6)
+    colours = ScalarMappable(Normalize(0, 60), "viridis")
+    for index, board in enumerate(boards):
+        if tilts is None:
+            line(board, color="#bbbbbb", linewidth=0.6)
+        else:
+            line(board, color=colours.to_rgba(tilts[index]), linewidth=1.1)
+    if tilts is not None:
+        figure.colorbar(colours, ax=axes, shrink=0.6, pad=0.08, label="tilt from the line of sight, in degrees")
     everything = np.concatenate([centres, boards.reshape(-1, 3)])
     span = float(np.ptp(everything, axis=0).max()) or 1.0
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)
     size = float(np.clip(0.5 * gaps[gaps > 0].min(initial=span), 0.04 * span, 0.12 * span if len(boards) else span))
-    for index, (name, camera, pose) in enumerate(zip(rig.names, rig, array(rig.poses.matrices))):
+    for index, ((name, camera), pose) in enumerate(zip(cameras.items(), extrinsics)):
         corners = centres[index] + size * _pyramid(camera) @ pose[:3, :3]
         colour = f"C{index % 10}"
         for corner in corners:
@@ -75,8 +98,6 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
         axis.set_major_locator(MaxNLocator(4))
     axes.tick_params(labelsize=8)
     axes.view_init(elev=32, azim=-68)
-    axes.set_title("The rig, in the target's unit", fontsize=11)
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlens.geometry.camera import INTRINSICS
 from torchlens.solver.levenberg_marquardt import Fit
 from torchlens.solver.problem import Groups, Problem
 from torchlens.solver.schur import damped
@@ -13,7 +14,7 @@ from torchlens.solver.views import State
 
 # Each replicate takes this share of one group's weight away. Without the whole of a group, the few that remain may
 # not determine the camera, and the estimate then has no bound. With this share it is nearly unbiased for any number.
-REMOVED_SHARE = 0.85
+REMOVED_SHARE = 0.7
 # Free point offsets are used as they are if the groups' matrices would have more elements than this.
 MAX_ELEMENTS = 4_000_000
 # This keeps the scaled normal equations solvable in directions that the data does not determine.
@@ -115,12 +116,23 @@ def jackknife_covariance(fit: Fit, noise: Covariance, groups: Groups) -> Covaria
     scatter = scores @ scores.T
     # All groups agree on what only a prior determines, so that part of the variance cannot show in the scatter.
     from_priors = noise.root[0].T @ equations.priors[:count, :count] @ noise.root[0]
-    inflation = float(scatter.trace() / (count - from_priors.trace()).clamp(min=1))
+    # Errors that are smooth across a view move the intrinsics more than they move fine details of the lens or board.
+    intrinsics = [column for column, (name, *_) in enumerate(layout.columns) if name.rpartition(".")[2] in INTRINSICS]
+    subspaces = torch.eye(count).to(root), torch.linalg.qr(root[intrinsics].T)[0]
+    inflation = max(_mean_ratio(scatter, from_priors, basis) for basis in subspaces)
     shrinkage = _shrinkage(scatter, groups.size - 1)
     variances, axes = torch.linalg.eigh(scatter + inflation * from_priors)
-    variances = ((1 - shrinkage) * variances + shrinkage * inflation).clamp(min=1)
+    # A few groups often agree by luck. So, as with Student's t, the excess over the noise is widened for them.
+    allowance = max(inflation, 1.0) ** (1 / (groups.size - 1))
+    variances = (allowance * ((1 - shrinkage) * variances + shrinkage * inflation)).clamp(min=1)
     main = layout.selection(root.device)[:, : len(layout.main)].T @ root @ (axes * variances.sqrt())
     return noise._replace(shared=(main @ main.T)[None], inflation=max(inflation, 1.0))
+
+
+def _mean_ratio(scatter: Tensor, from_priors: Tensor, basis: Tensor) -> float:
+    """Return the scatter over what the noise would give, as a mean over the directions that ``basis`` spans."""
+    observed, unobservable = (float((basis * (matrix @ basis)).sum()) for matrix in (scatter, from_priors))
+    return observed / max(basis.shape[1] - unobservable, 1.0)
 
 
 def _shrinkage(scatter: Tensor, samples: int) -> float:

@@ -121,7 +121,7 @@ class _LevenbergMarquardt:
         with np.errstate(all="ignore"):
             # This is Nielsen's rule, but the damping may fall faster, since the quadratic model is very good here.
             factor = np.fmin(np.fmax(1 - (2 * (self.cost - cost) / predicted - 1) ** 3, 0.1), 2)
-            is_hopeless = accepted & (cost - self.goal > HOPELESS_STEPS * (self.cost - cost))
+            is_hopeless = accepted & (self.iterations > 0) & (cost - self.goal > HOPELESS_STEPS * (self.cost - cost))
         floor = 0 if self.iterations else DAMPING_AFTER_FIRST_FAILURE
         raised = np.maximum(self.damping * np.where(self.rejected, 10, 4), floor)
         self.damping = np.where(accepted, self.damping * factor, raised).clip(MIN_DAMPING, MAX_DAMPING)

@@ -19,7 +19,7 @@ from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.uncertainty import REGIONS, undetermined_parameters
 from torchlens.errors import counted, listed
 from torchlens.files import natural_order
-from torchlens.solver import Fit
+from torchlens.solver import Fit, RigProblem
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class WarningOptions:
     Attributes:
         max_outlier_share: More outliers than this share of the points suggest a wrong model or wrong detections.
         min_tilt: In degrees, between the views' planes and their mean. Parallel views leave the focal length open.
+        min_independent_views: With fewer, the jackknife says little about the uncertainty.
         max_focal_std: The largest standard deviation of the focal length, as a share of it.
         min_coverage: The smallest share of the image that the convex hull of the points may cover.
         max_empty_side: The widest strip with no point at any side, as a share of the image's width or height.
@@ -47,6 +48,7 @@ class WarningOptions:
 
     max_outlier_share: float = 0.03
     min_tilt: float = 4.0
+    min_independent_views: int = 5
     max_focal_std: float = 0.02
     min_coverage: float = 0.4
     max_empty_side: float = 0.2
@@ -88,13 +90,27 @@ def camera_warnings(result: Calibration, job: CameraJob, fit: Fit, folds: Folds)
         *_many_outliers(result, job.setup, len(index)),
         *_convergence_and_folds(fit, job.setup, folds),
         *_unmodelled(result, fit),
-        *_degenerate_poses(result, fit),
+        *_degenerate_poses(result, job.setup, fit),
         *_undetermined(result, job.setup, fit),
         *(() if job.setup.is_camera_fixed else _coverage(result, job.setup, positions)),
         *_residual_structure(result, job.setup, positions, residuals, correlation),
         *_bad_views(result, residuals, index // used.shape[1]),
         *_duplicates(result, fit, pixels, used),
     ]
+
+
+def few_independent_views(fit: Fit, groups: int) -> Iterator[str]:
+    """Warn if the jackknife had too few independent ``groups`` of views."""
+    if groups >= WARNINGS.min_independent_views:
+        return
+    count = fit.state.rotation.shape[1]
+    amount = f"Only {counted(count, 'frame' if isinstance(fit.problem, RigProblem) else 'view')}"
+    if groups < count:
+        amount = f"The target has only {counted(groups, 'clearly different pose')}"
+    yield (
+        f"{amount}: that is too few to check the stated uncertainty, and the true error may be several times larger. "
+        "Use ten or more, at different tilts."
+    )
 
 
 def _missing_corrections(job: CameraJob, fit: Fit, correlation: float) -> Iterator[str]:
@@ -165,7 +181,7 @@ def _unmodelled(result: Calibration, fit: Fit) -> Iterator[str]:
         yield "The views were taken at several focus settings, but this model has only one. Use model=focus."
 
 
-def _degenerate_poses(result: Calibration, fit: Fit) -> Iterator[str]:
+def _degenerate_poses(result: Calibration, setup: ModelSetup, fit: Fit) -> Iterator[str]:
     views = fit.problem.views
     if not result.std["fx"] or not views.planar.all():
         return
@@ -177,7 +193,7 @@ def _degenerate_poses(result: Calibration, fit: Fit) -> Iterator[str]:
             f"The views are too parallel to determine the focal length: their tilt differs by only {tilt:.1f} degrees. "
             "Add views with the target tilted by 20 to 45 degrees, in different directions."
         )
-    elif len(normals) < 3:
+    elif len(normals) < 3 and setup.options.uncertainty == "noise":
         yield f"Only {counted(len(normals), 'view')}: nothing checks the result. Use ten or more, at different tilts."
 
 
@@ -287,6 +303,6 @@ def _duplicates(result: Calibration, fit: Fit, pixels: np.ndarray, used: np.ndar
                 )
     if pairs:
         yield (
-            f"Duplicate views make the stated uncertainty too small: {listed(sorted(pairs, key=natural_order), 4)}. "
+            f"Duplicate views count twice, but add nothing: {listed(sorted(pairs, key=natural_order), 4)}. "
             "Remove the copies, and move the target between photographs."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchlens.calibration.bundle_adjustment import camera_fits, require_physical
-from torchlens.calibration.diagnostics.camera_checks import camera_warnings
+from torchlens.calibration.diagnostics.camera_checks import camera_warnings, few_independent_views
 from torchlens.calibration.diagnostics.rig_checks import rig_warnings, scale_notes
 from torchlens.calibration.job import CameraJob, Job, camera_errors
 from torchlens.calibration.model_selection import fit_alternatives
@@ -39,14 +39,17 @@ def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
     """Return the ``Calibration`` or ``RigCalibration``. ``folds`` are those of a single camera, if they are known."""
     require_physical(fit)
     covariance = estimate_covariance(fit)
-    groups = None
+    doubts = []
     if job.first.setup.options.uncertainty == "auto":
         groups = independent_groups(fit, _pose_names(job))
         covariance = jackknife_covariance(fit, covariance, groups)
+        doubts = list(few_independent_views(fit, groups.size)) if fit.problem.layout.columns else []
     if isinstance(fit.problem, RigProblem):
-        return _rig_result(job, fit, fit.problem, covariance)
+        rig_result = _rig_result(job, fit, fit.problem, covariance)
+        rig_result.warnings += doubts
+        return rig_result
     result = _camera_result(job.first, fit, covariance, folds, in_rig=False)
-    result.warnings = [*result.observations.remarks, *skip_warnings(result.skipped), *result.warnings]
+    result.warnings = [*result.observations.remarks, *skip_warnings(result.skipped), *result.warnings, *doubts]
     return result
 
 

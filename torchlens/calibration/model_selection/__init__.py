@@ -1,7 +1,14 @@
 """Model selection by cross-validation, and the alternative models that fit as well as the selected one."""
 
 from torchlens.calibration.model_selection.alternatives import fit_alternatives
-from torchlens.calibration.model_selection.candidates import candidate_like
+from torchlens.calibration.model_selection.candidates import (
+    Candidate,
+    Candidates,
+    candidate_like,
+    candidate_models,
+    flexible_model,
+    goal_for,
+)
 from torchlens.calibration.model_selection.corrections import (
     CORRECTIONS,
     DEFORMATION,
@@ -10,5 +17,10 @@ from torchlens.calibration.model_selection.corrections import (
     score_corrections,
     undecided_corrections,
 )
-from torchlens.calibration.model_selection.cross_validation import cross_validate, effective_variance, held_out_rms
-from torchlens.calibration.model_selection.selection import Selection, select
+from torchlens.calibration.model_selection.cross_validation import (
+    LeaveOneOut,
+    cross_validate,
+    effective_variance,
+    held_out_rms,
+)
+from torchlens.calibration.model_selection.selection import SELECTION, Selection, fit_flexible_lens, reselected, select

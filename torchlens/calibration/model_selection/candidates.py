@@ -13,7 +13,7 @@ from torchlens.calibration.model_selection.cross_validation import (
     is_significantly_lower,
     suits_leave_one_out,
 )
-from torchlens.calibration.monotonicity import enforce_monotonicity, find_folds
+from torchlens.calibration.monotonicity import Folds, enforce_monotonicity, find_folds
 from torchlens.calibration.options import built_in_model
 from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.uncertainty import is_camera_determined
@@ -94,6 +94,11 @@ def candidate_like(camera: Camera) -> Model | None:
     return None
 
 
+def goal_for(flexible: Fit) -> float:
+    """Return the cost that a candidate must be able to reach, given the fit of the flexible model."""
+    return flexible.cost * (1 + CANDIDATES.hopeless_share)
+
+
 class Candidate(NamedTuple):
     setup: ModelSetup
     fit: Fit
@@ -119,6 +124,17 @@ class Candidate(NamedTuple):
         )
         if folds.in_data or not is_physical(fit):
             return None
+        errors = cross_validate(fit)
+        if not fit.converged:  # The first-order score assumes an optimum that the fit may never reach.
+            errors = errors * max(float(fit.equations.view_costs.sum() / errors.sum()), 1.0)
+        return cls.from_fit(setup, fit, errors, folds)
+
+    @classmethod
+    def from_fit(cls, setup: ModelSetup, fit: Fit, errors: Tensor, folds: Folds | None = None) -> "Candidate | None":
+        """Find the defects of a scored fit. Return None if it folds among the points."""
+        folds = folds or find_folds(fit.problem, fit.state)
+        if folds.in_data:
+            return None
         if folds.in_image_circle:
             defect = FOLDS
         elif folds.diverges(setup.image_size):
@@ -126,10 +142,8 @@ class Candidate(NamedTuple):
         else:
             defect = "" if is_camera_determined(fit) else UNDETERMINED
         camera = fit.problem.camera_at(fit.state.shared[0])
-        errors = cross_validate(fit)
-        if not fit.converged:  # The first-order score assumes an optimum that the fit may never reach.
-            errors = errors * max(float(fit.equations.view_costs.sum() / errors.sum()), 1.0)
-        return cls(setup, fit, errors, defect, is_opencv_model(camera.distortion, camera.projection))
+        is_opencv = is_opencv_model(camera.distortion, camera.projection)
+        return cls(setup, fit, errors, defect, is_opencv)
 
     @property
     def parameters(self) -> int:
@@ -156,12 +170,12 @@ class Candidates(NamedTuple):
     def from_fit(cls, setup: ModelSetup, fit: Fit) -> "Candidates":
         """Fit every candidate, starting from the poses and the corrections of a good ``fit``."""
         guess = InitialGuess.from_fit(fit)
-        goal = fit.cost * (1 + CANDIDATES.hopeless_share)
         candidates = cls([], [])
         errors = []
         for model in candidate_models(setup.views.max_field_angle(guess.state)):
             try:
-                candidates = candidates.adding(replace(setup, model=model), guess, goal)
+                candidate = Candidate.from_guess(replace(setup, model=model), guess, goal_for(fit))
+                candidates = candidates.adding(model, candidate)
             except CalibrationError as error:
                 errors.append(error)
         if not candidates.fitted:
@@ -171,9 +185,9 @@ class Candidates(NamedTuple):
             )[0]
         return candidates
 
-    def adding(self, setup: ModelSetup, guess: InitialGuess, goal: float) -> "Candidates":
-        if (new := Candidate.from_guess(setup, guess, goal)) is None:
-            return Candidates(self.fitted, [*self.folding, setup.model.name])
+    def adding(self, model: Model, new: Candidate | None) -> "Candidates":
+        if new is None:
+            return Candidates(self.fitted, [*self.folding, model.name])
         fitted = sorted(
             [*self.fitted, new], key=lambda each: (_DEFECT_SHARES[each.defect], not each.in_opencv, each.parameters)
         )

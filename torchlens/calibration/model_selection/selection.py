@@ -26,7 +26,7 @@ from torchlens.calibration.options import as_model, built_in_model
 from torchlens.calibration.result import CandidateScore
 from torchlens.calibration.setup import ModelSetup
 from torchlens.errors import CalibrationError, listed
-from torchlens.solver import COARSE, Fit
+from torchlens.solver import COARSE, Fit, Views
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Selection(NamedTuple):
 
     note: str
     scores: tuple[CandidateScore, ...]
-    held_out_rms: float  # of the selected model with all its corrections, in pixels
+    held_out_rms: float | None  # of the selected model with all its corrections, in pixels
     alternatives: tuple[tuple[ModelSetup, Mapping[str, float]], ...]  # each with values to start from
 
 
@@ -103,7 +103,7 @@ def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelS
     if selected.point_offsets and not fit.problem.layout.moves_local:  # The held-out views have shaped fixed offsets.
         errors = cross_validate(fit._replace(problem=fit.problem.freeing(fit.problem.layout.columns, local=True)))
     note = _describe(candidates, winner, selected, undecided)
-    record = Selection(note, _scores(candidates, winner), held_out_rms(errors, sample.views), tuple(alternatives))
+    record = Selection(note, _scores(candidates, sample.views), held_out_rms(errors, sample.views), tuple(alternatives))
 
     problem = winner.setup.with_views(setup.views).problem(fit.values)
     if len(index) == setup.views.u.shape[1]:
@@ -111,6 +111,21 @@ def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelS
     else:  # All views start from the sample's camera, with the guess's poses refined under it.
         state, _ = refine_poses(problem, [guess.state._replace(shared=fit.state.shared)], COARSE)
     return selected.with_views(setup.views), Start(problem, state), record
+
+
+def reselected(selection: Selection, candidates: Candidates, variance: float, views: Views) -> Selection:
+    """Return the record of a camera whose lens was selected again in its rig, which has these ``views``."""
+    winner = candidates.preferred(variance)
+    limit = float(winner.errors.sum()) + SELECTION.alternative_margin * variance
+    close = (each for each in candidates.fitted if each is not winner and each.errors.sum() < limit)
+    note = (
+        f"Selected {winner.setup.model.name} by the whole rig's error on held-out frames, which the scores give. "
+        f"From this camera's own views the choice was different. {selection.note}"
+    )
+    alternatives = tuple((each.setup, each.fit.values) for each in close)
+    return selection._replace(
+        note=note, scores=_scores(candidates, views), held_out_rms=None, alternatives=alternatives
+    )
 
 
 def fit_flexible_lens(setup: ModelSetup, guess: InitialGuess) -> Corrected:
@@ -153,12 +168,12 @@ def _better_spline(lowest: Candidate) -> Candidate | None:
     return spline if spline.beats(lowest, effective_variance(spline.fit)) else None
 
 
-def _scores(candidates: Candidates, winner: Candidate) -> tuple[CandidateScore, ...]:
+def _scores(candidates: Candidates, views: Views) -> tuple[CandidateScore, ...]:
     return tuple(
         CandidateScore(
             each.setup.model.name,
             each.parameters,
-            held_out_rms(each.errors, winner.setup.views),
+            held_out_rms(each.errors, views),
             each.in_opencv,
             each.defect,
         )

@@ -13,6 +13,7 @@ from torchlens.calibration.job import Job
 from torchlens.calibration.outliers import reject_outliers
 from torchlens.calibration.point_offsets import add_point_offsets
 from torchlens.calibration.rigs import frame_consistency, joint_problem, pose_voting, weak_intrinsics
+from torchlens.calibration.rigs.lens_selection import select_lenses_again
 from torchlens.calibration.rigs.separate_fits import fit_separately
 from torchlens.calibration.rigs.symmetries import TargetSymmetries
 from torchlens.calibration.rigs.view_table import ViewTable, rig_problem
@@ -51,6 +52,9 @@ def initialize_extrinsics(job: Job) -> Job:
     )
     job, table = joint_problem.drop_inconsistent_views(job, table.with_poses_of(fit))
     job = joint_problem.renumber_observations(job, table)
+    if any(camera.selection for camera in job.cameras.values()):
+        job, fit = select_lenses_again(job, solve(*table.start(rig_problem(fit), fit.state.shared), COARSE))
+        table = table.with_poses_of(fit)
 
     if job.first.setup.options.robust or job.first.setup.point_offsets:
         job, table, fit = _reweight_and_reject(job, table, fit)

@@ -31,11 +31,11 @@ GROUPS = GroupOptions()
 _VIDEO_FRAME = re.compile(r"(.*\.\w+):(\d+)")
 
 
-def independent_groups(fit: Fit, names: Sequence[str]) -> Groups:
+def independent_groups(fit: Fit, names: Sequence[str] = ()) -> Groups:
     """Group a video's frames by time, and any other views by their poses. ``names`` has a view's name for each pose."""
     labels = _by_pose(_pose_features(fit))
     frames = [match for name in names if (match := _VIDEO_FRAME.fullmatch(name))]
-    if len(frames) == len(names):
+    if names and len(frames) == len(names):
         order = sorted(range(len(frames)), key=lambda view: (frames[view][1], int(frames[view][2])))
         labels = np.argsort(order) * min(GROUPS.video_groups, labels.max() + 1) // len(order)
     return Groups(torch.from_numpy(labels).to(fit.state.shared.device), int(labels.max()) + 1)

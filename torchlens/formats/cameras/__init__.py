@@ -1,7 +1,14 @@
 """Camera files: a module per format."""
 
 from torchlens.formats.cameras.native import save_calibration
-from torchlens.formats.cameras.registry import FORMATS, convert_camera, format_for, load_camera, save_camera
+from torchlens.formats.cameras.registry import (
+    FORMATS,
+    convert_camera,
+    format_for,
+    load_camera,
+    save_camera,
+    with_stored_uncertainty,
+)
 from torchlens.formats.cameras.rigs import (
     RIG_FORMATS,
     NoRig,
@@ -26,4 +33,5 @@ __all__ = [
     "save_calibration",
     "save_camera",
     "save_rig",
+    "with_stored_uncertainty",
 ]

@@ -8,7 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchlens.calibration import Calibration, RigCalibration
+import torch
+
+from torchlens.analysis.checking import Stored
+from torchlens.calibration import SINGLE, Calibration, RigCalibration, uncertainty_map
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, check_version, write_whole
 from torchlens.formats.cameras.common import Cameras, pose
@@ -79,6 +82,27 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     }
 
 
+def stated_uncertainty(document: dict[Any, Any], fitted: Camera | Rig) -> Stored:
+    """Return a camera or a rig that was read from this document, with the uncertainty that the document states."""
+    entries = _entries(document)
+    maps, pose_std = {}, {}
+    for name in fitted.names if isinstance(fitted, Rig) else [SINGLE]:
+        if isinstance(fitted, Rig):
+            entry = entries[name]
+        else:  # It may be one camera of a rig.
+            entry = next((each for each in entries.values() if each.get("camera") == describe(fitted)), {})
+        if (rows := entry.get("uncertainty_map")) is not None:
+            values = numbers(rows, "uncertainty_map")
+            if not (isinstance(rows, list) and values and all(isinstance(row, list) for row in rows)):
+                raise CalibrationError("uncertainty_map must be rows of numbers.")
+            if min(values) < 0 or len({len(row) for row in rows}) > 1:
+                raise CalibrationError("uncertainty_map has a negative number, or rows of different lengths.")
+            maps[name] = torch.tensor(values, dtype=torch.float64).view(len(rows), -1)
+        if isinstance(std := entry.get("pose_std"), list) and None not in std:
+            pose_std[name] = torch.tensor(numbers(std, "pose_std", len(EXTRINSICS)), dtype=torch.float64)
+    return Stored(fitted, maps, pose_std)
+
+
 def _text(document: dict[str, Any]) -> str:
     version = RIG_VERSION if "rig" in document else FORMAT_VERSION
     return json.dumps({"format_version": version, **document}, indent=1, allow_nan=False) + "\n"
@@ -146,6 +170,7 @@ def _document(result: Calibration) -> dict[str, Any]:
         "notes": result.notes,
         "camera": describe(result.camera),
         "std": {name: _finite(value) for name, value in result.std.items()},
+        "uncertainty_map": [[float(f"{value:.3g}") for value in row] for row in uncertainty_map(result).tolist()],
         "target_shape": shape
         and {
             "origin": shape.origin.tolist(),

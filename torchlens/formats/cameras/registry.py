@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from torchlens.analysis.approximation import Approximation, approximate
+from torchlens.analysis.checking import Stored
 from torchlens.errors import CalibrationError, CalibrationWarning, listed, unknown
 from torchlens.files import PathLike, error_prefix, write_whole
 from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv_writing, ros
@@ -13,6 +14,7 @@ from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import parse_file
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
+from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import Model
 from torchlens.progress import working
 
@@ -105,6 +107,14 @@ def load_camera(
         if not labels:
             raise unknown("camera", camera, cameras)
         return built(cameras[labels[0]], Hints(image_size, fisheye), path)
+
+
+def with_stored_uncertainty(fitted: Camera | Rig, path: PathLike) -> Stored:
+    """Return a camera or a rig that was read from this file, with its uncertainty if the file is ours and states it."""
+    if Path(path).is_file() and (parsed := parse_file(path)).read is native.read:
+        with error_prefix(path):
+            return native.stated_uncertainty(parsed.document, fitted)
+    return Stored(fitted, {}, {})
 
 
 def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:

@@ -1,0 +1,101 @@
+"""Whether a stored calibration is still good."""
+
+import json
+
+import numpy as np
+import pytest
+
+import torchlens as tl
+from experiments import honesty
+from tests.cameras import brown_camera
+from tests.rigs import pair
+from torchlens.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+CAMERA = brown_camera()
+ZOOMED = CAMERA.with_values({name: 1.03 * CAMERA.values()[name] for name in ("fx", "fy")})
+
+
+def views(camera=CAMERA, seed=1, **options):
+    return tl.VirtualCamera(camera, seed=seed, **options).observe(0.2)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return tl.calibrate(views(seed=0))
+
+
+def test_the_answer_and_its_figures(stored):
+    same, moved = tl.check(stored, views()), tl.check(stored, views(ZOOMED))
+    assert (bool(same), bool(moved)) == (True, False)
+    assert same.rms == pytest.approx(0.2 * 2**0.5, rel=0.1)
+    pixels = moved.result.observations.image_points.flatten(0, 1)
+    expected = 0.03 * (pixels - pixels.mean(0)).square().sum(-1).mean().sqrt()
+    assert moved.changes[0].difference == pytest.approx(expected.item(), rel=0.15)
+    assert (same.summary()[:4], moved.summary()[:3]) == ("Yes:", "No:")
+
+
+def test_our_file_carries_its_uncertainty_and_another_tools_does_not(stored, tmp_path):
+    expected = tl.check(stored, views()).changes[0].stored_uncertainty
+    ours = tl.check(tl.save_calibration(stored, tmp_path / "calibration.json"), views())
+    assert ours.changes[0].stored_uncertainty == pytest.approx(expected, rel=0.01)
+    theirs = tl.check(tl.save_camera(CAMERA, tmp_path / "camera.yml"), views())
+    assert (theirs.ok, theirs.changes[0].stored_uncertainty) == (True, None)
+
+
+@pytest.mark.parametrize("damage", [[[1, 2], [3]], [[-1, 2]], "many", [1, 2], [[None]], []])
+def test_a_damaged_uncertainty_is_named(stored, tmp_path, damage):
+    path = tl.save_calibration(stored, tmp_path / "calibration.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"uncertainty_map": damage}))
+    with pytest.raises(tl.CalibrationError, match="uncertainty_map"):
+        tl.check(path, views())
+
+
+def test_views_that_could_not_show_a_change_are_called_weak(stored):
+    with pytest.warns(tl.CalibrationWarning, match="This check is weak"):
+        tl.check(stored, views(views=5, tilt=8, fill=0.2))
+
+
+def test_other_images_are_refused(stored):
+    with pytest.raises(tl.CalibrationError, match=r"for images of \(1280, 960\)"):
+        tl.check(stored, views(CAMERA.resize((640, 480))))
+    with pytest.raises(tl.CalibrationError, match="need a rig"):
+        tl.check(stored, {"left": views(), "right": views()})
+
+
+@pytest.mark.slow
+def test_a_rig_is_checked_for_a_camera_that_has_moved(tmp_path):
+    rig = pair()
+    path = tl.save_calibration(tl.calibrate_rig(tl.VirtualRig(rig).observe(0.1)), tmp_path / "rig.json")
+
+    def check(rotation, translation):
+        poses = tl.Poses([rotation], [translation]) @ rig.poses[[1]]
+        return tl.check(path, tl.VirtualRig(tl.Rig(dict(zip(rig.names, rig)), poses.copy()), seed=1).observe(0.1))
+
+    assert check([0.0, 0, 0], [0.0, 0, 0])
+    assert not check([0.002, 0, 0], [0.0, 0, 0])
+    assert "right's position" in [each.subject for each in check([0.0, 0, 0], [0.002, 0, 0]).changes if not each.ok]
+    tl.save_observations(tl.VirtualRig(rig, seed=2).observe(0.1), tmp_path / "new.csv")
+    assert main(["check", str(path), str(tmp_path / "new.csv")]) == 0
+
+
+def test_the_exit_status_is_the_answer(stored, tmp_path, capsys):
+    path = str(tl.save_calibration(stored, tmp_path / "calibration.json"))
+    for camera, status, answer in ((CAMERA, 0, "Yes"), (ZOOMED, 1, "No")):
+        tl.save_observations(views(camera), tmp_path / "new.csv")
+        assert main(["check", path, str(tmp_path / "new.csv")]) == status
+        assert capsys.readouterr().out.startswith(answer)
+    assert main(["check", path, str(tmp_path / "missing.csv")]) == 2
+
+
+@pytest.mark.slow
+def test_hand_held_cameras():
+    unchanged, zoomed = np.array([honesty.checks(seed) for seed in range(5000, 5007)]).T
+    assert (unchanged.all(), zoomed.any()) == (True, False)
+
+
+@pytest.mark.slow
+def test_opencvs_calibration_of_real_photographs_is_still_good(data):
+    camera = tl.load_camera(next((data / "cameras/opencv").glob("left_intrinsics*")))
+    target = tl.targets.Chessboard(9, 6, 0.025)
+    assert not tl.check(camera.with_values({"fx": 560.0, "fy": 560.0}), data / "photos/chessboard", target)

@@ -1,0 +1,294 @@
+"""Whether a stored calibration is still good on new photographs."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens import calibration
+from torchlens.analysis import directions
+from torchlens.calibration import SINGLE, Calibration, RigCalibration
+from torchlens.data.observations import Observations
+from torchlens.errors import CalibrationError, CalibrationWarning, listed
+from torchlens.geometry import rotations
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.rig import Rig
+from torchlens.solver import EXTRINSICS, shuffle_keys
+
+
+@dataclass(frozen=True)
+class CheckOptions:
+    """When a calibration has changed.
+
+    Attributes:
+        max_ratio: The largest difference, over the two uncertainties in quadrature. An unchanged camera gives about 1.
+        negligible_error: A difference under this many times the new points' RMS reprojection error does no harm.
+        weak_share: There is a warning if the check would miss a change of the focal length by this share.
+        min_valid_share: The stored camera must be able to project this share of the new points' rays.
+        max_pixels: The number of observed pixels at which the cameras are compared.
+    """
+
+    max_ratio: float = 3.0
+    negligible_error: float = 1.0
+    weak_share: float = 0.05
+    min_valid_share: float = 0.95
+    max_pixels: int = 2000
+
+
+CHECK = CheckOptions()
+
+
+class Stored(NamedTuple):
+    """A calibration, and as much as is known of its uncertainty.
+
+    Attributes:
+        maps: By camera, the projection uncertainty ``(H, W)`` on a grid of pixels that spans the image.
+        pose_std: By camera, the standard deviations ``(6,)`` of its rotation vector and translation in the rig.
+    """
+
+    fitted: Camera | Rig
+    maps: Mapping[str, Tensor]
+    pose_std: Mapping[str, Tensor]
+
+    @classmethod
+    def from_result(cls, result: Calibration | RigCalibration) -> "Stored":
+        if isinstance(result, Calibration):
+            return cls(result.camera, {SINGLE: calibration.uncertainty_map(result)}, {})
+        maps = {name: calibration.uncertainty_map(each) for name, each in result.cameras.items()}
+        std = {name: [result.std[f"{name}.{key}"] for key in EXTRINSICS] for name in result.cameras}
+        return cls(result.rig, maps, {name: result.covariance.new_tensor(values) for name, values in std.items()})
+
+
+class Change(NamedTuple):
+    """How far a new fit differs from the stored calibration in one respect.
+
+    Attributes:
+        subject: What is compared, such as a camera's projection or its position in the rig.
+        unit: That of the figures.
+        difference: For a projection, the RMS over the new points, after the best rotation.
+        stored_uncertainty: None if the stored calibration states none. It then counts as equal to the new one.
+        limit: The largest difference that is accepted.
+    """
+
+    subject: str
+    unit: str
+    difference: float
+    stored_uncertainty: float | None
+    new_uncertainty: float
+    limit: float
+
+    @classmethod
+    def judged(
+        cls, subject: str, unit: str, difference: float, stored: float | None, new: float, negligible: float
+    ) -> "Change":
+        combined = math.hypot(new if stored is None else stored, new)
+        return cls(subject, unit, difference, stored, new, max(CHECK.max_ratio * combined, negligible))
+
+    @property
+    def ok(self) -> bool:
+        return self.difference <= self.limit
+
+    def __str__(self) -> str:
+        stored = "not stated" if self.stored_uncertainty is None else f"{self.stored_uncertainty:.2g}"
+        return (
+            f"{self.difference:.2g} {self.unit}, which is {'within' if self.ok else 'over'} the limit of "
+            f"{self.limit:.2g} (uncertainty: stored {stored}, new {self.new_uncertainty:.2g})"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """Whether a stored calibration is still good. It is true if so.
+
+    Attributes:
+        rms: The RMS reprojection error of the stored camera or rig on the new points, in pixels, with only the poses
+            fitted. It leaves out the outliers of the new fit, and takes the board's shape from it.
+        changes: The projection of each camera and, in a rig, its position and orientation.
+        result: The new calibration, which can replace the stored one.
+        warnings: Doubts about the check itself.
+    """
+
+    rms: float
+    changes: tuple[Change, ...]
+    result: Calibration | RigCalibration
+    warnings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(change.ok for change in self.changes)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return f"Check(ok={self.ok}, rms={self.rms:.3g})"
+
+    def summary(self) -> str:
+        """Return the answer and its figures, for a person to read."""
+        answer = "Yes: the calibration is still good."
+        if not self.ok:
+            answer = "No: the calibration does not agree with these views. Calibrate again."
+        errors = f"{self.rms:.3g} px RMS as stored, and {self.result.rms:.3g} px for a new fit"
+        rows = [("Reprojection error", [errors])]
+        rows += [("Difference", [f"{each.subject}: {each}" if each.subject else str(each)]) for each in self.changes]
+        return calibration.with_messages([answer, calibration.table(rows)], (), self.warnings)
+
+    __str__ = summary
+
+
+@torch.no_grad()
+def compare_with_new_fit(stored: Stored, result: Calibration | RigCalibration) -> Check:
+    """Judge the stored calibration by a new one of the same cameras."""
+    fitted = stored.fitted
+    if isinstance(result, Calibration):
+        assert isinstance(fitted, Camera)
+        cameras, new = {SINGLE: fitted}, {SINGLE: result}
+    else:
+        assert isinstance(fitted, Rig)
+        cameras, new = {name: fitted[name] for name in result.cameras}, result.cameras
+    rms = _stored_rms(fitted, result)
+    changes = []
+    doubts = []
+    for name, own in new.items():
+        change, sensitivity = _projection_change(name, cameras[name], stored.maps.get(name), own)
+        changes.append(change)
+        if change.ok and not sensitivity < CHECK.weak_share:
+            doubts.append(
+                f"{f'Camera {name}: ' if name else ''}This check is weak. The uncertainties are so large that it would "
+                f"miss a change of the focal length by {sensitivity:.0%}. Add tilted views all over the image."
+            )
+    if isinstance(result, RigCalibration):
+        assert isinstance(fitted, Rig)
+        changes += [*_extrinsic_changes(fitted, stored.pose_std, result), _joint_change(rms, result, changes)]
+    return Check(rms, tuple(changes), result, tuple(doubts))
+
+
+def require_same_images(fitted: Camera | Rig, views: Mapping[str, Observations]) -> None:
+    cameras = {SINGLE: fitted} if isinstance(fitted, Camera) else dict(zip(fitted.names, fitted))
+    for name, observations in views.items():
+        if observations.image_size != cameras[name].image_size:
+            raise CalibrationError(
+                f"{f'Camera {name}' if name else 'The camera'} is for images of {cameras[name].image_size}, but these "
+                f"are {observations.image_size}. If only the resolution differs, see Camera.resize."
+            )
+
+
+def views_by_camera(fitted: Camera | Rig, views: Any) -> dict[str, Any]:
+    """Return the new views by the stored cameras' names, in the stored order."""
+    if isinstance(fitted, Camera):
+        fitted.require_single("check")
+        if isinstance(views, Mapping):
+            raise CalibrationError("Views by camera name need a rig, but this calibration is of one camera.")
+        if fitted.distortion.focus_coefficient:
+            raise CalibrationError("Choose the focus setting of the new views, with camera.at_focus(distance).")
+        return {SINGLE: views}
+    given = calibration.by_camera(views)
+    if not given.keys() <= set(fitted.names):
+        raise CalibrationError(f"The rig's cameras are {listed(fitted.names)}, but the views are of {listed(given)}.")
+    return {name: given[name] for name in fitted.names if name in given}
+
+
+def _projection_change(name: str, camera: Camera, stored_map: Tensor | None, new: Calibration) -> tuple[Change, float]:
+    """Also return the change of the focal length, as a share of it, that would reach the limit."""
+    pixels = new.observations.image_points.detach()[new.inliers]
+    pixels = pixels[shuffle_keys(*pixels.T).argsort()[: CHECK.max_pixels]]
+    camera = directions.precise(camera).to(pixels.device)
+    difference = _difference(camera, new.camera, pixels)
+    if new.pupil is not None:  # A calibration that ignored the entrance pupil is right for the target's distance.
+        distance = new.poses(new.board_points())[new.inliers].norm(dim=-1).median()
+        difference = min(difference, _difference(camera, new.camera_at(float(distance)), pixels))
+    stored = None if stored_map is None else _rms(_sample(stored_map.to(pixels), pixels, camera.image_size))
+    uncertainty = _rms(new.uncertainty(pixels)[0])
+    change = Change.judged(name, "px", difference, stored, uncertainty, CHECK.negligible_error * new.rms)
+    return change, change.limit / _rms((pixels - pixels.mean(0)).norm(dim=-1))
+
+
+def _difference(stored: Camera, new: Camera, pixels: Tensor) -> float:
+    """Return the RMS distance between the two cameras at these pixels, after the best rotation."""
+    rays, has_ray = new.unproject(pixels)
+    valid = has_ray & stored.project(rays)[1]
+    if valid.sum() < CHECK.min_valid_share * has_ray.sum():
+        return math.inf
+    return float(directions.align(stored, stored.vector()[None], rays[valid], pixels[valid])[1])
+
+
+def _sample(grid: Tensor, pixels: Tensor, image_size: tuple[int, int]) -> Tensor:
+    places = 2 * pixels / (pixels.new_tensor(image_size) - 1).clamp(min=1) - 1
+    return torch.nn.functional.grid_sample(grid[None, None], places[None, None], "bilinear", "border", True).flatten()
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _extrinsic_changes(rig: Rig, pose_std: Mapping[str, Tensor], result: RigCalibration) -> list[Change]:
+    """Compare each camera's pose relative to the first camera that has new views."""
+    first, *others = result.rig.names
+    poses = rig.poses.copy().to(result.covariance)
+    relative = (poses[[rig.index(name) for name in others]] @ poses[[rig.index(first)]].inverse()).copy()
+    new_std = Stored.from_result(result).pose_std
+    focal = float(result.rig[first].focal.mean())
+    negligible_angle = CHECK.negligible_error * result.rms / focal
+    changes = []
+    for index, name in enumerate(others):
+        new = result.rig.poses[[index + 1]]
+        rotation = rotations.to_matrix(new.rotation) @ rotations.to_matrix(relative.rotation[index]).T
+        differences = rotations.to_vector(rotation).norm(), (new.translation - relative.translation[index]).norm()
+        stored = (
+            torch.hypot(pose_std[name], pose_std[first]).view(2, 3).norm(dim=1)
+            if {name, first} <= pose_std.keys()
+            else None
+        )
+        kinds = (
+            ("orientation", "degrees", math.degrees(1), 1.0),
+            ("position", "target units", 1.0, result.usual_distance()),
+        )
+        for part, (kind, unit, scale, lever) in enumerate(kinds):
+            changes.append(
+                Change.judged(
+                    f"{name}'s {kind}",
+                    unit,
+                    scale * float(differences[part]),
+                    None if stored is None else scale * float(stored[part]),
+                    scale * float(new_std[name].view(2, 3)[part].norm()),
+                    scale * lever * negligible_angle,
+                )
+            )
+    return changes
+
+
+def _joint_change(rms: float, result: RigCalibration, projections: list[Change]) -> Change:
+    """Return the reprojection error that the stored rig has beyond the new one's.
+
+    A small rotation of one camera can hide in the uncertainty of its principal point, but not in this error.
+    """
+    worst = max(projections, key=lambda each: each.limit)
+    limit = max(worst.limit / CHECK.max_ratio, 2 * CHECK.negligible_error * result.rms)
+    excess = math.sqrt(max(rms**2 - result.rms**2, 0))
+    return Change("the cameras together", "px", excess, worst.stored_uncertainty, worst.new_uncertainty, limit)
+
+
+def _stored_rms(fitted: Camera | Rig, result: Calibration | RigCalibration) -> float:
+    """Score the stored camera or rig on the new inliers, with the board as the new fit found it."""
+
+    def corrected(own: Calibration) -> Observations:
+        views = own.observations
+        points, pixels = own.board_points(), views.image_points
+        return Observations(points, pixels, views.image_size, seen=own.inliers, names=views.names)
+
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        if isinstance(result, Calibration):
+            assert isinstance(fitted, Camera)
+            cameras = [fitted, replace(result, camera=fitted, target_shape=None)] if result.pupil else [fitted]
+            return min(_rms(calibration.evaluate(each, corrected(result))) for each in cameras)  # type: ignore[arg-type]
+        assert isinstance(fitted, Rig)
+        views = {name: corrected(own) for name, own in result.cameras.items()}
+        frames = {
+            name: {views[name].names[view]: frame for view, frame in zip(row, result.instants) if view >= 0}
+            for name, row in zip(views, result.views.tolist())
+        }
+        return _rms(calibration.evaluate(fitted, views, match=frames))
