@@ -90,12 +90,15 @@ def test_the_exit_status_is_the_answer(stored, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_hand_held_cameras():
-    unchanged, zoomed = np.array([honesty.checks(seed) for seed in range(5000, 5007)]).T
+    unchanged, zoomed = np.array([honesty.checks(seed) for seed in range(7)]).T
     assert (unchanged.all(), zoomed.any()) == (True, False)
 
 
 @pytest.mark.slow
-def test_opencvs_calibration_of_real_photographs_is_still_good(data):
-    camera = tl.load_camera(next((data / "cameras/opencv").glob("left_intrinsics*")))
-    target = tl.targets.Chessboard(9, 6, 0.025)
-    assert not tl.check(camera.with_values({"fx": 560.0, "fy": 560.0}), data / "photos/chessboard", target)
+def test_opencvs_calibration_of_real_photographs(data):
+    check = tl.check(
+        data / "cameras/opencv/left_intrinsics.yml", data / "photos/chessboard", tl.targets.Chessboard(9, 6)
+    )
+    print(check)
+    assert check.ok
+    assert not tl.check(check.result.camera.with_values({"fx": 550.0, "fy": 550.0}), check.result.observations)

@@ -19,7 +19,7 @@ def test_a_batch_equals_a_loop_and_a_broken_trial_affects_no_other(name):
     pixels[6:12], pixels[12:18] = torch.rand(6, 80, 2) * 900, 0
     trials = tl.analysis.calibrate_trials(tl.Observations(seen.target_points, pixels, seen.image_size), 6, name)
     for trial in (0, 3, 4, 5):
-        alone = tl.calibrate(seen[6 * trial : 6 * trial + 6], name, robust=False)
+        alone = tl.calibrate(seen[6 * trial : 6 * trial + 6], name, robust=False, uncertainty="noise")
         assert trials.converged[trial]
         assert trials.rms[trial].item() == pytest.approx(alone.rms, rel=1e-8)
         assert trials.std[trial].tolist() == pytest.approx(list(alone.std.values()), rel=1e-3)
@@ -44,11 +44,11 @@ def test_study_repeats_exactly_and_resumes(tmp_path, monkeypatch):
     run("whole")
     solved, real = [], study_blocks.calibrate_trials
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         solved.append(1)
         if len(solved) == 3:
             raise KeyboardInterrupt
-        return real(*arguments)
+        return real(*arguments, **options)
 
     monkeypatch.setattr(study_blocks, "calibrate_trials", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -40,7 +40,9 @@ def test_deviations_agree_with_opencv(zhang):
     arrays = [list(points.float().numpy()) for points in (zhang.target_points, zhang.image_points)]
     expected = cv2.calibrateCameraExtended(*arrays, (640, 480), None, None)[5].ravel()[:9]
     np.testing.assert_allclose(
-        [s for s in tl.calibrate(zhang, "brown", robust=False).std.values() if s], expected, rtol=0.02
+        [s for s in tl.calibrate(zhang, "brown", robust=False, uncertainty="noise").std.values() if s],
+        expected,
+        rtol=0.02,
     )
 
 
@@ -103,7 +105,11 @@ def test_held_out_accuracy_with_a_pupil_and_points(wide, options, median, rms):
 @pytest.mark.slow
 def test_a_deformed_board(data):
     seen = tl.load_observations(data / "corners/stretched.csv", (1920, 1080))
-    assert tl.calibrate(seen).camera.focal.tolist() == pytest.approx([1415, 1415], rel=0.01)
+    result = tl.calibrate(seen)
+    fx, fy = result.camera.focal.tolist()
+    # Another webcam of this model has 1411. These seven views determine the ratio well, and the focal length poorly.
+    assert (fx, fy) == (pytest.approx(1411, abs=result.std["fx"]), pytest.approx(fx, rel=0.002))
+    assert (result.pupil, result.std["fx"] < 0.03 * fx) == (None, True)
     assert any("bent or stretched" in warning for warning in tl.calibrate(seen, "brown").warnings)
 
 

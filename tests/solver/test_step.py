@@ -73,7 +73,7 @@ def test_a_step_needs_no_values_on_the_host(name):
     )
     meta = torch.device("meta")
     with torch.no_grad():
-        problem, state = problem.replace(views=problem.views.to(meta)), type(state)(*(t.to(meta) for t in state))
+        problem, state = problem.replace(views=problem.views.to(meta)), state.map(lambda t: t.to(meta))
         steps = compute_step(problem, problem.normal_equations(state), state.shared[:, 0], state.shared)
         assert apply_step(problem, state, *steps[:2]).rotation.is_meta
 

@@ -29,8 +29,14 @@ def plot_board(result: Calibration) -> Figure:
     gain = round_number(0.6 * spacing / max(np.linalg.norm(displacement[:, :2], axis=1).max(), 1e-6 * spacing))
     figure, axes = single(f"Board deformation, arrows x{gain:g}")
     limit = max(np.abs(displacement[:, 2]).max(), 1e-12)
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "#999999", "linewidths": 0.4}
-    dots = axes.scatter(*spots.T, c=displacement[:, 2], s=min(20_000 / len(x), 300), **style)  # type: ignore[arg-type]
+    style: dict[str, Any] = {
+        "cmap": "RdBu_r",
+        "vmin": -limit,
+        "vmax": limit,
+        "edgecolors": "#999999",
+        "linewidths": 0.4,
+    }
+    dots = axes.scatter(spots[:, 0], spots[:, 1], c=displacement[:, 2], s=min(20_000 / len(x), 300), **style)
     step = -(-len(x) // MAX_ARROWS)
     arrows(axes, spots[::step], displacement[::step, :2], gain, color="black")
     figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="along z, in the target's unit")

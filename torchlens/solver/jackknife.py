@@ -1,5 +1,6 @@
 """What each group of views says about the shared parameters, and the covariance from how much the groups disagree."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,9 @@ REMOVED_SHARE = 0.7
 MAX_ELEMENTS = 4_000_000
 # This keeps the scaled normal equations solvable in directions that the data does not determine.
 _RIDGE = 1e-11
+# The jackknife starts to count where the disagreement is this many standard deviations above chance, and counts fully
+# from the second figure on. Below that the noise's covariance stands, which is the more precise of the two.
+_SIGNIFICANCE = (1.5, 3.0)
 
 
 class GroupEquations(NamedTuple):
@@ -120,13 +124,20 @@ def jackknife_covariance(fit: Fit, noise: Covariance, groups: Groups) -> Covaria
     intrinsics = [column for column, (name, *_) in enumerate(layout.columns) if name.rpartition(".")[2] in INTRINSICS]
     subspaces = torch.eye(count).to(root), torch.linalg.qr(root[intrinsics].T)[0]
     inflation = max(_mean_ratio(scatter, from_priors, basis) for basis in subspaces)
+    # With independent noise the inflation is about 1, and this is its standard deviation.
+    chance = math.sqrt(2 / (max(len(intrinsics), 4) * (groups.size - 1)))
+    low, high = _SIGNIFICANCE
+    weight = min(((inflation - 1) / chance - low) / (high - low), 1.0)
+    if not weight > 0:
+        return noise
     shrinkage = _shrinkage(scatter, groups.size - 1)
     variances, axes = torch.linalg.eigh(scatter + inflation * from_priors)
     # A few groups often agree by luck. So, as with Student's t, the excess over the noise is widened for them.
-    allowance = max(inflation, 1.0) ** (1 / (groups.size - 1))
+    allowance = inflation ** (1 / (groups.size - 1))
     variances = (allowance * ((1 - shrinkage) * variances + shrinkage * inflation)).clamp(min=1)
+    variances = 1 + weight * (variances - 1)
     main = layout.selection(root.device)[:, : len(layout.main)].T @ root @ (axes * variances.sqrt())
-    return noise._replace(shared=(main @ main.T)[None], inflation=max(inflation, 1.0))
+    return noise._replace(shared=(main @ main.T)[None], inflation=1 + weight * (inflation - 1))
 
 
 def _mean_ratio(scatter: Tensor, from_priors: Tensor, basis: Tensor) -> float:

@@ -41,11 +41,16 @@ def fingerprints(job: Job, problem: Problem, optimizer: str) -> dict[str, str]:
     settings: list[object] = [models if job.is_rig else models[0], free, optimizer]
     settings += [(stage.name, len(stage.names)) for stage in problem.stages if stage.local]
     settings += [stage.name for stage in problem.stages if stage.view_size]
+    settings += ["priors"] if has_priors(job) else []
     if isinstance(problem, RigProblem):
         settings += zip(map(str, problem.camera_index.tolist()), problem.frame_index.tolist())
     given = (part for camera in job.cameras.values() for part in (camera.given.image_points, camera.given.weights))
     final = views.u, views.v, views.weight * job.first.unit_weight
     return {"fingerprint": _hash(final, tuple(settings)), "inputs": _hash(given, settings)}
+
+
+def has_priors(job: Job) -> bool:
+    return any(camera.setup.prior_noise is not None for camera in job.cameras.values())
 
 
 def cameras_of(fitted: Camera | Rig) -> list[Camera]:

@@ -146,7 +146,7 @@ class Run(nn.Module):
             {name: each.shape for name, each in state.items()}
             for state in (self.state_dict(), checkpoint["state_dict"])
         ]
-        is_comparable = "inputs" not in ours and shapes[0] == shapes[1]
+        is_comparable = "inputs" not in ours and shapes[0] == shapes[1] and not checkpoints.has_priors(self._job)
         return is_comparable and checkpoints.resembles(checkpoint, self.problem, self._fitted(), self.method)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -228,7 +228,7 @@ AnyRun = TypeVar("AnyRun", bound=Run)
 def run_for(resume: PathLike | None, build: Callable[..., AnyRun], arguments: Mapping[str, Any]) -> AnyRun:
     """Return ``build(**arguments)``.
 
-    If ``auto`` selected otherwise when the checkpoint was made, that selection stands.
+    If ``auto`` selected otherwise, or had no priors yet, when the checkpoint was made, that choice stands.
     """
     checkpoint = None if resume is None else checkpoints.load(resume)
     run = build(**arguments)

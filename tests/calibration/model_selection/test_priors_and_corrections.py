@@ -98,7 +98,7 @@ def test_errors_that_differ_from_view_to_view_get_no_spline():
 
 @pytest.mark.slow
 def test_a_rig_shows_distortion_that_one_camera_alone_hides_in_its_poses():
-    wide = tl.Camera.from_model("radial", (640, 480), fx=380, k1=-0.12)
+    wide = tl.Camera.from_model("radial", (640, 480), fx=380, k1=-0.04)
     sharp = tl.Camera.from_model("pinhole", (2560, 1920), fx=1500)
     rig = tl.Rig({"sharp": sharp, "wide": wide}, tl.Poses([[0.0, 0.0, 0.0]], [[-0.2, 0.0, 0.0]]))
     virtual = tl.VirtualRig(rig, tl.targets.Chessboard(4, 3, 0.05), views=25, fill=0.1)

@@ -30,7 +30,6 @@ class CorrectionOptions:
 
     Attributes:
         min_views: With fewer views, leaving one out says too little.
-        min_offset_views: The offset of a point needs this many views to tell it from noise.
         penalty: The further gain, in effective variances, that each correction needs. It changes what the camera
             means, so it needs more evidence than one more coefficient does.
         min_pupil_angle: In degrees off the axis. The entrance pupil of a narrower lens hardly moves.
@@ -39,7 +38,6 @@ class CorrectionOptions:
     """
 
     min_views: int = 4
-    min_offset_views: int = 4
     penalty: float = 5.0
     min_pupil_angle: float = 45.0
     max_pupil_shift: float = 0.25
@@ -163,10 +161,10 @@ def select_corrections(current: Corrected, undecided: Corrections, board: Board)
     current = _select_smooth(current, undecided, deformation)
     smooth_only = current
     if DEFORMATION in undecided and deformation is not None:
-        if board.may_flex:
-            current = _try_view_bends(current, deformation)
-        if current.setup.views.u.shape[1] >= CORRECTIONS.min_offset_views and has_point_errors(current.fit):
-            current = _try_point_offsets(current, board)
+        current = _try_point_offsets(current, board)
+        if board.may_flex and (flexing := _try_view_bends(current, deformation)) is not current:
+            # The flexing may have hidden the point offsets.
+            current = flexing if flexing.setup.point_offsets else _try_point_offsets(flexing, board)
     elif current.setup.point_offsets:
         current = _with_point_offsets(current, board)
     if current is not smooth_only:  # The pupil may have stood in for these, or they may have hidden it.
@@ -212,10 +210,17 @@ def _try_view_bends(rigid: Corrected, deformation: TargetShape) -> Corrected:
     if (estimate := estimate_view_bends(deformed.fit, deformation)) is None:
         return rigid
     flexing = deformed.refitted(replace(deformed.setup, view_bend=estimate.stage))
-    # A held-out view gets a bend too, so it is charged for what that would gain by chance.
-    errors = cross_validate(flexing.fit) + flexing.variance * estimate.complexity
-    is_better = is_significantly_lower(errors, cross_validate(rigid.fit), flexing.variance, 0, CORRECTIONS.penalty)
-    return flexing if is_better else rigid
+    problem, state = flexing.fit.problem, flexing.fit.state
+    scorer = LeaveOneOut.from_state(problem, state)
+    rigid_errors = LeaveOneOut.from_state(rigid.fit.problem, rigid.fit.state).errors()
+    # With a bend of its own, a held-out view is charged for what that would gain by chance.
+    errors = scorer.errors() + flexing.variance * estimate.complexity
+    if not is_significantly_lower(errors, rigid_errors, flexing.variance, 0, CORRECTIONS.penalty):
+        return rigid
+    # Bends can also absorb other errors, such as a rolling shutter's. Then the camera gets worse, which shows when the
+    # held-out views are given only a pose.
+    pose_only = scorer.errors(scored_by=LeaveOneOut.from_state(problem.without_bend(), state))
+    return flexing if pose_only.sum() < rigid_errors.sum() else rigid
 
 
 def _with_point_offsets(smooth: Corrected, board: Board) -> Corrected:
@@ -226,6 +231,8 @@ def _with_point_offsets(smooth: Corrected, board: Board) -> Corrected:
 
 
 def _try_point_offsets(smooth: Corrected, board: Board) -> Corrected:
+    if not has_point_errors(smooth.fit):
+        return smooth
     deformation = board.deformation
     deformed = smooth if smooth.setup.deformation else smooth.refitted(replace(smooth.setup, deformation=deformation))
     with_offsets = _with_point_offsets(deformed, board)

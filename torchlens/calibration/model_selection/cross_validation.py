@@ -116,10 +116,13 @@ class LeaveOneOut(NamedTuple):
         groups = Groups(torch.arange(count, device=state.shared.device), count)
         return cls(problem, state, GroupEquations.from_state(problem, state, groups))
 
-    def errors(self, zeroed: Collection[str] = ()) -> Tensor:
-        """Return each view's squared error when the others are fitted, with the parameters ``zeroed`` fixed at 0."""
+    def errors(self, zeroed: Collection[str] = (), scored_by: "LeaveOneOut | None" = None) -> Tensor:
+        """Return each view's squared error when the others are fitted, with the parameters ``zeroed`` fixed at 0.
+
+        ``scored_by`` has the same shared parameters, and may treat the held-out view in another way.
+        """
         layout = self.problem.layout
-        by_view = self.equations.by_group
+        by_view = (scored_by or self).equations.by_group
         values = layout.named(self.state.shared) if zeroed else {}
         fixed = {column: -values[name] for column, (name, *_) in enumerate(layout.columns) if name in zeroed}
         columns = range(by_view.shape[1] - 1)

@@ -74,7 +74,7 @@ def select_lenses_again(job: Job, fit: Fit) -> tuple[Job, Fit]:
     angles = {name: (part := sample.part(name)).problem.views.max_field_angle(part.state) for name in names}
     flexible = sample.with_models({name: model_selection.flexible_model(angles[name]) for name in names})
     variance = model_selection.effective_variance(flexible.fit)
-    better = {}
+    better: dict[str, Candidates] = {}
     for name in names:
         gain = (sample.part(name).equations.view_costs - flexible.part(name).equations.view_costs).sum()
         if gain > _MIN_GAIN * variance:

@@ -88,8 +88,13 @@ def projection_uncertainty(
         anchor_rays = anchor_rays[has_ray].double()
         sample = anchors[: options.max_anchors], anchor_rays[: options.max_anchors]
         differences = [_squared_difference(each.camera, *sample, pixels, rays) for each in alternatives]
-        model_variance = torch.stack(differences).amax(0) / options.alternative_factor**2 if differences else 0.0
-        return _noise_variance(camera, covariance, anchor_rays, rays) + model_variance
+        own = _noise_variance(camera, covariance, anchor_rays, rays)
+        if not alternatives:
+            return own
+        # Where the points leave a term open, its prior holds it near zero. The lens may still have it.
+        richest = max(alternatives, key=lambda each: len(each.camera.names))
+        differences.append(_noise_variance(richest.camera, richest.covariance, sample[1], rays) - own)
+        return own + torch.stack(differences).amax(0) / options.alternative_factor**2
 
     total = variance(anchors)
     if alternatives:
