@@ -2,7 +2,7 @@
 
 Each set is split at random into two halves, which are calibrated separately. The gap is the RMS distance between the
 two cameras over all observed points, after the best rotation. It should equal the two stated uncertainties added in
-quadrature. Each half is also scored on the views of the other half.
+quadrature. Each half is also scored on the views of the other half. A set's figures are RMS values over its splits.
 """
 
 import argparse
@@ -69,8 +69,9 @@ def methods(name: str) -> dict[str, Method]:
     }
 
 
-def _median(found: list[Agreement], figure: str) -> float:
-    return statistics.median(getattr(each, figure) for each in found)
+def pooled(found: list[Agreement]) -> Agreement:
+    """Return the RMS of each figure over the splits."""
+    return Agreement(*np.sqrt(np.square(found).mean(0)).tolist())
 
 
 def main() -> None:
@@ -85,9 +86,11 @@ def main() -> None:
     rows = []
     for path in sorted((arguments.data / "handheld").glob("*.csv")):
         views = tl.load_observations(path)
-        found = [by_halves(views, each, arguments.splits, arguments.seed) for each in methods(path.stem).values()]
-        row = [_median(each, figure) for figure in ("gap", "held_out") for each in found[:2]]
-        rows.append(row + [_median(each, "ratio") for each in found])
+        found = [
+            pooled(by_halves(views, each, arguments.splits, arguments.seed)) for each in methods(path.stem).values()
+        ]
+        row = [getattr(each, figure) for figure in ("gap", "held_out") for each in found[:2]]
+        rows.append(row + [each.ratio for each in found])
         print(f"| {path.stem} | {len(views)} | {' | '.join(f'{value:.2f}' for value in rows[-1])} |", flush=True)
     gaps, plain_gaps, errors, plain_errors, *ratios = np.array(rows).T
     for name, values in zip(methods(""), ratios):

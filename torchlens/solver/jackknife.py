@@ -15,7 +15,7 @@ from torchlens.solver.views import State
 
 # Each replicate takes this share of one group's weight away. Without the whole of a group, the few that remain may
 # not determine the camera, and the estimate then has no bound. With this share it is nearly unbiased for any number.
-REMOVED_SHARE = 0.7
+REMOVED_SHARE = 2 / 3
 # Free point offsets are used as they are if the groups' matrices would have more elements than this.
 MAX_ELEMENTS = 4_000_000
 # This keeps the scaled normal equations solvable in directions that the data does not determine.

@@ -76,6 +76,7 @@ def test_the_stated_errors_are_honest_for_hand_held_cameras():
     assert np.mean([each.largest_ratio > 4 for each in trials]) <= 0.05
     assert np.median([each.median_ratio for each in trials]) >= 0.4
     assert [each for each in trials if each.worst > 16 and not each.warned] == []
+    assert not any(each.warned for each in trials if each.coverage == "good")
 
 
 @pytest.mark.slow
@@ -83,6 +84,6 @@ def test_halves_of_real_sets_agree_as_the_plain_fit_states(data):
     ratios = []
     for path in sorted((data / "handheld").glob("*.csv")):
         found = halves.by_halves(tl.load_observations(path), halves.methods(path.stem)["Plain"], 6)
-        ratios.append(np.median([each.ratio for each in found]))
+        ratios.append(halves.pooled(found).ratio)
     assert 0.6 < np.median(ratios) < 1.4
     assert max(ratios) < 2.5

@@ -21,6 +21,9 @@ class AccuracyOptions:
         grid: The pixels at which the uncertainty is evaluated, across and down.
         unreliable_share: A pixel is unreliable if its uncertainty passes this share of the diagonal, and one pixel.
         unreliable_rms: It must also pass this many times the RMS reprojection error, which more views cannot lower.
+        unreliable_ratio: And it must pass this many times the median uncertainty at the observed points, of which
+            ``max_observed`` are used. Views at the border cannot lower that either, if the camera is held in the hand.
+        max_usual_share: That last condition holds only up to this share of the diagonal.
         max_unreliable_area: There is a warning if more than this share of the image is unreliable.
         max_uncertainty: There is also one if any pixel's uncertainty passes this share of the diagonal.
     """
@@ -28,6 +31,9 @@ class AccuracyOptions:
     grid: tuple[int, int] = (25, 19)
     unreliable_share: float = 1e-3
     unreliable_rms: float = 3.0
+    unreliable_ratio: float = 3.0
+    max_observed: int = 100
+    max_usual_share: float = 2.5e-3
     max_unreliable_area: float = 0.08
     max_uncertainty: float = 5e-3
 
@@ -96,10 +102,12 @@ class Accuracy(NamedTuple):
         cls, camera: Camera, seen: Tensor, rms: float, uncertainty: Callable[[Tensor], tuple[Tensor, Tensor]]
     ) -> "Accuracy":
         pixels, in_circle = _grid(camera, seen)
-        everywhere = uncertainty(pixels)[0]
+        observed = seen[: ACCURACY.max_observed]
+        everywhere, among_points = uncertainty(torch.cat([pixels, observed]))[0].split([len(pixels), len(observed)])
         errors, order = everywhere[in_circle].sort(descending=True)
         diagonal = math.hypot(*camera.image_size)
-        limit = max(ACCURACY.unreliable_share * diagonal, 1.0, ACCURACY.unreliable_rms * rms)
+        usual = min(ACCURACY.unreliable_ratio * float(among_points.median()), ACCURACY.max_usual_share * diagonal)
+        limit = max(ACCURACY.unreliable_share * diagonal, 1.0, ACCURACY.unreliable_rms * rms, usual)
         unreliable = int((errors > limit).sum())
         return cls(
             median=float(errors.median()),

@@ -82,7 +82,11 @@ def projection_uncertainty(
     rays = rays.reshape(-1, 3).double()
     pixels = as_tensor(pixels, torch.float64, rays.device).reshape(-1, 2)
 
-    def variance(anchors: Tensor) -> Tensor:
+    # A rational model is left out, since its linearisation means nothing near a pole.
+    polynomials = (each for each in alternatives if not each.camera.distortion.divides)
+    richest = max(polynomials, key=lambda each: len(each.camera.names), default=None)
+
+    def variance(anchors: Tensor, among_points: bool) -> Tensor:
         anchor_rays, has_ray = camera.unproject(anchors)
         anchors = anchors[has_ray]
         anchor_rays = anchor_rays[has_ray].double()
@@ -92,11 +96,13 @@ def projection_uncertainty(
         if not alternatives:
             return own
         # Where the points leave a term open, its prior holds it near zero. The lens may still have it.
-        richest = max(alternatives, key=lambda each: len(each.camera.names))
-        differences.append(_noise_variance(richest.camera, richest.covariance, sample[1], rays) - own)
+        if richest is not None and among_points:
+            differences.append(_noise_variance(richest.camera, richest.covariance, sample[1], rays) - own)
         return own + torch.stack(differences).amax(0) / options.alternative_factor**2
 
-    total = variance(anchors)
+    total = variance(anchors, True)
     if alternatives:
-        total = torch.maximum(total, variance(image_circle_pixels(camera, anchors)) / options.alignment_factor**2)
+        total = torch.maximum(
+            total, variance(image_circle_pixels(camera, anchors), False) / options.alignment_factor**2
+        )
     return torch.where(valid, total.sqrt().view(valid.shape), 0.0), valid
