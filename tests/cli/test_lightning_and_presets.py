@@ -49,7 +49,7 @@ def test_tensorboard_shows_the_loop_at_work():
     assert calibrate("+logger=tensorboard") == 0
     curve = [each.value for each in EventAccumulator("run/tensorboard/version_0").Reload().Scalars("rms")]
     assert curve == pytest.approx(list(map(float, column("rms"))))
-    assert abs(float(column("fx")[0]) - float(column("fx")[-1])) > 0.1
+    assert abs(float(column("cx")[0]) - float(column("cx")[-1])) > 0.1
 
 
 @pytest.mark.slow

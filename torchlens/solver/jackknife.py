@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry.camera import INTRINSICS
+from torchlens.solver.chain import POSE
 from torchlens.solver.levenberg_marquardt import Fit
 from torchlens.solver.problem import Groups, Problem
 from torchlens.solver.schur import damped
@@ -128,6 +129,9 @@ def jackknife_covariance(fit: Fit, noise: Covariance, groups: Groups) -> Covaria
     chance = math.sqrt(2 / (max(len(intrinsics), 4) * (groups.size - 1)))
     low, high = _SIGNIFICANCE
     weight = min(((inflation - 1) / chance - low) / (high - low), 1.0)
+    if problem.view_width > POSE:  # Views that need bends of their own have shown already that noise is not all.
+        weight = 1.0
+        inflation = max(inflation, 1.0)
     if not weight > 0:
         return noise
     shrinkage = _shrinkage(scatter, groups.size - 1)
