@@ -99,6 +99,5 @@ def test_opencvs_calibration_of_real_photographs(data):
     check = tl.check(
         data / "cameras/opencv/left_intrinsics.yml", data / "photos/chessboard", tl.targets.Chessboard(9, 6)
     )
-    print(check)
     assert check.ok
     assert not tl.check(check.result.camera.with_values({"fx": 550.0, "fy": 550.0}), check.result.observations)

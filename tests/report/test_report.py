@@ -91,3 +91,16 @@ def test_the_page_has_the_candidates_and_code_for_opencv(tmp_path):
     points = np.array([[0.3, -0.2, 1.0]])
     pixels = cv2.projectPoints(points, np.zeros(3), np.zeros(3), variables["K"], variables["dist_coeffs"])[0]
     np.testing.assert_allclose(pixels[0], result.camera.project(points)[0].detach(), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+def test_the_board_is_drawn_with_its_fitted_height_and_the_poses_with_their_outlines():
+    def bowl(points):
+        return points + points.new_tensor([0, 0, 0.2]) * (points[..., :1] - 0.1).square()
+
+    result = tl.calibrate(tl.VirtualCamera(brown_camera(), target_shape=bowl).observe(0.02), "brown", target_warp=True)
+    heights = tl.report.plot_board(result).axes[0].collections[0].get_array()
+    assert np.ptp(heights) == pytest.approx(0.2 * 0.1**2, rel=0.05)
+    assert sum(len(line.get_data_3d()[0]) == 5 for line in tl.report.plot_poses(result).axes[0].lines) == 15
+    with pytest.raises(tl.CalibrationError, match="target_warp"):
+        tl.report.plot_board(tl.calibrate(observe(brown_camera()), "brown"))

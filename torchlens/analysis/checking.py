@@ -27,6 +27,8 @@ class CheckOptions:
     Attributes:
         max_ratio: The largest difference, over the two uncertainties in quadrature. An unchanged camera gives about 1.
         negligible_error: A difference under this many times the new points' RMS reprojection error does no harm.
+        unstated_share: If the stored calibration states no uncertainty, it is also allowed this share of the diagonal,
+            since most tools take the board to be perfect.
         weak_share: There is a warning if the check would miss a change of the focal length by this share.
         min_valid_share: The stored camera must be able to project this share of the new points' rays.
         max_pixels: The number of observed pixels at which the cameras are compared.
@@ -34,6 +36,7 @@ class CheckOptions:
 
     max_ratio: float = 3.0
     negligible_error: float = 1.0
+    unstated_share: float = 1e-3
     weak_share: float = 0.05
     min_valid_share: float = 0.95
     max_pixels: int = 2000
@@ -203,7 +206,10 @@ def _projection_change(name: str, camera: Camera, stored_map: Tensor | None, new
         difference = min(difference, _difference(camera, new.camera_at(float(distance)), pixels))
     stored = None if stored_map is None else _rms(_sample(stored_map.to(pixels), pixels, camera.image_size))
     uncertainty = _rms(new.uncertainty(pixels)[0])
-    change = Change.judged(name, "px", difference, stored, uncertainty, CHECK.negligible_error * new.rms)
+    negligible = CHECK.negligible_error * new.rms
+    if stored is None:
+        negligible = max(negligible, CHECK.unstated_share * math.hypot(*camera.image_size))
+    change = Change.judged(name, "px", difference, stored, uncertainty, negligible)
     return change, change.limit / _rms((pixels - pixels.mean(0)).norm(dim=-1))
 
 

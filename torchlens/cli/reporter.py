@@ -5,6 +5,7 @@ import pickle
 import signal
 import sys
 import threading
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -27,7 +28,7 @@ class Reporter:
         if self.ahead:
             context = multiprocessing.get_context("fork")
             self.line, theirs = context.Pipe()
-            helper = context.Process(target=_serve, args=(theirs, self.line), daemon=True)
+            helper = context.Process(target=_serve, args=(theirs, self.line))
             with theirs, suppress(OSError):
                 helper.start()
                 self.helper = helper
@@ -53,6 +54,24 @@ def _report() -> Any:
     return report
 
 
+def _in_two_processes(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Call every other function in a fork of this process, and return all results in order."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+
+    def work() -> None:
+        ours.close()
+        with suppress(Exception):  # The pipe then closes, and the command draws the report itself.
+            theirs.send([job() for job in jobs[1::2]])
+
+    with theirs:
+        context.Process(target=work, daemon=True).start()
+    results: list[Any] = [None] * len(jobs)
+    results[::2] = [job() for job in jobs[::2]]
+    results[1::2] = ours.recv()
+    return results
+
+
 def _serve(line: Connection, parents_end: Connection) -> None:
     parents_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -60,5 +79,5 @@ def _serve(line: Connection, parents_end: Connection) -> None:
     with suppress(Exception):
         report = _report()
         report.figures.warm_up()
-        report.write_report(*pickle.loads(line.recv_bytes()))
+        report.page.write_page(*pickle.loads(line.recv_bytes()), _in_two_processes)
         line.send_bytes(b"done")

@@ -72,7 +72,7 @@ def camera_mapping(camera: Camera, pose: RigidTransform) -> BoardToImage:
     return to_image
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def refine_detection(grey: np.ndarray, target: Target, detection: Detection, to_image: BoardToImage) -> Refinement:
     seen = torch.from_numpy(detection.seen)
     unit = float(

@@ -27,7 +27,7 @@ class SubpixelOptions:
 
     Attributes:
         row_samples: The number of samples in each row across an edge.
-        iterations: The number of Gauss-Newton steps.
+        iterations: The most Gauss-Newton steps. They end once no point moves by ``tolerance`` pixels.
         min_half_width: In pixels. A row reaches at least this far to each side of its edge, where there is room.
         min_smoothing: In pixels. Smoothing keeps an edge wider than the spacing of the samples, and keeps interpolation
             from favouring whole pixels.
@@ -45,6 +45,7 @@ class SubpixelOptions:
 
     row_samples: int = 21
     iterations: int = 6
+    tolerance: float = 0.005
     min_half_width: float = 3.0
     min_smoothing: float = 0.7
     smoothing_share: float = 0.02
@@ -243,6 +244,9 @@ def _measure(
         squared_error = (difference - (solution[:, None] @ design.flatten(2)).view_as(difference)).square().mean(-1)
         change = -solution[:, :2].double()
         shift = shift + change * (longest / change.norm(dim=-1, keepdim=True)).clamp(max=1).nan_to_num()
+        # The rows are weighted robustly from the fourth step on.
+        if number >= 3 and not ((change[:, None] @ jacobian).abs() > SUBPIXEL.tolerance).any():
+            break
         if number >= 2:
             typical = torch.where(usable, squared_error, torch.nan).nanmedian(1, keepdim=True).values
             row_weights = (

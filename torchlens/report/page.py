@@ -2,7 +2,7 @@
 
 import base64
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,9 @@ from torchlens.report.figures import encode
 
 # The most baselines that are listed besides those from the first camera.
 MAX_PAIRS = 28
+
+
+Runner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
 
 class Margins(NamedTuple):
@@ -42,9 +45,16 @@ def write_report(result: Calibration | RigCalibration, path: PathLike, photograp
     After ``calibrate_photos``, a small copy of the first one is shown by default. A rig shows a rectified pair of its
     own photographs instead.
     """
+    return write_page(result, path, photograph, lambda jobs: [job() for job in jobs])
+
+
+def write_page(
+    result: Calibration | RigCalibration, path: PathLike, photograph: np.ndarray | None, run: Runner
+) -> Path:
+    """Write the page, and leave it to ``run`` to call the functions that draw a camera's figures."""
     if isinstance(result, Calibration):
         template = "camera.html"
-        content = _camera_content(result, photograph)
+        content = _camera_content(result, photograph, run)
     elif photograph is None:
         template = "rig.html"
         content = _rig_content(result)
@@ -112,23 +122,29 @@ def camera_facts(result: Calibration) -> list[str]:
     ]
 
 
-def _camera_content(result: Calibration, photograph: np.ndarray | None) -> dict[str, Any]:
+def _camera_content(result: Calibration, photograph: np.ndarray | None, run: Runner) -> dict[str, Any]:
     names = result.observations.names
     letters = min(max(map(len, names)), calibration_plots.LONGEST_NAME)
     room_for_names = 0.04 + 0.017 * letters if len(names) <= calibration_plots.MAX_NAMED_VIEWS else 0.0
-    plots = {
-        "coverage": _image(calibration_plots.plot_coverage(result), Margins(bottom=0.17)),
-        "uncertainty": _image(calibration_plots.plot_uncertainty(result), WITH_COLOUR_BAR),
-        "residuals": _image(calibration_plots.plot_residuals(result), Margins()),
-        "histogram": _image(calibration_plots.plot_histogram(result), Margins()),
-        "views": _image(calibration_plots.plot_views(result), Margins(bottom=max(Margins().bottom, room_for_names))),
-        "distortion": _image(plot_distortion(result.camera), WITH_COLOUR_BAR),
+    next_views = result.next_views()
+    jobs = {
+        "coverage": lambda: _image(calibration_plots.plot_coverage(result), Margins(bottom=0.17)),
+        "uncertainty": lambda: _image(calibration_plots.plot_uncertainty(result), WITH_COLOUR_BAR),
+        "residuals": lambda: _image(calibration_plots.plot_residuals(result), Margins()),
+        "histogram": lambda: _image(calibration_plots.plot_histogram(result), Margins()),
+        "views": lambda: _image(
+            calibration_plots.plot_views(result), Margins(bottom=max(Margins().bottom, room_for_names))
+        ),
+        "distortion": lambda: _image(plot_distortion(result.camera), WITH_COLOUR_BAR),
+        "poses": lambda: _image(board_plots.plot_poses(result), IN_3D),
     }
-    plots |= {"poses": _image(board_plots.plot_poses(result), IN_3D), **_board(result)}
-    if next_views := result.next_views():
-        plots["next_views"] = _image(calibration_plots.draw_next_views(result, next_views), Margins())
-    if (photograph := gallery.picture(result, 0) if photograph is None else photograph) is not None:
-        plots["undistorted"] = _image(plot_before_after(result.camera, photograph), kind="jpeg")
+    if result.target_shape is not None:
+        jobs["board"] = lambda: _board(result)["board"]
+    if (shown := gallery.picture(result, 0) if photograph is None else photograph) is not None:
+        jobs["undistorted"] = lambda: _image(plot_before_after(result.camera, shown), kind="jpeg")
+    if next_views:
+        jobs["next_views"] = lambda: _image(calibration_plots.draw_next_views(result, next_views), Margins())
+    plots = dict(zip(jobs, run(list(jobs.values()))))
     views = list(zip(names, result.inliers.sum(1).tolist(), (f"{rms:.3f}" for rms in result.view_rms.tolist())))
     outliers = [(view, point, f"{error:.2f}") for view, point, error in result.outliers]
     return {"plots": plots, "next_views": next_views, "views": views, "outliers": outliers}

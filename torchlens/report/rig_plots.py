@@ -75,14 +75,16 @@ def draw_cameras_and_targets(
         else:
             line(board, color=colours.to_rgba(tilts[index]), linewidth=1.1)
     if tilts is not None:
-        figure.colorbar(colours, ax=axes, shrink=0.6, pad=0.08, label="tilt from the line of sight, in degrees")
+        figure.colorbar(
+            colours, cax=axes.inset_axes((1.17, 0.2, 0.035, 0.6)), label="tilt from the line of sight, in degrees"
+        )
     everything = np.concatenate([centres, boards.reshape(-1, 3)])
     span = float(np.ptp(everything, axis=0).max()) or 1.0
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)
     size = float(np.clip(0.5 * gaps[gaps > 0].min(initial=span), 0.04 * span, 0.12 * span if len(boards) else span))
     for index, ((name, camera), pose) in enumerate(zip(cameras.items(), extrinsics)):
         corners = centres[index] + size * _pyramid(camera) @ pose[:3, :3]
-        colour = f"C{index % 10}"
+        colour = f"C{index % 10}" if tilts is None else RED
         for corner in corners:
             line(np.stack([centres[index], corner]), color=colour, linewidth=0.9)
         line(corners[[1, 2, 3, 0]], color=colour, linewidth=0.9)

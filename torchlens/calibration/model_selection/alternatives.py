@@ -59,6 +59,7 @@ def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit, infla
 def _name(alternative: ModelSetup, selected: ModelSetup) -> str:
     more = {
         "board deformation": alternative.deformation is not None and selected.deformation is None,
+        "a bend for each view": alternative.view_bend is not None and selected.view_bend is None,
         "a moving entrance pupil": alternative.pupil and not selected.pupil,
         "a second pupil term": selected.pupil and alternative.fixed != selected.fixed,
     }

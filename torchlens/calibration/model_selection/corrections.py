@@ -21,7 +21,7 @@ from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.calibration.view_bends import estimate_view_bends
 from torchlens.geometry.pupil import Pupil
-from torchlens.solver import COARSE, Fit, PointOffsets, PupilStage, Views, solve
+from torchlens.solver import COARSE, Fit, PointOffsets, PupilStage, ViewBend, Views, solve
 
 
 @dataclass(frozen=True)
@@ -129,12 +129,14 @@ class Corrected(NamedTuple):
     Attributes:
         variance: The effective noise variance of the fit.
         richer: The setup with the corrections that lower the held-out error, but not significantly.
+        doubtful_bend: A bend for each view that fits held-out views better, but was not shown to improve the camera.
     """
 
     setup: ModelSetup
     fit: Fit
     variance: float
     richer: ModelSetup | None = None
+    doubtful_bend: ViewBend | None = None
 
     @classmethod
     def from_fit(cls, setup: ModelSetup, fit: Fit) -> "Corrected":
@@ -146,7 +148,8 @@ class Corrected(NamedTuple):
         values = self.fit.values
         problem = setup.problem(values)
         state = self.fit.state._replace(shared=problem.layout.vector(values, self.fit.state.shared))
-        return Corrected.from_fit(setup, solve(problem, state, COARSE, 15))
+        fit = solve(problem, state, COARSE, 15)
+        return self._replace(setup=setup, fit=fit, variance=effective_variance(fit))
 
     @property
     def kinds(self) -> tuple[object, ...]:
@@ -162,12 +165,13 @@ def select_corrections(current: Corrected, undecided: Corrections, board: Board)
     smooth_only = current
     if DEFORMATION in undecided and deformation is not None:
         current = _try_point_offsets(current, board)
-        if board.may_flex and (flexing := _try_view_bends(current, deformation)) is not current:
-            # The flexing may have hidden the point offsets.
-            current = flexing if flexing.setup.point_offsets else _try_point_offsets(flexing, board)
+        if board.may_flex:
+            current = _try_view_bends(current, deformation)
+        if current.setup.view_bend is not None and not current.setup.point_offsets:  # Flexing may have hidden them.
+            current = _try_point_offsets(current, board)
     elif current.setup.point_offsets:
         current = _with_point_offsets(current, board)
-    if current is not smooth_only:  # The pupil may have stood in for these, or they may have hidden it.
+    if current.fit is not smooth_only.fit:  # The pupil may have stood in for these, or they may have hidden it.
         current = _select_smooth(current, undecided - {DEFORMATION}, deformation)
     return current
 
@@ -175,7 +179,7 @@ def select_corrections(current: Corrected, undecided: Corrections, board: Board)
 def _select_smooth(current: Corrected, undecided: Corrections, deformation: TargetShape | None) -> Corrected:
     """Decide on the board deformation and the entrance pupil."""
     if not undecided:
-        return current
+        return current._replace(richer=None)
     scores = score_corrections(current.fit, undecided, deformation)
     chosen = scores.preferred(current.variance)
     setup = with_corrections(current.setup, undecided, chosen, deformation)
@@ -220,7 +224,7 @@ def _try_view_bends(rigid: Corrected, deformation: TargetShape) -> Corrected:
     # Bends can also absorb other errors, such as a rolling shutter's. Then the camera gets worse, which shows when the
     # held-out views are given only a pose.
     pose_only = scorer.errors(scored_by=LeaveOneOut.from_state(problem.without_bend(), state))
-    return flexing if pose_only.sum() < rigid_errors.sum() else rigid
+    return flexing if pose_only.sum() < rigid_errors.sum() else rigid._replace(doubtful_bend=estimate.stage)
 
 
 def _with_point_offsets(smooth: Corrected, board: Board) -> Corrected:

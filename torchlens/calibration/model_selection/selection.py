@@ -99,6 +99,9 @@ def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelS
     if (richer := corrected.richer) is not None:
         changes = {"deformation": richer.deformation, "pupil": richer.pupil, "fixed": richer.fixed}
         alternatives.append((replace(selected, **changes), fit.values))  # type: ignore[arg-type]
+    if corrected.doubtful_bend is not None:
+        flexing = replace(candidates.lowest.setup, offset_stage=None, view_bend=corrected.doubtful_bend)
+        alternatives.append((replace(flexing, deformation=board.deformation), candidates.lowest.fit.values))
     errors = winner.errors
     if selected.point_offsets and not fit.problem.layout.moves_local:  # The held-out views have shaped fixed offsets.
         errors = cross_validate(fit._replace(problem=fit.problem.freeing(fit.problem.layout.columns, local=True)))
@@ -147,7 +150,7 @@ def _select_corrections(start: Corrected, undecided: Corrections, board: Board) 
         assert corrected.setup.prior_noise is not None
         if corrected.setup.prior_noise**2 < 1.5 * corrected.variance:
             break
-        corrected = corrected.refitted(corrected.setup)._replace(richer=corrected.richer)
+        corrected = corrected.refitted(corrected.setup)
     return corrected
 
 

@@ -38,6 +38,8 @@ class NextViewOptions:
 
 
 NEXT_VIEWS = NextViewOptions()
+# Up to this many parameters, a matrix for each pixel fits in memory, and one product then gives every variance.
+_FEW_PARAMETERS = 64
 # The axis of each tilt, by the edge of the target that it brings nearer.
 _AXES = {"left": (0.0, -1.0, 0.0), "right": (0.0, 1.0, 0.0), "top": (1.0, 0.0, 0.0), "bottom": (-1.0, 0.0, 0.0)}
 
@@ -104,9 +106,14 @@ def _information(camera: Camera, points: Tensor, poses: Poses, seen: Tensor) -> 
 
 
 def _pixel_variances(information: Tensor, jacobians: Tensor) -> Tensor:
+    """Return the variance ``(V, N)`` of each pixel under each of the information matrices ``(V, P, P)``."""
+    covariances = torch.linalg.inv_ex(information)[0]
+    if jacobians.shape[-1] <= _FEW_PARAMETERS:
+        return covariances.flatten(1) @ (jacobians.mT @ jacobians).flatten(1).T
     columns = jacobians.flatten(0, 1).T
-    solved = torch.linalg.solve_ex(information, columns.expand(len(information), -1, -1))[0]
-    return (solved * columns).sum(1).view(len(information), -1, 2).sum(-1)
+    return torch.cat(
+        [((part @ columns) * columns).sum(1).view(len(part), -1, 2).sum(-1) for part in covariances.split(32)]
+    )
 
 
 @torch.no_grad()
@@ -151,7 +158,7 @@ def next_views(
     known = torch.eye(len(root)).to(root)
     views = []
     for _ in range(count):
-        variances = torch.cat([_pixel_variances(known + part, jacobians) for part in information.split(32)])
+        variances = _pixel_variances(known + information, jacobians)
         best = int(variances.square().sum(1).nan_to_num(torch.inf).argmin())
         known = known + information[best]
         index = int(usable[best])
