@@ -94,14 +94,16 @@ def select(setup: ModelSetup, guess: InitialGuess, board: Board) -> tuple[ModelS
     selected = replace(winner.setup, offset_stage=None)
 
     limit = fit.cost + SELECTION.alternative_margin * variance
-    close = (each for each in candidates.fitted if each is not winner and each.fit.cost < limit)
+    close = [each for each in candidates.fitted if each is not winner and each.fit.cost < limit]
     alternatives = [(replace(each.setup, offset_stage=None), each.fit.values) for each in close]
     if (richer := corrected.richer) is not None:
         changes = {"deformation": richer.deformation, "pupil": richer.pupil, "fixed": richer.fixed}
         alternatives.append((replace(selected, **changes), fit.values))  # type: ignore[arg-type]
-    if corrected.doubtful_bend is not None:
-        flexing = replace(candidates.lowest.setup, offset_stage=None, view_bend=corrected.doubtful_bend)
-        alternatives.append((replace(flexing, deformation=board.deformation), candidates.lowest.fit.values))
+    if corrected.doubtful_bend is not None:  # With those bends, the points may show more of the lens.
+        polynomials = (each for each in close if not each.setup.model.distortion.divides)
+        richest = max([winner, *polynomials], key=lambda each: each.parameters)
+        flexing = replace(richest.setup, offset_stage=None, view_bend=corrected.doubtful_bend)
+        alternatives.append((replace(flexing, deformation=board.deformation), richest.fit.values))
     errors = winner.errors
     if selected.point_offsets and not fit.problem.layout.moves_local:  # The held-out views have shaped fixed offsets.
         errors = cross_validate(fit._replace(problem=fit.problem.freeing(fit.problem.layout.columns, local=True)))
