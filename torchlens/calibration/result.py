@@ -54,7 +54,8 @@ class Calibration:
         inliers: ``(V, N)``, the points that the fit used.
         sse: The sum of their squared reprojection errors, unweighted, which the papers call J.
         rms: The RMS reprojection error per point, in pixels, as in OpenCV.
-        std: The standard deviation of each shared parameter, if the model is right; zero if it was fixed.
+        std: The standard deviation of each shared parameter, from the noise and from how much the views disagree. It
+            assumes that the model is right, and is zero for a fixed parameter.
         covariance: Their covariance, in the order of ``std``.
         target_shape: The board deformation, if it was fitted.
         skipped: The views that were left out, and why.
@@ -113,7 +114,7 @@ class Calibration:
 
         The part that a rotation of the camera absorbs is left out, since any later pose would absorb it too. That
         rotation is the one that best aligns the observed points. Under ``auto`` the result covers every alternative
-        model; for a named model it covers noise only. By default the pixels are a 64 x 48 grid.
+        model; for a named model it comes from ``covariance`` alone. By default the pixels are a 64 x 48 grid.
         """
         pixels = self.camera.pixel_grid(64, 48) if pixels is None else pixels
         return projection_uncertainty(self.camera, self._camera_covariance(), self._anchors(), pixels, self.rivals)
