@@ -19,6 +19,7 @@ robust: true          # reject outliers and wrong views; false is plain least sq
 outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
 max_iterations: null  # the limit of the final bundle adjustment; null is 300
 uncertainty: auto  # from a jackknife over views; noise assumes independent errors, as OpenCV does
+rolling_shutter: null  # fit the readout time of a video: true or false; null lets the data decide
 target_warp: null     # fit the board deformation: true, false, or points to add an offset per point; null lets model=auto decide
 pupil: null           # let a wide lens's entrance pupil move: true or false; null lets model=auto decide
 monotonic: false      # keep the distortion monotonic in the whole image

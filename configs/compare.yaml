@@ -15,6 +15,7 @@ robust: false         # find outliers once, and leave them out for every model
 outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise
 max_iterations: null  # the limit of the final bundle adjustment; null is 300
 uncertainty: auto  # from a jackknife over views; noise assumes independent errors, as OpenCV does
+rolling_shutter: null  # fit the readout time of a video: true or false; null lets the data decide
 target_warp: false    # fit the board deformation: true, false, or points to add an offset per point
 pupil: false          # let a wide lens's entrance pupil move
 skew: false           # fit the skew of the pixel grid

@@ -23,8 +23,9 @@ outlier_threshold: null  # the reprojection error of an outlier, in pixels; null
 max_iterations: null  # the limit of the final bundle adjustment; null is 300
 uncertainty: auto  # from a jackknife over views; noise assumes independent errors, as OpenCV does
 target_warp: null     # fit the board deformation: true, false, or points to add an offset per point; null lets model=auto decide
-# The next six may also be by camera, such as fixed={left:intrinsics} initial={left:left.json}.
+# The next seven may also be by camera, such as fixed={left:intrinsics} initial={left:left.json}.
 pupil: null           # let a wide lens's entrance pupil move: true or false; null lets model=auto decide
+rolling_shutter: null  # fit the readout time of a video: true or false; null lets the data decide
 monotonic: null       # true keeps the distortion monotonic in the whole image
 skew: null            # true fits the skew of the pixel grid
 square_pixels: null   # true keeps fx equal to fy

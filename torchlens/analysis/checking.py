@@ -283,7 +283,7 @@ def _stored_rms(fitted: Camera | Rig, result: Calibration | RigCalibration) -> f
 
     def corrected(own: Calibration) -> Observations:
         views = own.observations
-        points, pixels = own.board_points(), views.image_points
+        points, pixels = own.board_points(), views.image_points - own._motion_shift()
         return Observations(points, pixels, views.image_size, seen=own.inliers, names=views.names)
 
     with warnings.catch_warnings(action="ignore", category=CalibrationWarning):

@@ -43,6 +43,7 @@ def calibrate(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
+    rolling_shutter: bool | None = None,
 ) -> Calibration:
     """Fit a camera and the target's poses by bundle adjustment, on the device that the observations are on.
 
@@ -65,6 +66,8 @@ def calibrate(
         max_iterations: The most Levenberg-Marquardt iterations of the final bundle adjustment; 300 by default.
         uncertainty: ``"auto"`` measures how much the views disagree, by a jackknife over views, and never states less
             than the noise gives. ``"noise"`` assumes that all errors are independent, as OpenCV does.
+        rolling_shutter: Fit the sensor's readout time. That needs the points' velocities, which a video or
+            consecutively numbered frames give. With None, the data decides.
 
     Returns:
         The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
@@ -93,6 +96,7 @@ def calibrate_photos(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
+    rolling_shutter: bool | None = None,
 ) -> Calibration:
     """Calibrate a camera from its photographs of a target. The other arguments are those of ``calibrate``.
 
@@ -131,6 +135,7 @@ def calibrate_rig(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
+    rolling_shutter: PerCamera[bool | None] = None,
 ) -> RigCalibration:
     """Fit the intrinsics and extrinsics of every camera and the target's poses together, with no initial guess.
 

@@ -58,7 +58,15 @@ class BootstrapCalibration:
         for options in (CalibrationOptions(), user):
             try:
                 first = CameraJob.create(
-                    observations, replace(options, robust=True, target_warp=False, pupil=False, outlier_threshold=None)
+                    observations,
+                    replace(
+                        options,
+                        robust=True,
+                        target_warp=False,
+                        pupil=False,
+                        outlier_threshold=None,
+                        rolling_shutter=False,
+                    ),
                 )
                 job, fit = fit_alone(replace(first, selects_model=False))
             except CalibrationError:

@@ -22,6 +22,7 @@ from torchlens.calibration.options import (
     distinct_models,
 )
 from torchlens.calibration.result import Calibration
+from torchlens.calibration.rolling_shutter import select_shutter
 from torchlens.calibration.screening import skip_warnings
 from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.single_camera import fit_alone, place_unknown_origins, select_model
@@ -59,7 +60,8 @@ class SharedStart:
             CameraJob.create(observations, replace(any_model, robust=False, outlier_threshold=None))
         )
         guess = InitialGuess.from_fit(sweep_focal_length(camera.setup.views, observations.image_size))
-        camera = replace(camera, guess=guess, inliers=camera.setup.views.weight > 0)
+        shutter, guess = select_shutter(camera.setup, guess)
+        camera = replace(camera.with_setup(shutter=shutter), guess=guess, inliers=camera.setup.views.weight > 0)
         return cls(camera, replace(options, robust=False, outlier_threshold=None))
 
     @property
@@ -71,7 +73,9 @@ class SharedStart:
         """Return the model's calibration, its cross-validated RMS in pixels, and its number of coefficients."""
         common = self.camera.setup
         setup = ModelSetup.create(common.views, common.image_size, replace(self.options, model=model))
-        setup = replace(setup, deformation=common.deformation, point_offsets=common.point_offsets)
+        setup = replace(
+            setup, deformation=common.deformation, point_offsets=common.point_offsets, shutter=common.shutter
+        )
         setup.check()
         job = Job({SINGLE: select_model(replace(self.camera, setup=setup))}, max_iterations=self.options.max_iterations)
         result, fit = pipeline.finish(job, bundle_adjust(job))
@@ -173,6 +177,7 @@ def compare(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
+    rolling_shutter: bool | None = None,
 ) -> Comparison:
     """Fit each model from one shared initial guess, and score it. The other arguments are those of ``calibrate``.
 

@@ -14,8 +14,10 @@ from torchlens.calibration.job import SINGLE, camera_errors, common_width
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs import RigCalibration, solve_frame_poses
 from torchlens.calibration.screening import skip_warnings, usable_views
+from torchlens.calibration.synchronisation import shifted_frames
 from torchlens.calibration.view_origins import place_views
 from torchlens.data.observations import Observations
+from torchlens.data.velocities import with_velocities_from_neighbours
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
@@ -31,9 +33,9 @@ def evaluate(
 ) -> Tensor:
     """Return the reprojection error of each seen point, in pixels, view after view. Only the poses are refitted.
 
-    No point is rejected, and a fitted board deformation and entrance pupil are applied. A view that cannot determine a
-    pose is left out with a warning. A rig takes observations by camera name, groups them into frames by ``match`` as
-    ``calibrate_rig`` does, and refits one pose for each frame.
+    No point is rejected, and a fitted board deformation, entrance pupil and timing are applied. A view that cannot
+    determine a pose is left out with a warning. A rig takes observations by camera name, groups them into frames by
+    ``match`` as ``calibrate_rig`` does, and refits one pose for each frame.
     """
     if isinstance(result, Calibration | Camera):
         views = _usable({SINGLE: result}, common_width({SINGLE: observations}))  # type: ignore[dict-item]
@@ -52,6 +54,8 @@ def evaluate(
         raise unknown("camera", name, rig.names)
     views = common_width({name: observations[name] for name in rig.names if name in observations})
     frames = match_frames({name: each.names for name, each in views.items()}, match)
+    if isinstance(result, RigCalibration) and match is None:
+        frames = shifted_frames(frames, result.frame_offsets or {})
     views = _usable(cameras, views)
     no_views = Views.from_observations(next(iter(views.values()))).select_views(slice(0))
     problems, camera_values = zip(*(_fixed_problem(camera, no_views) for camera in cameras.values()))
@@ -79,6 +83,8 @@ def _usable(results: Mapping[str, Any], views: Mapping[str, Observations]) -> di
     usable = {}
     for name, observations in views.items():
         camera = results[name] if isinstance(results[name], Camera) else results[name].camera
+        if getattr(results[name], "timing", None) is not None and observations.velocities is None:
+            observations = with_velocities_from_neighbours(observations)
         with camera_errors(name):
             camera.require_single("evaluate")
             usable[name], _, skipped = usable_views(observations)
@@ -101,7 +107,8 @@ def _fixed_problem(result: Calibration | Camera, views: Views) -> tuple[Problem,
     if isinstance(result, Camera):
         return Problem.for_camera(camera, views), result.values()
     deformation = result.target_shape
+    timing = [] if result.timing is None else [result.timing.stage(camera.image_size)]
     problem = Problem.for_camera(
-        camera, views, (), deformation.stages() if deformation else (), result.pupil is not None
+        camera, views, (), deformation.stages() if deformation else (), result.pupil is not None, timing
     )
     return problem, result.parameters() | (deformation.values() if deformation else {})

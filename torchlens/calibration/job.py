@@ -16,6 +16,7 @@ from torchlens.calibration.screening import SCREENING, check_image_size, usable_
 from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.data.observations import Observations, pad_points
+from torchlens.data.velocities import with_velocities_from_neighbours
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import error_prefix
 from torchlens.models.family import Family
@@ -61,6 +62,19 @@ def common_width(views: Mapping[str, Observations]) -> dict[str, Observations]:
     return {name: pad_points(each.detach(), width) for name, each in views.items()}
 
 
+def _with_velocities(observations: Observations, options: CalibrationOptions) -> Observations:
+    """Consecutive frames get velocities from their neighbours, unless plain least squares is asked for."""
+    is_plain = options.model != "auto" and not options.robust and not options.rolling_shutter
+    if observations.velocities is None and not is_plain:
+        observations = with_velocities_from_neighbours(observations)
+    if options.rolling_shutter and observations.velocities is None:
+        raise CalibrationError(
+            "rolling_shutter=true needs each point's velocity. Give a video, the detections.csv of one, or views that "
+            "are numbered as consecutive frames of a smooth motion."
+        )
+    return observations
+
+
 @dataclass(frozen=True)
 class CameraJob:
     """One camera's part of a job.
@@ -98,7 +112,7 @@ class CameraJob:
         cls, given: Observations, options: CalibrationOptions, unit_weight: float | None = None, in_rig: bool = False
     ) -> "CameraJob":
         unit_weight = unit_weight or typical_weight(require_observations(given))
-        observations, views, skipped = usable_views(given, unit_weight)
+        observations, views, skipped = usable_views(_with_velocities(given, options), unit_weight)
         setup = ModelSetup.create(views, observations.image_size, options)
         check_image_size(observations)
         if options.target_warp:
@@ -149,6 +163,7 @@ class Job:
         rig_start: The joint problem of a rig and a state near its optimum, once the extrinsics are initialised.
         frame_order: The names of the frames, in the order of that problem's poses.
         separate_noise: The mean squared error of each camera of a rig, when it is fitted alone.
+        kept_lenses: The cameras of a rig that keep their separate fit, each with its parameters' names and covariance.
     """
 
     cameras: Mapping[str, CameraJob]
@@ -157,6 +172,7 @@ class Job:
     rig_start: Start | None = None
     frame_order: tuple[str, ...] = ()
     separate_noise: tuple[float, ...] = ()
+    kept_lenses: Mapping[str, tuple[tuple[str, ...], Tensor]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

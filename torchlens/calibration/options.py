@@ -29,6 +29,7 @@ _ALLOWED: dict[str, tuple[tuple[object, ...], str]] = {
     **dict.fromkeys(("skew", "square_pixels", "robust", "monotonic"), ((True, False), "true or false")),
     "target_warp": ((True, False, "points", None), "true or false, points, or null to let auto decide"),
     "uncertainty": (("auto", "noise"), "auto, or noise to assume independent errors"),
+    "rolling_shutter": ((True, False, None), "true or false, or null to let the data decide"),
     "pupil": ((True, False, None), "true or false, or null to let auto decide"),
 }
 
@@ -49,6 +50,7 @@ class CalibrationOptions:
     outlier_threshold: float | None = None
     max_iterations: int | None = None
     uncertainty: Uncertainty = "auto"
+    rolling_shutter: bool | None = None
 
     def __post_init__(self) -> None:
         if self.model != "auto":

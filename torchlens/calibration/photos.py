@@ -8,10 +8,14 @@ import torch
 
 from torchlens.calibration.bootstrap import GUIDED_REFINEMENT, BootstrapCalibration
 from torchlens.calibration.frames import FrameNames, Match, match_frames, require_links
+from torchlens.calibration.initialization import sweep_focal_length
 from torchlens.calibration.job import camera_errors
 from torchlens.calibration.options import CalibrationOptions
+from torchlens.calibration.screening import usable_views
+from torchlens.calibration.synchronisation import TargetPath, shifted_frames, whole_frame_offsets
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
+from torchlens.data.velocities import frame_number
 from torchlens.detection import (
     UNREFINED,
     Detections,
@@ -19,6 +23,7 @@ from torchlens.detection import (
     detect_in_images,
     select_common_frames,
     synchronise_videos,
+    with_velocities,
 )
 from torchlens.errors import CalibrationError, counted, listed
 
@@ -84,11 +89,42 @@ def detect_targets(
             detections[name] = detect_in_images(source, target, partial=True, thumbnails=True)
         if isinstance(target, float):  # The first camera's chessboard is every camera's.
             target = detections[name].target
+    if len(sources) > 1 and not isinstance(match, Mapping):
+        detections, frames = _in_step(detections, frames)
     detections = select_common_frames(detections, frames)
     for name in detections:
         with camera_errors(name):
-            detections[name] = _refine(detections[name], detection.second_look, options[name])
+            detections[name] = with_velocities(_refine(detections[name], detection.second_look, options[name]))
     return Dataset({**sources, **{name: each.observations() for name, each in detections.items()}}, frames, detections)
+
+
+def _in_step(detections: dict[str, Detections], frames: FrameNames) -> tuple[dict[str, Detections], FrameNames]:
+    """If each camera has one video, find by how many whole frames they are out of step, and search matching frames."""
+    paths = {}
+    for name in frames:
+        own = detections.get(name)
+        if own is None or len(own.source.videos) != 1 or not all(map(own.source.is_frame, own.images)):
+            return detections, frames
+        with camera_errors(name):
+            observations, views, _ = usable_views(own.observations())
+            fit = sweep_focal_length(views, observations.image_size, robust=True)
+        paths[name] = TargetPath.from_fit(fit, observations, list(map(frame_number, observations.names)))
+    offsets = whole_frame_offsets(paths, is_video=True)
+    if not any(offsets.values()):
+        return detections, frames
+    searched = [frame_number(view) or 0 for view in next(iter(detections.values())).source.sources]
+    again = dict(detections)
+    for name, own in detections.items():
+        if offset := offsets[name]:
+            (path,) = own.source.videos
+            # Where only this camera was filming, it keeps the frames that it had.
+            numbers = (frame_number(view) or 0 for view in own.used)
+            alone = {number for number in numbers if not min(searched) <= number + offset <= max(searched)}
+            source = own.source.with_frames(path, sorted(alone.union(number - offset for number in searched)))
+            with camera_errors(name):
+                again[name] = detect_in_images(source, own.target, partial=True, thumbnails=True)
+    names = {name: {view: view for view in own.source.sources} for name, own in again.items()}
+    return again, shifted_frames(names, offsets)
 
 
 def _refine(detections: Detections, second_look: bool, options: CalibrationOptions) -> Detections:

@@ -24,7 +24,7 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
 from torchlens.models.coefficients import whole_number
-from torchlens.solver import shuffle_keys
+from torchlens.solver import READOUT, TIME_OFFSET, ReadoutDirection, TimeShift, shuffle_keys
 
 
 class Outlier(NamedTuple):
@@ -41,6 +41,20 @@ class CandidateScore(NamedTuple):
     held_out_rms: float  # in pixels
     opencv_compatible: bool
     defect: str  # empty if it has none
+
+
+class Timing(NamedTuple):
+    """When a camera exposes its rows, in frames."""
+
+    direction: ReadoutDirection | None  # of a rolling shutter's readout in the image; None for a global shutter
+    readout: float
+    time_offset: float  # how much later than its frame's pose this camera of a rig exposes its middle row
+
+    def stage(self, image_size: tuple[int, int]) -> TimeShift:
+        return TimeShift(image_size, self.direction or "down")
+
+    def values(self) -> dict[str, float]:
+        return {READOUT: self.readout, TIME_OFFSET: self.time_offset}
 
 
 @dataclass(repr=False)
@@ -69,6 +83,7 @@ class Calibration:
         view_bends: If the board flexed, how far that moved each point of each view, ``(V, N, 3)``, in the target's
             unit.
         variance_inflation: How many times the views' disagreement raises the variance above that from noise alone.
+        timing: For a video, when each row was exposed, if that was fitted. See also ``readout``.
     """
 
     camera: Camera
@@ -94,6 +109,18 @@ class Calibration:
     held_out_rms: float | None = None
     view_bends: Tensor | None = None
     variance_inflation: float = 1.0
+    timing: Timing | None = None
+
+    @property
+    def readout(self) -> float | None:
+        """The time from the first row to the last in frames, or None if no rolling shutter was fitted."""
+        return None if self.timing is None or self.timing.direction is None else self.timing.readout
+
+    @property
+    def readout_ms(self) -> float | None:
+        """The same in milliseconds, if the frame rate is known."""
+        rate = self.observations.frame_rate
+        return None if self.readout is None or rate is None else 1000 * self.readout / rate
 
     @property
     def outliers(self) -> list[Outlier]:
@@ -120,7 +147,9 @@ class Calibration:
         return projection_uncertainty(self.camera, self._camera_covariance(), self._anchors(), pixels, self.rivals)
 
     def _camera_covariance(self) -> Tensor:
-        return self.covariance[: len(self.camera.names), : len(self.camera.names)]
+        first = list(self.std).index(self.camera.names[0])
+        rows = slice(first, first + len(self.camera.names))
+        return self.covariance[rows, rows]
 
     def _anchors(self, max_count: int = 4000) -> Tensor:
         """Return a sample of the observed pixels, in a pseudo-random order."""
@@ -141,8 +170,16 @@ class Calibration:
         """Return the target's points in each view's camera coordinates, ``(V, N, 3)``."""
         return self.poses(self.board_points())
 
+    def _motion_shift(self) -> Tensor:
+        """Return how far each point moved, ``(V, N, 2)`` in pixels, between its frame's pose and its exposure."""
+        pixels = self.observations.image_points.detach()
+        if self.timing is None or (motion := self.observations._motion()) is None:
+            return torch.zeros_like(pixels)
+        stage = self.timing.stage(self.camera.image_size).at(pixels.mT, motion.mT)
+        return stage.shift(self.timing.readout, self.timing.time_offset).mT
+
     def reproject(self) -> Tensor:
-        """Return the fitted pixels ``(V, N, 2)`` of the target's points, through deformation, poses, pupil and camera.
+        """Return the fitted pixels ``(V, N, 2)`` of the target's points, through every stage that was fitted.
 
         They have a graph. A point with no pixel, such as one behind the camera, is NaN.
         """
@@ -153,7 +190,7 @@ class Calibration:
             values[:, camera.names.index(setting)] = 1 / self.observations.focus
             camera = camera.with_vector(values)
         pixels, valid = camera.project(points if self.pupil is None else self.pupil(points))
-        return torch.where(valid[..., None], pixels, torch.nan)
+        return torch.where(valid[..., None], pixels + self._motion_shift(), torch.nan)
 
     def camera_at(self, distance: float) -> Camera:
         """Return the best central camera for scenes at that distance, in the target's unit.
@@ -186,12 +223,12 @@ class Calibration:
         )
 
     def parameters(self) -> dict[str, float]:
-        """Return every shared parameter by name: those of the camera, the entrance pupil and the board deformation."""
+        """Return every shared parameter by name: those of the camera, the pupil, the board and the timing."""
         values = self.camera.values()
         for part in (self.pupil, self.target_shape):
             if part is not None:
                 values |= zip(part.names, part.coefficients.tolist())
-        return values
+        return values if self.timing is None else values | self.timing.values()
 
     def verdict(self) -> list[str]:
         """Return sentences on the uncertainty, on the distance that the camera is for, and on OpenCV's support."""

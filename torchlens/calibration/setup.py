@@ -17,7 +17,18 @@ from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.pupil import Pupil
 from torchlens.models.catalog import Model
 from torchlens.models.distortion import Frame
-from torchlens.solver import Layout, Penalty, PointOffsets, Problem, ViewBend, Views
+from torchlens.solver import (
+    READOUT,
+    TIME_OFFSET,
+    Layout,
+    Penalty,
+    PointOffsets,
+    Problem,
+    ReadoutDirection,
+    TimeShift,
+    ViewBend,
+    Views,
+)
 
 
 class Regulariser:
@@ -44,6 +55,8 @@ class ModelSetup:
             :meth:`problem` has them only once there is an ``offset_stage``.
         view_bend: The stage that gives each view a bend of its own, if there is one.
         prior_noise: The effective noise in pixels that the physical priors are weighted by. None is no priors.
+        shutter: The direction of the readout, if a rolling shutter is fitted.
+        time_offset: Whether this camera of a rig may be out of step with the first, by a fraction of a frame.
     """
 
     model: Model
@@ -59,6 +72,8 @@ class ModelSetup:
     offset_stage: PointOffsets | None = None
     view_bend: ViewBend | None = None
     prior_noise: float | None = None
+    shutter: ReadoutDirection | None = None
+    time_offset: bool = False
 
     @classmethod
     def create(cls, views: Views, image_size: tuple[int, int], options: CalibrationOptions) -> "ModelSetup":
@@ -102,6 +117,10 @@ class ModelSetup:
             names += self.deformation.names
         if self.pupil:
             names += Pupil.names
+        if self.shutter is not None:
+            names.append(READOUT)
+        if self.time_offset:
+            names.append(TIME_OFFSET)
         focals: list[tuple[str, ...]] = [("fx", "fy")] if self.square_pixels else [("fx",), ("fy",)]
         return [group for group in (*focals, *((name,) for name in names)) if fixed.isdisjoint(group)]
 
@@ -133,7 +152,10 @@ class ModelSetup:
         camera = Camera(matrix, self.image_size, lens, self.model.projection)
         smooth = () if self.deformation is None else self.deformation.stages()
         target_stages = [stage for stage in (self.offset_stage, *smooth, self.view_bend) if stage is not None]
-        problem = Problem.for_camera(camera, self.views, self.free_parameters(), target_stages, self.pupil)
+        image_stages = [TimeShift(self.image_size, self.shutter or "down")] if self.shutter or self.time_offset else []
+        problem = Problem.for_camera(
+            camera, self.views, self.free_parameters(), target_stages, self.pupil, image_stages
+        )
         penalties: list[Penalty] = []
         if (prior := lens.prior()) is not None:
             penalties.append(Regulariser(prior * frame.focal, lens.names, problem.layout))

@@ -17,22 +17,30 @@ from torchlens.calibration.initialization import (
 from torchlens.calibration.job import SINGLE, CameraJob, Job
 from torchlens.calibration.outliers import OUTLIERS, find_inliers, reject_outliers
 from torchlens.calibration.point_offsets import add_point_offsets
+from torchlens.calibration.rolling_shutter import select_shutter
 from torchlens.calibration.view_origins import place_views
 from torchlens.solver import COARSE, TOLERANCE, Fit
 
 
 def initialize(camera: CameraJob) -> CameraJob:
-    """Give the camera a start if a closed form is enough for it, and otherwise a guess from the focal sweep."""
+    """Give the camera a start if a closed form is enough for it, and otherwise a guess from the focal sweep.
+
+    A rolling shutter is decided here too, since every model of the lens would otherwise imitate it.
+    """
     camera = place_unknown_origins(camera)
     setup = camera.setup
-    if not (setup.options.robust or setup.automatic or setup.point_offsets) and (start := direct_start(setup)):
+    may_roll = setup.views.motion is not None and setup.options.rolling_shutter is not False
+    needs_guess = setup.options.robust or setup.automatic or setup.point_offsets or may_roll
+    if not needs_guess and (start := direct_start(setup)):
         return replace(camera, start=start, guess=None)
     sweep = sweep_focal_length(setup.views, setup.image_size, setup.options.robust)
     inliers = setup.views.weight > 0
     if setup.options.robust:
         inliers = find_inliers(sweep.problem, sweep.state, OUTLIERS.gross_sigmas)
         setup.check(inliers)
-    return replace(camera, start=None, guess=InitialGuess.from_fit(sweep), inliers=inliers)
+    screened = setup.with_views(setup.views.weighted(setup.views.weight * inliers))
+    shutter, guess = select_shutter(screened, InitialGuess.from_fit(sweep))
+    return replace(camera.with_setup(shutter=shutter), start=None, guess=guess, inliers=inliers)
 
 
 def select_model(camera: CameraJob) -> CameraJob:

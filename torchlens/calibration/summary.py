@@ -99,6 +99,10 @@ def camera_rows(result: Calibration, truth: Camera | None = None) -> Iterator[Ro
             "Distortion",
             cells(coefficients) if len(camera.names) <= MAX_LISTED else [counted(len(coefficients), "coefficient")],
         )
+    if result.timing is not None and result.readout is not None:
+        time = "" if result.readout_ms is None else f" ({result.readout_ms:.1f} ms)"
+        direction = "" if result.timing.direction == "down" else f", running {result.timing.direction} in the image"
+        yield "Rolling shutter", [f"readout {_estimate(result.readout, result.std['readout'])} frames{time}{direction}"]
     yield _reprojection_error(result)
     if any(result.std[name] for name in camera.names):
         accuracy = result.accuracy()
@@ -124,6 +128,14 @@ def rig_rows(result: RigCalibration, truth: Rig | None = None) -> Iterator[Row]:
                 f"rotation {_estimate(each.degrees, each.degrees_std)} degrees",
             ],
         )
+    for name, offset in result.time_offsets.items():
+        std = result.std.get(f"{name}.time_offset")
+        if offset or std:
+            figure = _estimate(offset, std) if std else f"{offset:g}"
+            yield (
+                "Time offset",
+                [f"{name}: {figure} frames (add it to its frame numbers to get {result.rig.names[0]}'s)"],
+            )
     if depth := result.depth_sentence():
         yield "Depth error", [depth]
 

@@ -33,7 +33,9 @@ COMMANDS = {
     "check": Command("CAMERA PHOTOS...", "Check whether a camera or a rig is still good on new photographs.", 2),
     "compare": Command("[PHOTOS... | VIDEO | CORNERS]", "Fit several models to the same points, and rank them."),
     "study": Command("[CAMERA...]", "Run many calibrations of virtual cameras."),
-    "undistort": Command("CAMERA PHOTOS...", "Undistort photographs. A rig and two folders are rectified.", 2),
+    "undistort": Command(
+        "CAMERA PHOTOS...", "Undistort photographs or a video. A rig and two of them are rectified.", 2
+    ),
     "convert": Command("CAMERA OUTPUT", "Write a camera or a rig in another tool's format.", 2, 2),
     "diff": Command("CAMERA CAMERA", "Measure how two cameras differ, in pixels.", 2, 2),
     "board": Command("[OUTPUT]", "Write a target to print at true scale.", 0, 1),

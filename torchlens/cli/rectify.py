@@ -1,16 +1,17 @@
 """``torchlens undistort``, when it is given a rig."""
 
+import sys
 from pathlib import Path
 
 import torch
 from omegaconf import DictConfig
 
 from torchlens.cli import settings
-from torchlens.cli.warping import for_size, require_no_failures, warp_files
-from torchlens.detection import find_images, writable_name
+from torchlens.cli.warping import amount, for_size, output_name, require_no_failures, warp_files
+from torchlens.detection import find_files, frame_count, is_video
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs, write_whole
-from torchlens.formats.cameras import rig_files, save_rig
+from torchlens.formats.cameras import rig_files, save_rig, stored_time_offsets
 from torchlens.formats.values import listing
 from torchlens.geometry.rig import Rig
 from torchlens.nn import Rectify, Warp
@@ -29,6 +30,20 @@ def _pair(rig: Rig, sources: list[Path], config: DictConfig) -> list[str]:
     return rig.names
 
 
+def _common_spans(files: list[list[Path]], offsets: list[float]) -> list[range | None]:
+    """Return the frames of two videos that were taken together, by the rig's time offsets. None is all frames."""
+    lag = round(offsets[1] - offsets[0])
+    if lag == 0 or not all(len(own) == 1 and is_video(own[0]) for own in files):
+        return [None, None]
+    starts = max(lag, 0), max(-lag, 0)
+    length = min((frame_count(own[0]) or sys.maxsize) - start for own, start in zip(files, starts))
+    print(
+        f"The rig's videos were {counted(abs(lag), 'frame')} out of step, so only their common frames are written. If "
+        "these are other recordings, add synchronise=false."
+    )
+    return [range(start, start + length) for start in starts]
+
+
 @torch.no_grad()
 def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
     sources = paths[1:]
@@ -36,30 +51,32 @@ def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
     scale = settings.number(config, "scale", bool)
     if len(sources) != 2:
         raise CalibrationError(
-            f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder or a photograph for each "
-            f"of the two. To undistort one camera's photographs, add camera={rig.names[0]}."
+            f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder, a photograph or a "
+            f"video for each of the two. To undistort one camera's photographs, add camera={rig.names[0]}."
         )
     names = _pair(rig, sources, config)
     if config.camera is None:  # The rig's first camera stays the first, whichever path came first.
         sources, names = map(list, zip(*sorted(zip(sources, names), key=lambda each: rig.index(each[1]))))
     layer = Rectify(rig, names, config.output, align=config.align, mode=config.interpolation)
     folders = [out / name for name in (names if all(map(str.isidentifier, names)) else ("left", "right"))]
-    files = [find_images(source) for source in sources]
-    outputs = [folder / writable_name(file) for folder, own in zip(folders, files) for file in own]
+    files = [find_files([source]) for source in sources]
+    outputs = [folder / output_name(file) for folder, own in zip(folders, files) for file in own]
     protect_inputs([out / "rig.json", out / "Q.txt", *outputs], [*rig_files(paths[0]), *files[0], *files[1]])
 
     failures = []
-    for name, folder, own, target, turn in zip(names, folders, files, layer.targets, layer.rotations):
+    offsets = stored_time_offsets(paths[0]) if config.get("synchronise", True) else {}
+    spans = _common_spans(files, [offsets.get(name, 0.0) for name in names])
+    for name, folder, own, target, turn, span in zip(names, folders, files, layer.targets, layer.rotations, spans):
 
         def warp(size: tuple[int, int], file: Path) -> Warp:
             return Warp(for_size(rig[name], size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
 
-        failures += warp_files(own, folder, warp)
+        failures += warp_files(own, folder, warp, span)
     if len(failures) < len(outputs):
         save_rig(layer.rectified, out / "rig.json")
         write_whole(
             out / "Q.txt", "".join(listing(row).strip("[]").replace(",", "") + "\n" for row in layer.Q.tolist())
         )
         print(f"Each point is now in the same {'column' if layer.vertical else 'row'} of {names[0]} and {names[1]}.")
-        print(f"Wrote {counted(len(outputs) - len(failures), 'image')}, the rectified rig.json and Q.txt to {out}")
-    require_no_failures(failures, len(outputs))
+        print(f"Wrote {amount(outputs, len(failures))}, the rectified rig.json and Q.txt to {out}")
+    require_no_failures(failures, outputs)

@@ -75,7 +75,7 @@ def _write_detections(dataset: Dataset, path: Path, noun: str) -> None:
     for name, each in dataset.detections.items():
         target = f"{each.target.cols} x {each.target.rows} {type(each.target).__name__}"
         found = f"Found the {target} in {len(each.used)} of {counted(len(each.source.sources), noun)}."
-        if frame_count := sum(map(len, each.source.sharpness_by_video.values())):
+        if frame_count := sum(video.length for video in each.source.videos.values()):
             found = f"Chose {counted(len(each.used), 'view')} of the {target} from {counted(frame_count, 'frame')}."
         print(f"{name}: {found}" if name else found, flush=True)
 

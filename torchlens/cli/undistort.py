@@ -6,9 +6,8 @@ import torch
 from omegaconf import DictConfig
 
 from torchlens.cli import rectify, settings
-from torchlens.cli.warping import for_size, require_no_failures, warp_files
-from torchlens.detection import find_images, writable_name
-from torchlens.errors import counted
+from torchlens.cli.warping import amount, for_size, output_name, require_no_failures, warp_files
+from torchlens.detection import find_files
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import save_camera
 from torchlens.nn.warps import Undistort
@@ -19,11 +18,11 @@ def run(paths: list[Path], config: DictConfig) -> None:
     if (rig := settings.rig(paths[0], config)) is not None:
         return rectify.run(rig, paths, config)
     camera = settings.camera(paths[0], config)
-    files = find_images(paths[1:])
+    files = find_files(paths[1:])
     out = Path(str(config.out))
     scale = settings.number(config, "scale", bool)
     Undistort(camera, config.output, mode=config.interpolation)  # A bad setting should fail once, not per image.
-    protect_inputs([out / "camera.json", *(out / writable_name(file) for file in files)], [paths[0], *files])
+    protect_inputs([out / "camera.json", *(out / output_name(file) for file in files)], [paths[0], *files])
 
     def undistort(size: tuple[int, int], file: Path) -> Undistort:
         layer = Undistort(for_size(camera, size, file, scale), config.output, mode=config.interpolation)
@@ -35,5 +34,5 @@ def run(paths: list[Path], config: DictConfig) -> None:
 
     failures = warp_files(files, out, undistort)
     if len(failures) < len(files):
-        print(f"Wrote {counted(len(files) - len(failures), 'image')} and the new camera to {out}")
-    return require_no_failures(failures, len(files))
+        print(f"Wrote {amount(files, len(failures))} and the new camera to {out}")
+    return require_no_failures(failures, files)

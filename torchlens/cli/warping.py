@@ -1,15 +1,26 @@
-"""Warping image files."""
+"""Warping image files and videos."""
 
+import itertools
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from torchlens.detection import is_near, read_image, writable_name, write_image
+from torchlens.cli.remapping import Remapper
+from torchlens.detection import (
+    frame_count,
+    frames,
+    is_near,
+    is_video,
+    read_image,
+    writable_name,
+    writable_video_name,
+    write_image,
+    write_video,
+)
 from torchlens.errors import CalibrationError, counted
 from torchlens.geometry.camera import Camera
 
@@ -32,41 +43,56 @@ def for_size(camera: Camera, size: tuple[int, int], path: Path, scale: bool) -> 
     return camera.resize(size)
 
 
-def _warped(layer: Any, image: np.ndarray) -> np.ndarray:
-    """Warp one channel at a time, which lowers the peak memory for a large photograph."""
-    planes = np.atleast_3d(image)
-    out = np.empty((*layer.target.image_size[::-1], planes.shape[2]), planes.dtype)
-    for channel in range(planes.shape[2]):
-        out[..., channel] = layer(torch.from_numpy(planes[..., channel].copy())[None, None], kind="image")[0][
-            0, 0
-        ].numpy()
-    return out.reshape(*out.shape[:2], *image.shape[2:])
+def output_name(file: Path) -> str:
+    return writable_video_name(file) if is_video(file) else writable_name(file)
+
+
+def amount(files: list[Path], failures: int = 0) -> str:
+    """Return the number of files that were written, with a noun that suits them."""
+    kinds = {"video" if is_video(file) else "image" for file in files}
+    return counted(len(files) - failures, kinds.pop() if len(kinds) == 1 else "file")
 
 
 def warp_files(
-    files: list[Path], out: Path, layer_for: Callable[[tuple[int, int], Path], Any]
+    files: list[Path], out: Path, layer_for: Callable[[tuple[int, int], Path], Any], span: range | None = None
 ) -> list[CalibrationError]:
-    """Warp each file into ``out``, with the layer for its size. A file that fails does not stop the others."""
-    if len({writable_name(file).casefold() for file in files}) < len(files):
+    """Warp each file into ``out``, with the layer for its size. A file that fails does not stop the others.
+
+    Of a video, only the frames in ``span`` are written.
+    """
+    if len({output_name(file).casefold() for file in files}) < len(files):
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."
         )
-    layer = None
+    remapper = None
+
+    def warp(image: np.ndarray, file: Path) -> np.ndarray:
+        nonlocal remapper
+        size = image.shape[1], image.shape[0]
+        if remapper is None or remapper.source.image_size != size:
+            remapper = Remapper(layer_for(size, file))
+        if len(files) > 1 or is_video(file):
+            remapper.keep_map()
+        return remapper(image)
+
     failures = []
-    for file in tqdm(files, "Undistorting", leave=False, disable=None):
+    for file in tqdm(files, "Undistorting", leave=False, disable=None if len(files) > 1 else True):
         try:
-            image = read_image(file)
-            size = image.shape[1], image.shape[0]
-            if layer is None or layer.source.image_size != size:
-                layer = layer_for(size, file)
-            write_image(out / writable_name(file), _warped(layer, image))
+            if is_video(file):
+                chosen = itertools.islice(frames(file), *((None,) if span is None else (span.start, span.stop)))
+                total = frame_count(file) if span is None else len(span)
+                bar = tqdm(chosen, "Undistorting", total, leave=False, disable=None, unit=" frames")
+                write_video(out / output_name(file), (warp(frame, file) for _, frame in bar), like=file)
+            else:
+                write_image(out / output_name(file), warp(read_image(file), file))
         except CalibrationError as error:
             failures.append(error)
     return failures
 
 
-def require_no_failures(failures: list[CalibrationError], total: int) -> None:
+def require_no_failures(failures: list[CalibrationError], files: list[Path]) -> None:
+    total = len(files)
     if 1 < len(failures) < total:
         print("\n".join(map(str, failures[1:])), file=sys.stderr)
     if failures:
-        raise CalibrationError(f"{len(failures)} of {counted(total, 'image')} could not be undistorted. {failures[0]}")
+        raise CalibrationError(f"{len(failures)} of {amount(files)} could not be undistorted. {failures[0]}")

@@ -63,11 +63,11 @@ class BoardErrors(NamedTuple):
         offsets = _normal(generator, *points.shape) * sizes.offsets
         return cls((low + high) / 2, half_size.clamp(min=1e-9 * width), bends * width, offsets * width)
 
-    def bulge(self, points: Tensor, view: int | None = None) -> Tensor:
-        """Return how far the bends move nominal points, in one view ``(..., 3)`` or in all ``(V, N, 3)``."""
+    def bulge(self, points: Tensor) -> Tensor:
+        """Return how far the bends move nominal points ``(N, 3)`` in each view, or ``(..., 3)`` if there is one."""
         x, y = ((points - self.centre)[..., :2] / self.half_size).unbind(-1)
         terms = torch.stack([1.5 * x * x - 0.5, x * y, 1.5 * y * y - 0.5], -1)
-        heights = self.bends @ terms.T if view is None else terms @ self.bends[view]
+        heights = torch.tensordot(self.bends, terms, ([-1], [-1]))
         return torch.nn.functional.pad(heights[..., None], (2, 0))
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlens import limits
 from torchlens.errors import CalibrationError, counted
 from torchlens.geometry.camera import checked_size
+from torchlens.models.coefficients import positive_number
 
 
 def _double(values: Any) -> Tensor:
@@ -72,9 +73,17 @@ class Observations:
         remarks: What went wrong while gathering them, to be repeated in the calibration's warnings.
         origin_known: A boolean per view. False says that the points are right relative to each other, but that
             it is unknown which part of the target they are, as on a chessboard that runs off the image.
+        velocities: ``(N, 2)`` per view, for the frames of a video: each point's motion, in pixels per frame.
+        accelerations: The change of those velocities per frame. They make the correction of fast motion more exact.
+        frame_rate: That video's frames per second.
 
     The attributes of the same names are padded to ``(V, N, ...)``, in float64.
     """
+
+    # Older pickles lack these.
+    velocities: Tensor | None = None
+    accelerations: Tensor | None = None
+    frame_rate: float | None = None
 
     def __init__(
         self,
@@ -89,6 +98,9 @@ class Observations:
         point_ids: Any = None,
         remarks: Sequence[str] = (),
         origin_known: Any = None,
+        velocities: Any = None,
+        accelerations: Any = None,
+        frame_rate: float | None = None,
     ) -> None:
         self.image_size = checked_size(image_size)
         pixels, lengths = _padded("image_points", image_points, (2,))
@@ -129,6 +141,14 @@ class Observations:
         self.origin_known = _double([1] * count if origin_known is None else origin_known).to(device) != 0
         if self.origin_known.shape != (count,):
             raise CalibrationError(f"origin_known needs a boolean for each of the {count} views.")
+        if velocities is None and accelerations is not None:
+            raise CalibrationError("accelerations are of no use without velocities.")
+        for name, motion in (("velocities", velocities), ("accelerations", accelerations)):
+            if motion is not None:
+                motion = matching(name, motion, (2,))
+                self._require(name, motion.isfinite().all(-1), "is NaN or infinite")
+                setattr(self, name, torch.where(self.seen[..., None], motion, 0.0))
+        self.frame_rate = None if frame_rate is None else positive_number("frame_rate", frame_rate)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -169,6 +189,13 @@ class Observations:
                 {name: change(value) for name, value in vars(self).items() if isinstance(value, Tensor)}
             )
         return twin
+
+    def _motion(self) -> Tensor | None:
+        """Return the velocities and then the accelerations, ``(V, N, 4)``, if there are any."""
+        if self.velocities is None:
+            return None
+        second = torch.zeros_like(self.velocities) if self.accelerations is None else self.accelerations
+        return torch.cat([self.velocities, second], -1).detach()
 
     @property
     def point_count(self) -> int:

@@ -62,10 +62,10 @@ def _window(camera: Camera, pose: Tensor, paper: tuple[float, ...], margin: int)
 def _hits(rays: Tensor, pose: Tensor, paper: tuple[float, ...], pupil: Pupil | None, shape: Shape | None) -> Tensor:
     """Intersect rays with the target, as (x, y, 1) in its nominal geometry. A point behind the camera is negated."""
     rays = rays.double()
-    rotation = pose[:3, :3]
-    origins, directions = -pose[:3, 3] @ rotation, rays @ rotation
+    rotation = pose[..., :3, :3]  # There may be a pose for each row.
+    origins, directions = -pose[..., None, :3, 3] @ rotation, rays @ rotation
     if pupil is not None:
-        origins = origins + pupil.along(rays)[..., None] * rotation[2]
+        origins = origins + pupil.along(rays)[..., None] * rotation[..., 2:, :]
     low = rays.new_tensor([*paper[:2], 0])
     bulge = torch.zeros_like(rays)
     high = low + rays.new_tensor([*paper[2:], 0])
@@ -86,6 +86,12 @@ def _texels(texture: Tensor, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
     return texture.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
+def _sample_offsets(samples: int) -> Tensor:
+    """Return positions within a pixel. A Fibonacci lattice has a distinct one on each axis for every sample."""
+    order = torch.arange(samples)
+    return torch.stack([order, (order * _GOLDEN % 1).argsort().argsort()], -1).add(0.5) / samples - 0.5
+
+
 @torch.no_grad()
 def photograph(
     camera: Camera, poses: Poses, target: Target, samples: int, pupil: Pupil | None, shape: Shape | None
@@ -100,9 +106,7 @@ def photograph(
     fast = camera.with_values({}).float()
     grid = fast.pixel_grid()
     images = [torch.full(grid.shape[:2], BACKGROUND) for _ in planes]
-    # A Fibonacci lattice has a distinct position on each axis for every sample.
-    order = torch.arange(samples)
-    offsets = torch.stack([order, (order * _GOLDEN % 1).argsort().argsort()], -1).add(0.5) / samples - 0.5
+    offsets = _sample_offsets(samples)
     shares = (texture - BACKGROUND) / samples
     for offset in offsets:
         rays, valid = fast.unproject(grid + offset)
@@ -118,3 +122,45 @@ def photograph(
             image[window].add_(_texels(shares, *hits))
     lit = fast.unproject(grid)[1]
     return [image.mul_(lit) for image in images]
+
+
+def exposure_moments(samples: int) -> Tensor:
+    """Return each sample's moment in the exposure, from -0.5 to 0.5. They are unrelated to its place in the pixel."""
+    return (torch.arange(samples, dtype=torch.float64) * math.sqrt(2) % 1).argsort().argsort().add(0.5) / samples - 0.5
+
+
+class MovingScene:
+    """Renders a target that has a pose for each sample and for each row of the image."""
+
+    def __init__(self, target: Target, samples: int, pupil: Pupil | None) -> None:
+        texture, self._to_texels = _texture(target)
+        self._shares = (texture - BACKGROUND) / samples
+        self._offsets = _sample_offsets(samples)
+        self._paper = target.artwork().paper
+        self._pupil = pupil
+        self._camera: Camera | None = None
+
+    def _trace(self, camera: Camera) -> None:
+        if camera is not self._camera:
+            self._camera = camera
+            fast = camera.with_values({}).float()
+            rays, valid = fast.unproject(fast.pixel_grid() + self._offsets[:, None, None])
+            self._rays = (rays * valid[..., None]).mT.contiguous()  # (S, H, 3, W)
+            self._lit = valid.all(0)
+
+    @torch.no_grad()
+    def photograph(self, camera: Camera, poses: Tensor, shape: Shape | None) -> Tensor:
+        """Return the irradiance ``(H, W)``, from the poses ``(S, H, 4, 4)``."""
+        self._trace(camera)
+        planes = poses[..., :3, [0, 1, 3]]
+        homographies = (self._to_texels @ torch.linalg.inv(planes)).float()
+        middle = planes[len(planes) // 2, planes.shape[1] // 2]
+        rows, columns = _window(camera, middle, self._paper, max(camera.image_size) // 12)
+        image = torch.full(self._lit.shape, BACKGROUND)
+        for rays, pose, homography in zip(self._rays[:, rows, :, columns], poses[:, rows], homographies[:, rows]):
+            if self._pupil is None and shape is None:
+                hits = homography @ rays
+            else:
+                hits = self._to_texels @ _hits(rays.mT, pose, self._paper, self._pupil, shape).mT
+            image[rows, columns].add_(_texels(self._shares, *hits.unbind(1)))
+        return image.mul_(self._lit)

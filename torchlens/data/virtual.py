@@ -14,6 +14,7 @@ from torchlens.data.handheld import BoardErrors, Handheld, as_handheld, draw_cam
 from torchlens.data.observations import Observations
 from torchlens.data.sensor import Sensor
 from torchlens.data.targets import AprilGrid, Chessboard, Target
+from torchlens.data.virtual_video import Trajectory, VirtualVideo
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
@@ -163,17 +164,30 @@ class VirtualCamera:
 
     def observe(self, noise: float = 0.0) -> Observations:
         """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
-        if not 0 <= noise < math.inf:
-            raise CalibrationError(f"noise is a standard deviation in pixels, not {noise}.")
         points = self._deformed_points(self.target_shape)
         cameras = None
         if self._board is not None and self._view_cameras is not None:
             points = points + self._board.offsets + self._board.bulge(self.points)
             cameras = self.camera.with_vector(self._view_cameras)
-        pixels, valid = self._project(self.poses(points), cameras)
+        return self._with_noise(*self._project(self.poses(points), cameras), noise)
+
+    def _with_noise(self, pixels: Tensor, valid: Tensor, noise: float) -> Observations:
+        if not 0 <= noise < math.inf:
+            raise CalibrationError(f"noise is a standard deviation in pixels, not {noise}.")
         seen = valid & self.camera.contains(pixels)
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)
+
+    def video(self, frames: int = 200, *, readout: float = 0.0, exposure: float = 0.2) -> VirtualVideo:
+        """Return a hand-held video that passes near each of the poses in turn. It has ``observe`` and ``render``.
+
+        Args:
+            frames: Its length. Fewer frames, or more views, make the motion faster.
+            readout: The time from the first row to the last, in frames. Zero is a global shutter.
+            exposure: The time for which each row is exposed, in frames, which gives motion blur.
+        """
+        trajectory = Trajectory.through(self.poses, self.points, frames, self.generator)
+        return VirtualVideo(self, trajectory, frames, readout, exposure, 0.0, torch.eye(4, dtype=torch.float64))
 
     def render(
         self,
@@ -195,29 +209,34 @@ class VirtualCamera:
             noise: In grey levels.
             jpeg: A quality from 1 to 100, to compress the images with.
         """
+        target = self._printed_target()
+        sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
+        blurs = self._blurs(blur)
+        scenes = self._scenes(target, whole_number("samples", samples, 1))
+        return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
+
+    def _printed_target(self) -> Target:
         if not isinstance(self.target, Target):
             raise CalibrationError("Only a printed target can be rendered, not bare points.")
         if self.target_shape is not None and not callable(self.target_shape):
             raise CalibrationError(
                 "To be rendered, target_shape must be a function, since it is needed between the points."
             )
-        sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
-        blurs = self._blurs(blur)
-        scenes = self._scenes(self.target, whole_number("samples", samples, 1))
-        return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
+        return self.target
+
+    def _shape_with(self, bends: Tensor) -> rendering.Shape:
+        """Return the shape of the hand-held board when it has these bends ``(3,)``."""
+        assert self._board is not None
+        board = self._board._replace(bends=bends)
+        return lambda points: (points if self.target_shape is None else self.target_shape(points)) + board.bulge(points)
 
     def _scenes(self, target: Target, samples: int) -> Iterator[Tensor]:
-        board = self._board
-        if board is None or self._view_cameras is None:
+        if self._board is None or self._view_cameras is None:
             yield from rendering.photograph(self.camera, self.poses, target, samples, self.pupil, self.target_shape)
             return
-        for view, values in enumerate(self._view_cameras):
-
-            def shape(points: Tensor, view: int = view) -> Tensor:
-                return (points if self.target_shape is None else self.target_shape(points)) + board.bulge(points, view)
-
-            camera = self.camera.with_vector(values)
-            yield from rendering.photograph(camera, self.poses[[view]], target, samples, self.pupil, shape)
+        for view, (values, bends) in enumerate(zip(self._view_cameras, self._board.bends)):
+            camera, pose = self.camera.with_vector(values), self.poses[[view]]
+            yield from rendering.photograph(camera, pose, target, samples, self.pupil, self._shape_with(bends))
 
     def _blurs(self, blur: float | Sequence[float]) -> list[float]:
         if not isinstance(blur, Sequence):

@@ -14,7 +14,8 @@ from torchlens.data.handheld import BoardErrors, Handheld, as_handheld
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.data.virtual import VirtualCamera
-from torchlens.errors import CalibrationError
+from torchlens.data.virtual_video import Trajectory, VirtualVideo
+from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.models.coefficients import whole_number
@@ -133,6 +134,30 @@ class VirtualRig:
                     values[flipped] = values[flipped][:, order]
             views[name] = seen[visible]
         return views
+
+    def video(
+        self,
+        frames: int = 200,
+        *,
+        readout: float | Mapping[str, float] = 0.0,
+        time_offsets: Mapping[str, float] | None = None,
+        exposure: float = 0.2,
+    ) -> dict[str, VirtualVideo]:
+        """Return each camera's video of one motion, as ``VirtualCamera.video`` does. ``readout`` may be by name.
+
+        ``time_offsets`` are in frames, by name: a camera's frame n is taken at the time n + offset.
+        """
+        time_offsets = time_offsets or {}
+        for name in {*time_offsets, *(readout if isinstance(readout, Mapping) else ())} - self.cameras.keys():
+            raise unknown("camera", name, self.cameras)
+        trajectory = Trajectory.through(self.poses, self.cameras[self.rig.names[0]].points, frames, self.generator)
+        videos = {}
+        for (name, each), extrinsics in zip(self.cameras.items(), self.rig.poses.matrices):
+            own = readout.get(name, 0.0) if isinstance(readout, Mapping) else readout
+            videos[name] = VirtualVideo(
+                each, trajectory, frames, own, exposure, time_offsets.get(name, 0.0), extrinsics
+            )
+        return videos
 
     def render(
         self,

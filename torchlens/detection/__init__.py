@@ -5,6 +5,8 @@ from torchlens.detection.frame_selection import select_common_frames, synchronis
 from torchlens.detection.guided_refinement import UNREFINED
 from torchlens.detection.image_source import Images, ImageSource, find_files
 from torchlens.detection.images import find_images, is_image, read_image, writable_name, write_image
+from torchlens.detection.motion import with_velocities
+from torchlens.detection.opencv import cv2
 from torchlens.detection.photographs import Photograph
 from torchlens.detection.search import detect, detect_in_images
-from torchlens.detection.videos import is_video
+from torchlens.detection.videos import frame_count, frames, is_video, writable_video_name, write_video

@@ -37,6 +37,7 @@ class SearchedImage(NamedTuple):
     missed: np.ndarray = np.zeros((0, 2))
     clockwise: bool | None = None  # the direction of the rotation that takes the file to the sensor's orientation
     sharpness: float = 0.0  # of the target, in a frame of a video
+    motion: np.ndarray | None = None  # (N, 4): the velocity and the acceleration of each of the target's points
 
     def rotated(self, clockwise: bool) -> "SearchedImage":
         assert self.detection is not None
@@ -73,7 +74,9 @@ class Detections:
 
     def observations(self, detections: Mapping[str, Detection] | None = None) -> Observations:
         """Return the observations of the images that are used, or of the given detections."""
+        motion = None if detections is not None else self._motion()
         detections = self.used if detections is None else detections
+        rates = {video.frame_rate for video in self.source.videos.values()}
         by_reason = defaultdict(list)
         for name, image in self.images.items():
             if image.skipped:
@@ -88,7 +91,16 @@ class Detections:
             names=list(detections),
             remarks=[*self.remarks, *skips],
             origin_known=[each.origin_known for each in detections.values()],
+            velocities=None if motion is None else motion[..., :2],
+            accelerations=None if motion is None else motion[..., 2:],
+            frame_rate=rates.pop() if len(rates) == 1 else None,
         )
+
+    def _motion(self) -> np.ndarray | None:
+        found = [self.images[name].motion for name in self.used]
+        if all(each is None for each in found):
+            return None
+        return np.stack([np.zeros((len(self.target.points), 4)) if each is None else each for each in found])
 
     def refine(self, camera: Camera, poses: Mapping[str, RigidTransform]) -> dict[str, "Detections"]:
         """Measure the images that have a pose again, through the camera. Return the result of each window."""

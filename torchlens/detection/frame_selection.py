@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from torchlens.detection.detections import Detections
 from torchlens.detection.image_source import ImageSource, shortlist
-from torchlens.errors import counted
+from torchlens.detection.videos import Video
+from torchlens.errors import CalibrationError, counted, listed
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,13 @@ class FrameSelectionOptions:
         max_frames: The most frames that are used, for each camera.
         min_sharpness: A frame is too blurred under this share of the upper quartile of the sharpness.
         min_motion: Two frames are duplicates unless the target's outline moves by this share of the diagonal.
+        max_drift: In frames. Different frame rates may take a rig's videos this far out of step by their end.
     """
 
     max_frames: int = 40
     min_sharpness: float = 0.7
     min_motion: float = 0.015
+    max_drift: float = 0.25
 
 
 FRAME_SELECTION = FrameSelectionOptions()
@@ -34,14 +38,15 @@ _SharpFrames = dict[str, tuple[float, np.ndarray]]
 
 
 def synchronise_videos(sources: Mapping[str, ImageSource]) -> dict[str, ImageSource]:
-    """Search the same frames for every camera. Each camera's n-th video is taken to start together with the others'."""
+    """Search the frames of the same numbers in every camera's n-th video. Refuse videos that cannot stay in step."""
     sources = dict(sources)
-    videos = {name: list(source.sharpness_by_video) for name, source in sources.items()}
+    videos = {name: list(source.videos) for name, source in sources.items()}
     for index in range(max(map(len, videos.values()), default=0)):
         together = {name: paths[index] for name, paths in videos.items() if index < len(paths)}
+        _require_one_frame_rate({path: sources[name].videos[path] for name, path in together.items()})
         total = dict[int, float]()
         for name, path in together.items():
-            sharpness = sources[name].sharpness_by_video[path]
+            sharpness = sources[name].videos[path].sharpness
             typical = float(np.median(list(sharpness.values()))) + 1e-9
             total |= {number: total.get(number, 0.0) + value / typical for number, value in sharpness.items()}
         for name, path in together.items():
@@ -49,11 +54,28 @@ def synchronise_videos(sources: Mapping[str, ImageSource]) -> dict[str, ImageSou
     return sources
 
 
+def _require_one_frame_rate(videos: Mapping[Path, Video]) -> None:
+    if len(videos) < 2:
+        return
+    advice = "Record all cameras at one constant frame rate, or give photographs of a target that is held still."
+    for path, video in videos.items():
+        if video.repeats_regularly:
+            raise CalibrationError(
+                f"{path} has repeated frames ({video.repeats} of {video.length}), so it was converted from a lower "
+                f"frame rate, and the time of each frame is unknown. {advice}"
+            )
+    rates = {path: video.frame_rate for path, video in videos.items() if video.frame_rate is not None}
+    length = min(video.length for video in videos.values())
+    if rates and (max(rates.values()) / min(rates.values()) - 1) * length > FRAME_SELECTION.max_drift:
+        named = listed(f"{path} has {rate:.5g}" for path, rate in rates.items())
+        raise CalibrationError(f"The videos have different frame rates: {named} frames per second. {advice}")
+
+
 def select_common_frames(
     cameras: Mapping[str, Detections], frames: Mapping[str, Mapping[str, str]]
 ) -> dict[str, Detections]:
     """Keep only the chosen frames of each video. ``frames`` names each image's frame; a single camera needs none."""
-    filmed = {name: each for name, each in cameras.items() if each.source.sharpness_by_video}
+    filmed = {name: each for name, each in cameras.items() if each.source.videos}
     names = {name: frames.get(name) or {view: view for view in each.images} for name, each in filmed.items()}
     sharp = {name: _sharp_frames(each, names[name]) for name, each in filmed.items()}
     chosen = _distinct_frames(list(sharp.values()))
@@ -62,7 +84,7 @@ def select_common_frames(
         kept = chosen & sharp[name].keys()
         is_frame = camera.source.is_frame
         images = {view: each for view, each in camera.images.items() if names[name][view] in kept or not is_frame(view)}
-        length = counted(sum(map(len, camera.source.sharpness_by_video.values())), "frame")
+        length = counted(sum(video.length for video in camera.source.videos.values()), "frame")
         note = f"Chose {len(kept)} of {length}, which are sharp and show the target in different places."
         selected[name] = replace(camera, images=images, notes=(*camera.notes, note))
     return selected

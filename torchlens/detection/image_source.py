@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlens.detection import videos
 from torchlens.detection.images import find_images, is_image, read_image, to_grey
+from torchlens.detection.videos import Video
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, natural_order
 from torchlens.models.coefficients import whole_number
@@ -47,10 +48,10 @@ def find_files(sources: Iterable[PathLike]) -> list[Path]:
 
 @dataclass(frozen=True)
 class ImageSource:
-    """The ``sources`` by name, in order, and the sharpness of every frame of each video."""
+    """The ``sources`` by name, in order, and what is known of each video."""
 
     sources: dict[str, Path | VideoFrame | np.ndarray]
-    sharpness_by_video: dict[Path, dict[int, float]]
+    videos: dict[Path, Video]
     progress: bool | None
     workers: int
 
@@ -62,19 +63,19 @@ class ImageSource:
             arrays = (image.detach().cpu().numpy() if isinstance(image, Tensor) else image for image in given)
             return cls({str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers)
         files = find_files(given)
-        sharpness_by_video = {}
+        scanned = {}
         distinct = len({file.name for file in files}) == len(files)
         sources: dict[str, Path | VideoFrame | np.ndarray] = {}
         for file in files:
             name = file.name if distinct else str(file)
             if videos.is_video(file):
-                sharpness_by_video[file] = videos.sharpness_by_frame(file, progress)
+                scanned[file] = Video.scan(file, progress)
                 sources |= {
-                    f"{name}:{number}": VideoFrame(file, number) for number in shortlist(sharpness_by_video[file])
+                    f"{name}:{number}": VideoFrame(file, number) for number in shortlist(scanned[file].sharpness)
                 }
             else:
                 sources[name] = file
-        return cls(sources, sharpness_by_video, progress, workers)
+        return cls(sources, scanned, progress, workers)
 
     def with_frames(self, video: Path, numbers: Iterable[int]) -> "ImageSource":
         """Return the source with these frames of one of its videos, in place of its own choice."""
@@ -85,7 +86,7 @@ class ImageSource:
         frames = {
             f"{label}:{number}": VideoFrame(video, number)
             for number in numbers
-            if number in self.sharpness_by_video[video]
+            if number in self.videos[video].sharpness
         }
         return replace(self, sources={name: each for name, each in self.sources.items() if name not in own} | frames)
 
@@ -105,7 +106,7 @@ class ImageSource:
         """Decode the frames of videos here, in order. Image files are left to the threads."""
         chosen = {name: self.sources[name] for name in names}
         yield from ((name, source) for name, source in chosen.items() if not isinstance(source, VideoFrame))
-        for video in self.sharpness_by_video:
+        for video in self.videos:
             own = {s.number: name for name, s in chosen.items() if isinstance(s, VideoFrame) and s.video == video}
             if own:
                 yield from ((own[number], frame) for number, frame in videos.frames(video, own))

@@ -13,6 +13,7 @@ from torchlens.detection.finders.detection import SearchResult
 from torchlens.detection.frame_selection import select_common_frames
 from torchlens.detection.image_source import Images, ImageSource
 from torchlens.detection.images import to_bytes
+from torchlens.detection.motion import with_velocities
 from torchlens.errors import CalibrationError, counted, listed
 
 
@@ -46,7 +47,7 @@ def detect(
     if not isinstance(target, Target):
         raise CalibrationError(f"Cannot detect {target!r}. Use a Chessboard, Charuco, CircleGrid or AprilGrid.")
     detections = detect_in_images(ImageSource.open(images, progress, workers), target, partial=partial)
-    return select_common_frames({"": detections}, {})[""].observations()
+    return with_velocities(select_common_frames({"": detections}, {})[""]).observations()
 
 
 def detect_in_images(

@@ -1,6 +1,9 @@
-"""Reading a video, and measuring how sharp its frames are."""
+"""Reading and writing videos, and measuring how sharp their frames are and when they were taken."""
 
-from collections.abc import Collection, Iterator
+import os
+import uuid
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +11,17 @@ import numpy as np
 from torchlens import limits
 from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError
+from torchlens.files import make_folder
 
 SUFFIXES = ".mp4 .m4v .mov .avi .mkv .webm .mjpeg .mjpg .mpg .mpeg .wmv .mts .h264".split()  # noqa: SIM905
+# These streams have no container, and so no frame rate. OpenCV reports 25 for all of them.
+_RAW_STREAMS = (".mjpeg", ".mjpg", ".h264")
+# The containers that are written, each with the codecs that a copy keeps.
+_WRITABLE = {".mp4": (), ".m4v": (), ".mov": ("MJPG",), ".avi": ("MJPG", "FFV1", "HFYU"), ".mkv": ("MJPG", "FFV1")}
+# In grey levels of a reduced frame: the most that compression changes a repeat by, and the least that motion gives.
+_MAX_REPEAT_CHANGE, _MIN_MOTION_CHANGE = 6.0, 40.0
+# If more than this share of the frames are repeats, they are no occasional stalls.
+_REGULAR_REPEATS = 0.05
 
 
 def is_video(path: Path) -> bool:
@@ -18,6 +30,11 @@ def is_video(path: Path) -> bool:
 
 def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[int, np.ndarray]]:
     """Yield numbered frames in the sensor's orientation. They are read in order, since seeking is unreliable."""
+    return ((number, frame) for number, frame, _ in _decode(path, wanted))
+
+
+def _decode(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[int, np.ndarray, float]]:
+    """Also yield each frame's time stamp, in milliseconds."""
     capture = cv2.VideoCapture(str(path.absolute()))
     number = 0
     try:
@@ -29,7 +46,7 @@ def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[
             if wanted is None or number in wanted:
                 done, frame = capture.retrieve()
                 if done:
-                    yield number, frame
+                    yield number, frame, capture.get(cv2.CAP_PROP_POS_MSEC)
             number += 1
     finally:
         capture.release()
@@ -37,17 +54,145 @@ def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[
         raise CalibrationError(f"{path} cannot be decoded as a video. It is damaged, or its codec is not OpenCV's.")
 
 
-def sharpness_by_frame(path: Path, progress: bool | None) -> dict[int, float]:
-    """Return the standard deviation of each frame's Laplacian, by the frame's number."""
-    from tqdm import tqdm
+@dataclass(frozen=True)
+class Video:
+    """What one pass over a video found.
 
-    hidden = None if progress is None else not progress
-    sharpness = {}
-    for number, frame in tqdm(frames(path), "Reading the video", leave=False, disable=hidden, unit=" frames"):
-        step = max(frame.shape[1] // 640, 1)
-        small = cv2.resize(frame[..., 1], None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
-        sharpness[number] = cv2.meanStdDev(cv2.Laplacian(small, cv2.CV_16S, ksize=3))[1].item()
-    return sharpness
+    Attributes:
+        sharpness: The standard deviation of each frame's Laplacian, by the frame's number. Repeats are left out.
+        times: When each of those frames was taken, in frames.
+        frame_rate: In frames per second, if the file states it.
+        repeats: The number of frames that only repeat the one before, while the scene moves.
+    """
+
+    sharpness: dict[int, float]
+    times: dict[int, float]
+    frame_rate: float | None
+    repeats: int
+
+    @classmethod
+    def scan(cls, path: Path, progress: bool | None) -> "Video":
+        from tqdm import tqdm
+
+        hidden = None if progress is None else not progress
+        sharpness, stamps, changes = {}, [], []
+        before = None
+        for number, frame, stamp in tqdm(
+            _decode(path), "Reading the video", leave=False, disable=hidden, unit=" frames"
+        ):
+            step = max(frame.shape[1] // 640, 1)
+            small = cv2.resize(frame[..., 1], None, fx=1 / step, fy=1 / step, interpolation=cv2.INTER_AREA)
+            sharpness[number] = cv2.meanStdDev(cv2.Laplacian(small, cv2.CV_16S, ksize=3))[1].item()
+            tiny = cv2.resize(small, (small.shape[1] // 4 or 1, small.shape[0] // 4 or 1), interpolation=cv2.INTER_AREA)
+            changes.append(
+                255.0 if before is None or before.shape != tiny.shape else cv2.norm(tiny, before, cv2.NORM_INF)
+            )
+            stamps.append(stamp)
+            before = tiny
+        is_new = ~_repeats(np.array(changes))
+        numbers = np.array(list(sharpness), dtype=int)[is_new].tolist()
+        times, rate = _times(
+            np.array(stamps), is_new, None if path.suffix.lower() in _RAW_STREAMS else frame_rate(path)
+        )
+        return cls({n: sharpness[n] for n in numbers}, dict(zip(numbers, times.tolist())), rate, int((~is_new).sum()))
+
+    @property
+    def length(self) -> int:
+        return len(self.sharpness) + self.repeats
+
+    @property
+    def repeats_regularly(self) -> bool:
+        return self.repeats > _REGULAR_REPEATS * self.length
+
+    def neighbours(self, number: int) -> dict[int, float]:
+        """Return the two frames before one and the two after it, each with its time from that frame."""
+        near = [each for each in range(number - 8, number + 9) if each in self.times]
+        place = near.index(number)
+        return {
+            each: self.times[each] - self.times[number]
+            for each in near[max(place - 2, 0) : place + 3]
+            if each != number
+        }
+
+
+def _repeats(changes: np.ndarray) -> np.ndarray:
+    """Return which frames repeat the one before, from the largest change of a grey level in each."""
+    padded = np.pad(changes, 3)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 3).max(1, initial=0)
+    around = np.minimum(windows[: len(changes)], windows[4:])
+    # A target that comes to rest slows down first. After a repeat, or before it, the change is large at once.
+    adjacent = np.maximum(padded[2:-4], padded[4:-2])
+    return (changes <= _MAX_REPEAT_CHANGE) & (np.minimum(around, adjacent) > _MIN_MOTION_CHANGE)
+
+
+def _times(stamps: np.ndarray, is_new: np.ndarray, rate: float | None) -> tuple[np.ndarray, float | None]:
+    """Return the times of the new frames in frames, and the frame rate. ``stamps`` are the file's, in milliseconds."""
+    if (~is_new).sum() > _REGULAR_REPEATS * len(is_new):  # The file has a higher frame rate than the camera had.
+        return np.arange(is_new.sum(), dtype=float), rate and rate * float(is_new.mean())
+    steps = np.diff(stamps)
+    if len(steps) == 0 or not (steps > 0).all():
+        return np.flatnonzero(is_new).astype(float), rate
+    # Stamps are rounded, so a step counts as whole frames. That keeps the gaps where frames were dropped.
+    whole_steps = np.maximum((steps / np.median(steps)).round(), 1)
+    return np.r_[0, whole_steps.cumsum()][is_new], rate and rate * float(whole_steps.mean())
+
+
+def _property(path: Path, key: int) -> float:
+    capture = cv2.VideoCapture(str(path.absolute()))
+    try:
+        return float(capture.get(key))
+    finally:
+        capture.release()
+
+
+def frame_rate(path: Path) -> float | None:
+    """Return the mean number of frames per second, if the file states it."""
+    rate = _property(path, cv2.CAP_PROP_FPS)
+    return rate if 0 < rate < 1e5 else None
+
+
+def frame_count(path: Path) -> int | None:
+    """Return the number of frames that the file states, which may be wrong."""
+    count = _property(path, cv2.CAP_PROP_FRAME_COUNT)
+    return int(count) if 0 < count < 1e9 else None
+
+
+def writable_video_name(path: Path) -> str:
+    """Return the name under which a changed copy is written. A container that OpenCV cannot write becomes MP4."""
+    return path.name if path.suffix.lower() in _WRITABLE else f"{path.stem}.mp4"
+
+
+def write_video(path: Path, images: Iterable[np.ndarray], like: Path) -> int:
+    """Write BGR frames, whole or not at all, at the frame rate of the video ``like``. Return their number.
+
+    The codec is that video's if OpenCV can write it into this container, and otherwise MPEG-4.
+    """
+    codec = (int(_property(like, cv2.CAP_PROP_FOURCC)) % 2**32).to_bytes(4, "little").decode("latin-1").upper()
+    codec = codec if codec in _WRITABLE[path.suffix.lower()] else "mp4v"
+    make_folder(path.parent)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.part{path.suffix.lower()}").absolute()
+    writer = None
+    count = 0
+    try:
+        for image in images:
+            if writer is None:
+                size = image.shape[1], image.shape[0]
+                writer = cv2.VideoWriter(str(temporary), cv2.VideoWriter_fourcc(*codec), frame_rate(like) or 25.0, size)
+            if not writer.isOpened():
+                raise CalibrationError(f"Cannot write {path}: OpenCV has no {codec} encoder for frames of this size.")
+            writer.write(image)
+            count += 1
+        if writer is None:
+            raise CalibrationError(f"{like} has no frames to write.")
+        writer.release()
+        if frame_count(temporary) not in (count, None):
+            raise CalibrationError(f"Cannot write all of {path}. Is the disk full?")
+        os.replace(temporary, path)
+    finally:
+        if writer is not None:
+            writer.release()
+        temporary.unlink(missing_ok=True)
+    return count
 
 
 def target_sharpness(grey: np.ndarray, pixels: np.ndarray) -> float:

@@ -39,6 +39,7 @@ class Calibrate(nn.Module):
         outlier_threshold: float | None = None,
         max_iterations: int | None = None,
         uncertainty: Uncertainty = "auto",
+        rolling_shutter: bool | None = None,
     ) -> None:
         super().__init__()
         self.options = dict(vars(CalibrationOptions.from_arguments(locals())))

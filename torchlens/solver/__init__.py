@@ -1,6 +1,6 @@
 """Nonlinear least squares over a chain of stages. It knows nothing of model selection, outliers or messages.
 
-    target point --board deformation--> --view pose--> --extrinsics--> --entrance pupil--> --camera--> pixel
+    target point --board deformation--> --view pose--> --extrinsics--> --entrance pupil--> --camera--> --timing--> pixel
 
 A :class:`Problem` is the chain, the views and the list of free parameters. A :class:`State` holds the parameter
 values. A :class:`RigProblem` joins the problems of several cameras.
@@ -21,6 +21,7 @@ from torchlens.solver.stages.offsets import PointOffsets, find_points, unique_po
 from torchlens.solver.stages.pose import ViewPose
 from torchlens.solver.stages.projection import FixedProjection
 from torchlens.solver.stages.pupil import PupilStage
+from torchlens.solver.stages.timing import READOUT, TIME_OFFSET, ReadoutDirection, TimeShift
 from torchlens.solver.step import apply_step, compute_step
 from torchlens.solver.uncertainty import Covariance, estimate_covariance, standard_deviations
 from torchlens.solver.views import PLANAR_THICKNESS, State, Views, shuffle_keys, typical_weight

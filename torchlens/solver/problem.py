@@ -83,9 +83,10 @@ class Problem:
         free: Iterable[Group] = (),
         target_stages: Sequence[Stage] = (),
         pupil: bool = False,
+        image_stages: Sequence[Stage] = (),
     ) -> "Problem":
         """Build the usual chain. ``free`` lists groups of free parameters; those of one group are tied together."""
-        stages = (*target_stages, ViewPose(), *([PupilStage()] if pupil else []), CameraStage(camera))
+        stages = (*target_stages, ViewPose(), *([PupilStage()] if pupil else []), CameraStage(camera), *image_stages)
         free = tuple(free)
         return cls(stages, Layout(stages, free, local=bool(free)), views)
 
@@ -211,6 +212,8 @@ class Problem:
             batch = Batch(
                 points[rows], pixels[:, rows], None if plain else weight[rows], centroid[rows], inverse_focus[rows]
             )
+            if views.motion is not None:
+                batch = batch._replace(motion=views.motion.flatten(0, 1)[rows])
             chunks.append(_Chunk(rows, batch, [stage.bound(batch) for stage in self.stages]))
         return chunks
 

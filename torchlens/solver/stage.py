@@ -20,6 +20,7 @@ class Batch(NamedTuple):
     weight: Tensor | None  # (M, N); None if all are 1
     centroid: Tensor  # (M, 3)
     inverse_focus: Tensor  # (M,)
+    motion: Tensor | None = None  # (M, 4, N), as in Views
 
 
 class Values(NamedTuple):

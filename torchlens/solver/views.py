@@ -91,6 +91,7 @@ class Views(NamedTuple):
     axes: Tensor  # (T, V, 3, 3): the principal axes of the points as columns, the thinnest last
     extent: Tensor  # (T, V, 3): the RMS size along each axis
     inverse_focus: Tensor  # (T, V)
+    motion: Tensor | None = None  # (T, V, 4, N): for a video, each pixel's velocity and acceleration, per frame
 
     @classmethod
     def from_points(cls, points: Tensor, pixels: Tensor, weight: Tensor, seen: Tensor) -> "Views":
@@ -117,6 +118,8 @@ class Views(NamedTuple):
         views = cls.from_points(points, pixels, weight, observations.seen)
         if observations.focus is not None:
             views = views._replace(inverse_focus=1 / observations.focus.detach()[None])
+        if (motion := observations._motion()) is not None:
+            views = views._replace(motion=motion.mT.contiguous()[None])
         return views if trials == 1 else views._map(lambda t: t[0].unflatten(0, (trials, -1)))
 
     @classmethod
@@ -130,10 +133,14 @@ class Views(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence["Views"]) -> "Views":
         """Join views that have the same number of points."""
-        return cls(*(torch.cat(tensors, 1) for tensors in zip(*parts)))
+        if all(part.motion is None for part in parts):
+            return cls(*(torch.cat(tensors, 1) for tensors in zip(*(part[:-1] for part in parts))))
+        still = (part._replace(motion=part.u.new_zeros(*part.u.shape[:2], 4, part.u.shape[2])) for part in parts)
+        complete = (zeros if part.motion is None else part for part, zeros in zip(parts, still))
+        return cls(*(torch.cat(tensors, 1) for tensors in zip(*complete)))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Views":
-        return Views(*map(change, self))
+        return Views._make(None if part is None else change(part) for part in self)
 
     def select_trials(self, index: Any) -> "Views":
         return self._map(lambda t: t[index])
@@ -175,7 +182,8 @@ class Views(NamedTuple):
         keep = shuffle_keys(self.u, self.v).add_(self.weight == 0).topk(max_points, largest=False, sorted=False).indices
         u, v, weight = (t.gather(-1, keep) for t in (self.u, self.v, self.weight))
         points = self.points.gather(-1, keep[..., None, :].expand(-1, -1, 3, -1))
-        return self._replace(points=points, u=u, v=v, weight=weight)
+        motion = None if self.motion is None else self.motion.take_along_dim(keep[..., None, :], -1)
+        return self._replace(points=points, u=u, v=v, weight=weight, motion=motion)
 
     def sample_index(self, max_views: int) -> Tensor:
         """Return the indices ``(T, K)`` of at most ``max_views`` views, spread evenly along the image's diagonal."""

@@ -137,6 +137,7 @@ def fit(
     outlier_threshold: float | None = None,
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
+    rolling_shutter: PerCamera[bool | None] = None,
 ) -> Any:
     """Run ``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
 

@@ -78,6 +78,7 @@ class CalibrationModule(Run, pl.LightningModule):
         outlier_threshold: float | None = None,
         max_iterations: int | None = None,
         uncertainty: Uncertainty = "auto",
+        rolling_shutter: PerCamera[bool | None] = None,
     ) -> None:
         if optimizer not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)

@@ -42,7 +42,7 @@ class Run(nn.Module):
     def __init__(self, job: Job, data: Split, method: str, cold: bool) -> None:
         super().__init__()
         self._job = job = calibration.prepare(job)
-        self._frames = data.frame_names
+        self._frames = job.frames
         self.method = method
         self.validation = data.validation
         fit = Fit.at(*job.start)

@@ -12,6 +12,7 @@ import torch
 
 from torchlens.calibration import model_selection
 from torchlens.calibration.correlation import neighbour_correlation
+from torchlens.calibration.diagnostics.drift import drift_warnings
 from torchlens.calibration.job import CameraJob
 from torchlens.calibration.monotonicity import Folds
 from torchlens.calibration.result import Calibration
@@ -19,7 +20,7 @@ from torchlens.calibration.setup import ModelSetup
 from torchlens.calibration.uncertainty import REGIONS, undetermined_parameters
 from torchlens.errors import counted, listed
 from torchlens.files import natural_order
-from torchlens.solver import Fit, RigProblem
+from torchlens.solver import READOUT, Fit, RigProblem
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class WarningOptions:
         min_tilt: In degrees, between the views' planes and their mean. Parallel views leave the focal length open.
         min_independent_views: With fewer, the jackknife says little about the uncertainty.
         max_focal_std: The largest standard deviation of the focal length, as a share of it.
+        max_readout_std: The largest standard deviation of a readout, in frames.
         min_coverage: The smallest share of the image that the convex hull of the points may cover.
         max_empty_side: The widest strip with no point at any side, as a share of the image's width or height.
         good_coverage: Above this coverage, a named model's uncertainty map is not checked, since it takes as long as a
@@ -50,6 +52,7 @@ class WarningOptions:
     min_tilt: float = 4.0
     min_independent_views: int = 5
     max_focal_std: float = 0.02
+    max_readout_std: float = 0.25
     min_coverage: float = 0.4
     max_empty_side: float = 0.2
     good_coverage: float = 0.7
@@ -65,6 +68,8 @@ class WarningOptions:
 
 
 WARNINGS = WarningOptions()
+# How the warnings about the size and the structure of the residuals begin.
+OF_RESIDUALS = ("Structure is left", "The RMS reprojection error", "Bad views", "It seems that")
 # The convex hull is approximated by its extent in 16 directions, and is tested at an 18 x 12 grid of pixels.
 _DIRECTIONS = np.stack([function(np.arange(16) * (math.tau / 16)) for function in (np.cos, np.sin)])
 _GRID_EXTENTS = np.stack(np.meshgrid((np.arange(18) + 0.5) / 18, (np.arange(12) + 0.5) / 12), -1) @ _DIRECTIONS
@@ -90,6 +95,8 @@ def camera_warnings(result: Calibration, job: CameraJob, fit: Fit, folds: Folds)
         *_many_outliers(result, job.setup, len(index)),
         *_convergence_and_folds(fit, job.setup, folds),
         *_unmodelled(result, fit),
+        *drift_warnings(fit, result.observations.names),
+        *_uncertain_readout(result),
         *_degenerate_poses(result, job.setup, fit),
         *_undetermined(result, job.setup, fit),
         *(() if job.setup.is_camera_fixed else _coverage(result, job.setup, positions)),
@@ -181,6 +188,14 @@ def _unmodelled(result: Calibration, fit: Fit) -> Iterator[str]:
         yield "The views were taken at several focus settings, but this model has only one. Use model=focus."
 
 
+def _uncertain_readout(result: Calibration) -> Iterator[str]:
+    if result.readout is not None and not result.std[READOUT] < WARNINGS.max_readout_std:
+        yield (
+            f"The rolling shutter's readout is poorly determined: {result.readout:.2f} +- {result.std[READOUT]:.2g} "
+            "frames. The target moves too little to show it, so it does no harm either. Drop rolling_shutter."
+        )
+
+
 def _degenerate_poses(result: Calibration, setup: ModelSetup, fit: Fit) -> Iterator[str]:
     views = fit.problem.views
     if not result.std["fx"] or not views.planar.all():
@@ -266,8 +281,8 @@ def _residual_structure(
     elif correlation > WARNINGS.max_correlation and result.rms > 2 * noticeable:
         yield (
             "Structure is left in the residuals: those of neighbouring points have a correlation of "
-            f"{correlation:.2f}. The target may be bent or may have moved during exposure, or the model may be too "
-            f"simple. {_structure_advice(setup)}"
+            f"{min(correlation, 1):.2f}. The target may be bent or may have moved during exposure, or the model may "
+            f"be too simple. {_structure_advice(setup)}"
         )
     elif result.rms > max(WARNINGS.max_rms * diagonal, 1.0):
         yield (
@@ -287,6 +302,8 @@ def _bad_views(result: Calibration, residuals: np.ndarray, view: np.ndarray) -> 
 
 def _duplicates(result: Calibration, fit: Fit, pixels: np.ndarray, used: np.ndarray) -> Iterator[str]:
     """Views with nearly the same pose are neighbours when they are sorted by it. Their pixels then decide."""
+    if result.observations.velocities is not None:  # In a video the target may rest, which the jackknife allows for.
+        return
     centre = fit.problem.views.centroid[0].mean(0)
     positions = fit.problem.target_poses(fit.state)(centre).cpu().numpy()
     directions = positions / np.linalg.norm(positions, axis=1, keepdims=True)

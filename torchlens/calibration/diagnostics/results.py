@@ -8,14 +8,15 @@ from typing import Any
 import torch
 
 from torchlens.calibration.bundle_adjustment import camera_fits, require_physical
-from torchlens.calibration.diagnostics.camera_checks import camera_warnings, few_independent_views
+from torchlens.calibration.diagnostics.camera_checks import OF_RESIDUALS, camera_warnings, few_independent_views
 from torchlens.calibration.diagnostics.rig_checks import rig_warnings, scale_notes
 from torchlens.calibration.job import CameraJob, Job, camera_errors
 from torchlens.calibration.model_selection import fit_alternatives
 from torchlens.calibration.monotonicity import Folds, find_folds
-from torchlens.calibration.result import Calibration
-from torchlens.calibration.rigs import RigCalibration
+from torchlens.calibration.result import Calibration, Timing
+from torchlens.calibration.rigs import RigCalibration, with_kept_uncertainty
 from torchlens.calibration.screening import skip_warnings
+from torchlens.calibration.synchronisation import frame_offsets
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.calibration.uncertainty import independent_groups
 from torchlens.errors import listed
@@ -28,6 +29,7 @@ from torchlens.solver import (
     Fit,
     PointOffsets,
     RigProblem,
+    TimeShift,
     estimate_covariance,
     jackknife_covariance,
     solve,
@@ -45,7 +47,7 @@ def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
         covariance = jackknife_covariance(fit, covariance, groups)
         doubts = list(few_independent_views(fit, groups.size)) if fit.problem.layout.columns else []
     if isinstance(fit.problem, RigProblem):
-        rig_result = _rig_result(job, fit, fit.problem, covariance)
+        rig_result = _rig_result(job, fit, fit.problem, with_kept_uncertainty(job, fit, covariance))
         rig_result.warnings += doubts
         return rig_result
     result = _camera_result(job.first, fit, covariance, folds, in_rig=False)
@@ -108,6 +110,7 @@ def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Fold
         skipped=dict(job.skipped),
         notes=list(camera.distortion.remarks()),
         pupil=pupil,
+        timing=_timing(job, fit),
         view_bends=view_bends,
         variance_inflation=covariance.inflation,
         **_common_fields(fit, covariance, sse, int(inliers.sum())),
@@ -125,6 +128,12 @@ def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Fold
         )
     result.warnings = camera_warnings(result, job, fit, folds or find_folds(problem, fit.state))
     return result
+
+
+def _timing(job: CameraJob, fit: Fit) -> Timing | None:
+    if not any(isinstance(stage, TimeShift) for stage in fit.problem.stages):
+        return None
+    return Timing(job.setup.shutter, *fit.problem.layout.take(fit.state.shared[0], *TimeShift.names).tolist())
 
 
 def _with_nodes(deformation: TargetShape, fit: Fit, covariance: Covariance) -> TargetShape:
@@ -157,7 +166,11 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
         rows = camera.values[: len(camera.problem.layout.main)]
         with camera_errors(name):
             marginal = covariance._replace(shared=covariance.shared[:, rows][..., rows])
+            if name in job.kept_lenses:  # The cameras' disagreement has not touched this lens.
+                marginal = marginal._replace(inflation=1.0)
             cameras[name] = _camera_result(camera_job, part, marginal, None, in_rig=True)
+        if job.kept_lenses:  # The rig's own warning explains these residuals.
+            cameras[name].warnings = [each for each in cameras[name].warnings if not each.startswith(OF_RESIDUALS)]
         cameras[name].warnings[:0] = camera_job.observations.remarks
     with torch.inference_mode(False), torch.no_grad():
         extrinsics = Poses(*problem.extrinsic_vectors(fit.state.shared).clone().split(3, 1))
@@ -173,5 +186,6 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
     result = RigCalibration(
         rig=rig, instants=list(job.frame_order), cameras=cameras, views=views, notes=notes, **fields
     )
+    result.frame_offsets = frame_offsets(job.used_frames())
     result.warnings = rig_warnings(result, job)
     return result

@@ -23,6 +23,7 @@ class RigWarningOptions:
         negligible_baseline_std: One under this share of the target's distance is always accepted, for tiny baselines.
         max_rms_ratio: The largest RMS reprojection error of a camera in the rig, over its RMS alone.
         negligible_rms_rise: In pixels. A smaller rise is always accepted.
+        max_time_fraction: In frames. The points' velocities do not bridge a longer time.
     """
 
     max_focal_std: float = 0.01
@@ -31,6 +32,7 @@ class RigWarningOptions:
     negligible_baseline_std: float = 1e-3
     max_rms_ratio: float = 2.0
     negligible_rms_rise: float = 0.2
+    max_time_fraction: float = 1.5
 
 
 RIG_WARNINGS = RigWarningOptions()
@@ -41,6 +43,7 @@ def rig_warnings(result: RigCalibration, job: Job) -> list[str]:
         *job.warnings,
         *_undetermined(result),
         *_worse_together(result, job),
+        *_far_out_of_step(result),
         *_weak_links(result),
         *_of_cameras(result),
     ]
@@ -84,12 +87,29 @@ def _worse_together(result: RigCalibration, job: Job) -> Iterator[str]:
         together = float(errors[camera.inliers].square().mean().sqrt())
         if together > max(RIG_WARNINGS.max_rms_ratio * alone, alone + RIG_WARNINGS.negligible_rms_rise):
             worse.append(f"{name} {together:.2f} px against {alone:.2f}")
-    if worse:
+    if job.kept_lenses:
+        figures = f" (RMS reprojection error: {listed(worse)})" if worse else ""
         yield (
-            f"The cameras fit much worse together than alone (RMS reprojection error: {listed(worse)}), so the stated "
-            "uncertainty is too small. The target may have moved between their exposures, the rig may have flexed, or "
+            f"The cameras fit worse together than alone{figures}. Probably the target moved between their exposures, "
+            f"or the rig flexed. So the lenses of {listed(job.kept_lenses)} were kept as each was calibrated alone, "
+            "and the uncertainty of the baselines includes the disagreement. Hold the target still for each frame."
+        )
+    elif worse:
+        yield (
+            f"The cameras fit much worse together than alone (RMS reprojection error: {listed(worse)}). "
+            "The target may have moved between their exposures, the rig may have flexed, or "
             "fixed intrinsics may be wrong. Hold the target still for each frame."
         )
+
+
+def _far_out_of_step(result: RigCalibration) -> Iterator[str]:
+    for name, camera in result.cameras.items():
+        if camera.timing is not None and abs(camera.timing.time_offset) > RIG_WARNINGS.max_time_fraction:
+            yield (
+                f"Camera {name} is {camera.timing.time_offset:.1f} frames out of step with the views that it was "
+                "paired with, which is too far to correct well. Start the videos together, or pair the views with "
+                "match."
+            )
 
 
 def _weak_links(result: RigCalibration) -> Iterator[str]:

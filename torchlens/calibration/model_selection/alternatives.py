@@ -48,8 +48,8 @@ def fit_alternatives(selection: Selection, selected: ModelSetup, fit: Fit, infla
         other = solve(problem.freeing(problem.layout.columns), state, COARSE, 8)
         gain = float(fit.equations.view_costs.sum() - other.equations.view_costs.sum()) / variance
         if is_physical(other) and gain > -ALTERNATIVES.margin and _is_plausible(other, fit, gain):
-            size = len(problem.camera.names)
-            covariance = inflation * estimate_covariance(other).shared[0, :size, :size]
+            rows = [problem.layout.index(name) for name in problem.camera.names]
+            covariance = inflation * estimate_covariance(other).shared[0, rows][:, rows]
             with torch.inference_mode(False):
                 camera = problem.camera_at(other.state.shared[0].clone()).requires_grad_(False)
                 alternative = Rival(_name(setup, selected), camera, covariance.clone())

@@ -9,25 +9,31 @@ from torch import Tensor
 from torchlens.calibration.bundle_adjustment import require_physical
 from torchlens.calibration.frames import FrameNames
 from torchlens.calibration.initialization import Start, solve_poses
-from torchlens.calibration.job import Job
+from torchlens.calibration.job import CameraJob, Job
 from torchlens.calibration.outliers import reject_outliers
 from torchlens.calibration.point_offsets import add_point_offsets
 from torchlens.calibration.rigs import frame_consistency, joint_problem, pose_voting, weak_intrinsics
+from torchlens.calibration.rigs.kept_lenses import keep_good_lenses
 from torchlens.calibration.rigs.lens_selection import select_lenses_again
 from torchlens.calibration.rigs.separate_fits import fit_separately
 from torchlens.calibration.rigs.symmetries import TargetSymmetries
 from torchlens.calibration.rigs.view_table import ViewTable, rig_problem
+from torchlens.calibration.synchronisation import TargetPath, shifted_frames, whole_frame_offsets
 from torchlens.data.observations import Observations
+from torchlens.data.velocities import frame_number
 from torchlens.errors import listed
 from torchlens.solver import COARSE, Fit, RigProblem, Views, solve, typical_weight
 
 # Cameras are weighted by their noise only if it differs by more than this factor.
 _MAX_NOISE_RATIO = 1.5
+# In pixels per frame. Slower points cannot show a time offset, which then does no harm either.
+_MIN_SPEED = 0.2
 
 
 def initialize_extrinsics(job: Job) -> Job:
     """Return the job with its views and frames decided, and with a start near the optimum of the joint problem."""
     job, separate_fits = fit_separately(job)
+    job = _synchronised(job, separate_fits)
     starts = {
         name: weak_intrinsics.simplify_if_weak(job.cameras[name].setup, fit) for name, fit in separate_fits.items()
     }
@@ -52,14 +58,36 @@ def initialize_extrinsics(job: Job) -> Job:
     )
     job, table = joint_problem.drop_inconsistent_views(job, table.with_poses_of(fit))
     job = joint_problem.renumber_observations(job, table)
-    if any(camera.selection for camera in job.cameras.values()):
-        job, fit = select_lenses_again(job, solve(*table.start(rig_problem(fit), fit.state.shared), COARSE))
+    if job.first.setup.options.robust or any(camera.selection for camera in job.cameras.values()):
+        fit = solve(*table.start(rig_problem(fit), fit.state.shared), COARSE)
+        if job.first.setup.options.robust:
+            job, fit = keep_good_lenses(job, fit, separate_fits)
+        job, fit = select_lenses_again(job, fit)
         table = table.with_poses_of(fit)
 
     if job.first.setup.options.robust or job.first.setup.point_offsets:
         job, table, fit = _reweight_and_reject(job, table, fit)
     frame_order = tuple(table.frame_names[index] for index in table.frame_index.unique().tolist())
     return replace(job, rig_start=Start(*table.start(rig_problem(fit), fit.state.shared)), frame_order=frame_order)
+
+
+def _synchronised(job: Job, fits: Mapping[str, Fit]) -> Job:
+    """Pair numbered views again if the cameras are whole frames out of step, and let moving views have a fraction."""
+    paths = {}
+    for name, camera in job.cameras.items():
+        numbers = [frame_number(job.frames[name][view]) for view in camera.observations.names]
+        is_numbered = None not in numbers and len(set(numbers)) == len(numbers)
+        paths[name] = TargetPath.from_fit(fits[name], camera.observations, numbers if is_numbered else [])
+    offsets = whole_frame_offsets(paths, is_video=False)
+    cameras = {
+        name: each.with_setup(time_offset=each is not job.first and _moves(each)) for name, each in job.cameras.items()
+    }
+    return replace(job, frames=shifted_frames(job.frames, offsets)).with_cameras(cameras)
+
+
+def _moves(camera: CameraJob) -> bool:
+    velocities = camera.observations.velocities
+    return velocities is not None and bool(velocities[camera.observations.seen].norm(dim=-1).mean() > _MIN_SPEED)
 
 
 def _noise(fit: Fit) -> float:

@@ -68,7 +68,7 @@ def require_agreement(job: Job, table: ViewTable) -> None:
         raise CalibrationError(
             f"The views of {listed(name for group in others for name in group)} do not show the target where those of "
             f"{listed(largest)} do, under any extrinsics. They were probably not taken at the same moments. Check that "
-            "the same name or number means the same frame, that videos start together, that the cameras did not move, "
+            "the same name or number means the same frame, that videos overlap in time, that the cameras did not move, "
             "and that all describe the target alike. match=order pairs views by their order."
         )
 

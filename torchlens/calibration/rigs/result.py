@@ -38,6 +38,7 @@ class RigCalibration:
         warnings: Doubts about the result, each with what to do. They include each camera's.
         notes: Facts about the whole rig. Each camera has its own too.
         held_out_rms: The RMS reprojection error on held-out frames, in pixels, if it was measured.
+        frame_offsets: The whole frames of ``time_offsets``, by which the cameras' views were paired.
     """
 
     rig: Rig
@@ -54,6 +55,17 @@ class RigCalibration:
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
     held_out_rms: float | None = None
+    frame_offsets: dict[str, int] | None = None
+
+    @property
+    def time_offsets(self) -> dict[str, float]:
+        """For each camera, the offset in frames such that its frame n is the first camera's frame n + offset.
+
+        A fraction of a frame is known only for videos, and has the standard deviation ``std["name.time_offset"]``.
+        """
+        whole = self.frame_offsets or {}
+        fractions = {name: each.timing.time_offset for name, each in self.cameras.items() if each.timing}
+        return {name: whole.get(name, 0) + fractions.get(name, 0.0) for name in self.cameras}
 
     @property
     def seen(self) -> Tensor:

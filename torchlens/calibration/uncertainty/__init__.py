@@ -8,4 +8,4 @@ from torchlens.calibration.uncertainty.parameters import (
     undetermined_parameters,
 )
 from torchlens.calibration.uncertainty.projection import Rival, projection_uncertainty
-from torchlens.calibration.uncertainty.view_groups import independent_groups
+from torchlens.calibration.uncertainty.view_groups import independent_groups, is_video, stretches

@@ -1,12 +1,13 @@
 """Groups of views that may share their errors. The jackknife treats each group as one independent sample."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
+from torchlens.data.velocities import VIDEO_FRAME
+from torchlens.files import natural_order
 from torchlens.solver import Fit, Groups
 
 
@@ -28,17 +29,24 @@ class GroupOptions:
 
 
 GROUPS = GroupOptions()
-_VIDEO_FRAME = re.compile(r"(.*\.\w+):(\d+)")
 
 
 def independent_groups(fit: Fit, names: Sequence[str] = ()) -> Groups:
     """Group a video's frames by time, and any other views by their poses. ``names`` has a view's name for each pose."""
     labels = _by_pose(_pose_features(fit))
-    frames = [match for name in names if (match := _VIDEO_FRAME.fullmatch(name))]
-    if names and len(frames) == len(names):
-        order = sorted(range(len(frames)), key=lambda view: (frames[view][1], int(frames[view][2])))
-        labels = np.argsort(order) * min(GROUPS.video_groups, labels.max() + 1) // len(order)
+    if is_video(fit, names):
+        labels = stretches(names, min(GROUPS.video_groups, labels.max() + 1))
     return Groups(torch.from_numpy(labels).to(fit.state.shared.device), int(labels.max()) + 1)
+
+
+def is_video(fit: Fit, names: Sequence[str]) -> bool:
+    return bool(names) and (fit.problem.views.motion is not None or all(map(VIDEO_FRAME.fullmatch, names)))
+
+
+def stretches(names: Sequence[str], count: int) -> np.ndarray:
+    """Divide frames, by their names, into that many stretches of time. Return the stretch of each."""
+    order = sorted(range(len(names)), key=lambda view: natural_order(names[view]))
+    return np.argsort(order) * count // len(names)
 
 
 def _pose_features(fit: Fit) -> np.ndarray:

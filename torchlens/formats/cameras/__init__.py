@@ -7,6 +7,7 @@ from torchlens.formats.cameras.registry import (
     format_for,
     load_camera,
     save_camera,
+    stored_time_offsets,
     with_stored_uncertainty,
 )
 from torchlens.formats.cameras.rigs import (
@@ -33,5 +34,6 @@ __all__ = [
     "save_calibration",
     "save_camera",
     "save_rig",
+    "stored_time_offsets",
     "with_stored_uncertainty",
 ]

@@ -17,7 +17,7 @@ from torchlens.files import PathLike, check_version, write_whole
 from torchlens.formats.cameras.common import Cameras, pose
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
-from torchlens.formats.values import numbers
+from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
@@ -46,7 +46,7 @@ def recognises(document: dict[Any, Any]) -> bool:
 
 def _check_keys(entry: Any, hints: Hints) -> None:
     own = entry["camera"]
-    check_unknown_keys(entry, ("model", "pupil"), None)
+    check_unknown_keys(entry, ("model", "pupil", "rolling_shutter"), None)
     check_unknown_keys(own, ("image_size", "dtype", "projection", "distortion", *INTRINSICS), hints)
     check_unknown_keys(own["projection"], ("kind", "coefficients"), hints)
     check_unknown_keys(own["distortion"], ("family", "options", "coefficients", "state"), hints)
@@ -103,6 +103,13 @@ def stated_uncertainty(document: dict[Any, Any], fitted: Camera | Rig) -> Stored
     return Stored(fitted, maps, pose_std)
 
 
+def time_offsets(document: dict[Any, Any]) -> dict[str, float]:
+    offsets = document.get("time_offsets") or {}
+    if not isinstance(offsets, dict):
+        raise CalibrationError("time_offsets must give a number for each camera's name.")
+    return {str(name): number(value, f"The time offset of {name}") for name, value in offsets.items()}
+
+
 def _text(document: dict[str, Any]) -> str:
     version = RIG_VERSION if "rig" in document else FORMAT_VERSION
     return json.dumps({"format_version": version, **document}, indent=1, allow_nan=False) + "\n"
@@ -139,6 +146,7 @@ def _rig_document(result: RigCalibration) -> dict[str, Any]:
         "converged": result.converged,
         "warnings": result.warnings,
         "notes": result.notes,
+        "time_offsets": result.time_offsets,
         "baselines": [
             {key: _finite(value) if isinstance(value, float) else value for key, value in each._asdict().items()}
             for each in result.baselines()
@@ -149,6 +157,12 @@ def _rig_document(result: RigCalibration) -> dict[str, Any]:
         ],
         "poses": [dict(zip(("instant", "rotation", "translation"), each)) for each in poses],
     }
+
+
+def _rolling_shutter(result: Calibration) -> dict[str, Any] | None:
+    if result.timing is None or result.readout is None:
+        return None
+    return {"readout": result.readout, "readout_ms": result.readout_ms, "direction": result.timing.direction}
 
 
 def _document(result: Calibration) -> dict[str, Any]:
@@ -180,6 +194,7 @@ def _document(result: Calibration) -> dict[str, Any]:
             **_points(shape),
         },
         "pupil": None if result.pupil is None else dict(zip(result.pupil.names, result.pupil.coefficients.tolist())),
+        "rolling_shutter": _rolling_shutter(result),
         "poses": [dict(zip(("view", "rotation", "translation", "rms", "origin_known"), each)) for each in poses],
         "skipped": result.skipped,
         "outliers": [{"view": view, "point": point, "error": _finite(error)} for view, point, error in result.outliers],

@@ -117,6 +117,14 @@ def with_stored_uncertainty(fitted: Camera | Rig, path: PathLike) -> Stored:
     return Stored(fitted, {}, {})
 
 
+def stored_time_offsets(path: PathLike) -> dict[str, float]:
+    """Return the time offsets of a rig's cameras in frames, if the file is ours and states them."""
+    if Path(path).is_file() and (parsed := parse_file(path)).read is native.read:
+        with error_prefix(path):
+            return native.time_offsets(parsed.document)
+    return {}
+
+
 def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:
     """Build a camera, and check that the user's hints do not contradict the file."""
     doubts: list[str] = []

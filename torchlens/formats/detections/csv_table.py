@@ -15,10 +15,11 @@ from torchlens.formats.detections.stray_rows import refuse_stray_rows
 from torchlens.formats.detections.text import Text
 from torchlens.formats.hints import Hints
 
-# Version 2 has the column origin_known, and version 3 camera.
-FORMAT_VERSION = 3
+# Version 2 has the column origin_known, version 3 camera, and version 4 the motion of the points.
+FORMAT_VERSION, RIG_VERSION = 4, 3
+MOTION = {"velocities": ("velocity_u", "velocity_v"), "accelerations": ("acceleration_u", "acceleration_v")}
 CONSTANTS = ("image_width", "image_height", "format_version")
-_MEASURES = ("x", "y", "z", "u", "v", "weight", "focus")
+_MEASURES = ("x", "y", "z", "u", "v", "weight", "focus", *MOTION["velocities"], *MOTION["accelerations"], "frame_rate")
 
 
 def _table(text: Text, required: Sequence[str], optional: Sequence[str]) -> Table:
@@ -34,7 +35,7 @@ def read(text: Text, hints: Hints, target: Target | None) -> Observations:
         f"Its camera column names {len(cameras)} cameras ({listed(cameras)}). A rig is calibrated by torchlens rig, "
         "and read by tl.load_rig_observations."
     )
-    if "format_version" in table.columns and table.columns["format_version"][0] >= 3:
+    if "format_version" in table.columns and table.columns["format_version"][0] >= RIG_VERSION:
         raise CalibrationError(several)
     try:
         observations = _observations(table, hints, target)
@@ -132,7 +133,24 @@ def _seen(table: Table) -> np.ndarray:
         table.require(seen & np.isnan(columns[axis]), "x, y or z is empty for a point that was seen.")
     if "weight" in columns:
         table.require(seen & ~(columns["weight"] >= 0), "weight must be a number, and not negative.")
+    for pair in MOTION.values():
+        given = [name for name in pair if name in columns and not np.isnan(columns[name]).all()]
+        if len(given) == 1:
+            raise CalibrationError(f"It has values for {given[0]}, but needs both {pair[0]} and {pair[1]}.")
+        for name in pair:
+            if given:
+                table.require(seen & np.isnan(columns[name]), f"{name} is empty for a point that was seen.")
+            else:  # This camera of a rig may have taken no video.
+                columns.pop(name, None)
     return seen
+
+
+def _frame_rate(table: Table) -> float | None:
+    rates = table.columns.pop("frame_rate", None)
+    if rates is None or np.isnan(rates).all():
+        return None
+    table.require(~(rates > 0) | (rates != rates[0]), "frame_rate must be the same positive number in every row.")
+    return float(rates[0])
 
 
 def _of_views(table: Table) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -173,6 +191,7 @@ def _observations(table: Table, hints: Hints, target: Target | None) -> Observat
     keys = _point_keys(table, target)
     seen = _seen(table)
     (focus, known) = _of_views(table)
+    frame_rate = _frame_rate(table)
     if "format_version" not in constants:
         refuse_stray_rows(table, keys)
     lengths = np.bincount(columns["view"])
@@ -203,5 +222,9 @@ def _observations(table: Table, hints: Hints, target: Target | None) -> Observat
         observations.focus = torch.from_numpy(focus)
     if known is not None:
         observations.origin_known = torch.from_numpy(known != 0)
+    for attribute, pair in MOTION.items():
+        if pair[0] in columns:
+            setattr(observations, attribute, torch.from_numpy(np.where(is_seen[..., None], padded(*pair), 0.0)))
+    observations.frame_rate = frame_rate
     columns.clear()
     return observations

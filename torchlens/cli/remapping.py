@@ -1,0 +1,97 @@
+"""Resampling images for the commands, which need no gradients, with OpenCV's ``remap``."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlens.detection import cv2
+from torchlens.nn import sampling
+
+# The map is computed exactly at about this many nodes along the image's shorter side, and interpolated between them.
+_NODES = 270
+# In pixels. If interpolating would cause a larger error, the map is computed at every pixel.
+_MAX_ERROR = 0.01
+# Rows of nodes in one strip. A strip's map stays in the processor's cache.
+_STRIP = 16
+_MAX_SIDE = 32_000  # OpenCV's limit
+_OUTSIDE = -9.0
+_MODES = {"bilinear": cv2.INTER_LINEAR, "nearest": cv2.INTER_NEAREST, "bicubic": cv2.INTER_CUBIC}
+
+
+class Remapper:
+    """Gives the images of a ``Warp`` or an ``Undistort`` layer, for arrays ``(H, W)`` or ``(H, W, C)``."""
+
+    def __init__(self, layer: Any) -> None:
+        self.layer = layer
+        self.source, self.target = layer.source, layer.target
+        self._step = max(min(self.target.image_size) // _NODES, 1)
+        self._nodes = self._exact_nodes()
+        self._whole_map: np.ndarray | None = None
+
+    def _exact_nodes(self) -> np.ndarray | None:
+        """Return the source's pixel for each node, or None if the map cannot be interpolated between nodes."""
+        step = self._step
+        # The nodes are where cv2.resize expects them, with one more on every side.
+        axes = (
+            (torch.arange(-1, side // step + 2, dtype=torch.float32) + 0.5) * step - 0.5
+            for side in self.target.image_size
+        )
+        source, target = (each.with_values({}).float() for each in (self.source, self.target))
+        rays, has_ray = target.unproject(torch.stack(torch.meshgrid(*axes, indexing="xy"), -1))
+        rotation = self.layer.grid.rotation_matrix()
+        pixels, valid = source.project(rays if rotation is None else rays @ rotation.to(rays))
+        if not (has_ray & valid).all():
+            return None
+        curvature = sum(float(pixels.diff(n=2, dim=axis).abs().max()) for axis in range(2))
+        return pixels.numpy() if step == 1 or curvature / 8 < _MAX_ERROR else None
+
+    def _strips(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield rows of the result, each with its map."""
+        width, height = self.target.image_size
+        last = np.array(self.source.image_size, np.float32) - 1
+        if self._nodes is None:
+            grid = self.layer.grid(torch.float32)[0][0].numpy()
+            yield slice(0, height), np.where(grid > -2, ((grid + 1) * (last + 1) - 1) / 2, np.float32(_OUTSIDE))
+            return
+        step = self._step
+        for first in range(0, -(-height // step), _STRIP):
+            rows = slice(first * step, min((first + _STRIP) * step, height))
+            nodes = self._nodes[first : first + _STRIP + 2]
+            pixels = cv2.resize(nodes, None, fx=step, fy=step, interpolation=cv2.INTER_LINEAR)
+            pixels = pixels[step : step + rows.stop - rows.start, step : step + width]
+            # The outer half of a border pixel takes that pixel's value, and anything beyond it is black.
+            crosses_border = ((nodes < 0) | (nodes > last)).any((0, 2))
+            edges = np.flatnonzero(np.diff(np.r_[False, crosses_border, False])).reshape(-1, 2)
+            for start, stop in edges:
+                part = pixels[:, max(start - 2, 0) * step : stop * step]
+                if part.size:
+                    inside = cv2.inRange(part, (-0.5, -0.5), tuple((last + 0.5).tolist()))
+                    clamped = cv2.min(cv2.max(part, (0.0, 0.0, 0.0, 0.0)), (*last.tolist(), 0.0, 0.0))
+                    part[:] = cv2.copyTo(clamped, inside, np.full_like(clamped, _OUTSIDE))
+            yield rows, pixels
+
+    def keep_map(self) -> None:
+        """Keep the whole map, for many images."""
+        if self._whole_map is None:
+            self._whole_map = np.concatenate([pixels for _, pixels in self._strips()])
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        is_supported = image.dtype in (np.uint8, np.uint16, np.float32) and np.atleast_3d(image).shape[2] <= 4
+        sides = (*self.source.image_size, *self.target.image_size)
+        if not is_supported or max(sides) > _MAX_SIDE or sampling.overlap_of(self.source):
+            return self._by_layer(image)
+        out = np.empty((*self.target.image_size[::-1], *image.shape[2:]), image.dtype)
+        for rows, pixels in self._strips() if self._whole_map is None else [(slice(None), self._whole_map)]:
+            cv2.remap(image, pixels, None, _MODES[self.layer.mode], out[rows], cv2.BORDER_CONSTANT)
+        return out
+
+    def _by_layer(self, image: np.ndarray) -> np.ndarray:
+        """Warp one channel at a time, which lowers the peak memory for a large photograph."""
+        planes = np.atleast_3d(image)
+        out = np.empty((*self.target.image_size[::-1], planes.shape[2]), planes.dtype)
+        for channel in range(planes.shape[2]):
+            plane = torch.from_numpy(planes[..., channel].copy())[None, None]
+            out[..., channel] = self.layer(plane, kind="image")[0][0, 0].numpy()
+        return out.reshape(*out.shape[:2], *image.shape[2:])
