@@ -39,7 +39,7 @@ def random_camera(rng: np.random.Generator) -> tl.Camera:
     return tl.Camera.from_model("ma4", SIZE, fx=focal, k1=k1, k2=-0.35 * k1, **centre)
 
 
-def random_video(seed: int, readout: float, frames: int = 150) -> VirtualVideo:
+def random_video(seed: int, readout: float, frames: int = 300) -> VirtualVideo:
     camera = random_camera(np.random.default_rng(seed))
     return tl.VirtualCamera(camera, BOARD, views=12, partial=True, seed=seed).video(frames, readout=readout)
 
@@ -80,9 +80,9 @@ def single(folder: Path, count: int) -> None:
 
 
 def global_shutters(folder: Path, rendered: int, observed: int) -> None:
-    paths = (write(folder / "video.avi", random_video(seed, 0.0, 100).render(samples=4)) for seed in range(rendered))
+    paths = (write(folder / "video.avi", random_video(seed, 0.0, 150).render(samples=4)) for seed in range(rendered))
     found = sum(tl.calibrate_photos(path, BOARD).readout is not None for path in paths)
-    views = (random_video(seed, 0.0, 100).observe(0.1) for seed in range(observed))
+    views = (random_video(seed, 0.0, 120).observe(0.1) for seed in range(observed))
     simulated = sum(tl.calibrate(each, "brown").readout is not None for each in views)
     print(
         f"A global shutter gets a readout in {found} of {rendered} videos, and {simulated} of {observed} simulations."
@@ -94,7 +94,7 @@ def pair(folder: Path, offset: float, frames: int, seed: int = 0) -> None:
     rig = tl.Rig(
         {name: random_camera(rng) for name in ("left", "right")}, tl.Poses([[0, 0.05, 0.0]], [[-0.08, 0, 0.0]])
     )
-    virtual = tl.VirtualRig(rig, BOARD, views=frames // 12, partial=True, seed=seed)
+    virtual = tl.VirtualRig(rig, BOARD, views=frames // 20, partial=True, seed=seed)
     videos = virtual.video(frames, readout={"left": 0.5, "right": 0.8}, time_offsets={"right": offset})
     paths = {name: write(folder / f"{name}.avi", video.render()) for name, video in videos.items()}
     result = tl.calibrate_rig(paths, target=BOARD)

@@ -13,6 +13,7 @@ from torchlens.solver import (
     PointOffsets,
     Problem,
     Stage,
+    TimeShift,
     ViewBend,
     ViewPose,
     Views,
@@ -140,9 +141,11 @@ def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, vi
 
 
 def test_every_built_in_stage_is_in_those_chains():
-    # The two exceptions have tests of their own, below and in test_jackknife.py.
+    # The exceptions have tests of their own: below, in test_timing.py and in test_jackknife.py.
     built_in = {kind for kind in Stage.__subclasses__() if kind.__module__.startswith("torchlens.")}
-    assert built_in - {FixedProjection, ViewBend} <= {type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages}
+    assert built_in - {FixedProjection, TimeShift, ViewBend} <= {
+        type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages
+    }
 
 
 def test_a_fixed_projection_has_the_pose_jacobian_of_the_camera_stage():

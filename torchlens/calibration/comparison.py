@@ -60,7 +60,7 @@ class SharedStart:
             CameraJob.create(observations, replace(any_model, robust=False, outlier_threshold=None))
         )
         guess = InitialGuess.from_fit(sweep_focal_length(camera.setup.views, observations.image_size))
-        shutter, guess = select_shutter(camera.setup, guess)
+        shutter, guess, _ = select_shutter(camera.setup, guess)
         camera = replace(camera.with_setup(shutter=shutter), guess=guess, inliers=camera.setup.views.weight > 0)
         return cls(camera, replace(options, robust=False, outlier_threshold=None))
 

@@ -39,7 +39,7 @@ def initialize(camera: CameraJob) -> CameraJob:
         inliers = find_inliers(sweep.problem, sweep.state, OUTLIERS.gross_sigmas)
         setup.check(inliers)
     screened = setup.with_views(setup.views.weighted(setup.views.weight * inliers))
-    shutter, guess = select_shutter(screened, InitialGuess.from_fit(sweep))
+    shutter, guess, inliers = select_shutter(screened, InitialGuess.from_fit(sweep))
     return replace(camera.with_setup(shutter=shutter), start=None, guess=guess, inliers=inliers)
 
 

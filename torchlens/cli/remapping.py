@@ -11,8 +11,8 @@ from torchlens.nn import sampling
 
 # The map is computed exactly at about this many nodes along the image's shorter side, and interpolated between them.
 _NODES = 270
-# In pixels. If interpolating would cause a larger error, the map is computed at every pixel.
-_MAX_ERROR = 0.01
+# In pixels. If interpolating would cause a larger error, there are more nodes. OpenCV's own maps round to 0.03.
+_MAX_ERROR = 0.02
 # Rows of nodes in one strip. A strip's map stays in the processor's cache.
 _STRIP = 16
 _MAX_SIDE = 32_000  # OpenCV's limit
@@ -27,11 +27,14 @@ class Remapper:
         self.layer = layer
         self.source, self.target = layer.source, layer.target
         self._step = max(min(self.target.image_size) // _NODES, 1)
-        self._nodes = self._exact_nodes()
+        self._nodes, error = self._exact_nodes()
+        if _MAX_ERROR < error < np.inf:  # The error falls with the square of the step.
+            self._step = max(int(self._step * (_MAX_ERROR / error) ** 0.5), 1)
+            self._nodes, _ = self._exact_nodes()
         self._whole_map: np.ndarray | None = None
 
-    def _exact_nodes(self) -> np.ndarray | None:
-        """Return the source's pixel for each node, or None if the map cannot be interpolated between nodes."""
+    def _exact_nodes(self) -> tuple[np.ndarray | None, float]:
+        """Return the source's pixel for each node, and the error between nodes. They are None if the lens has gaps."""
         step = self._step
         # The nodes are where cv2.resize expects them, with one more on every side.
         axes = (
@@ -43,9 +46,12 @@ class Remapper:
         rotation = self.layer.grid.rotation_matrix()
         pixels, valid = source.project(rays if rotation is None else rays @ rotation.to(rays))
         if not (has_ray & valid).all():
-            return None
-        curvature = sum(float(pixels.diff(n=2, dim=axis).abs().max()) for axis in range(2))
-        return pixels.numpy() if step == 1 or curvature / 8 < _MAX_ERROR else None
+            return None, np.inf
+        inside = source.contains(pixels)[..., None]
+        curvature = (pixels.diff(n=2, dim=0) * inside[1:-1]).abs().max() + (
+            pixels.diff(n=2, dim=1) * inside[:, 1:-1]
+        ).abs().max()
+        return pixels.numpy(), float(curvature) / 8 if step > 1 else 0.0
 
     def _strips(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield rows of the result, each with its map."""

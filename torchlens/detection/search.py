@@ -14,6 +14,7 @@ from torchlens.detection.frame_selection import select_common_frames
 from torchlens.detection.image_source import Images, ImageSource
 from torchlens.detection.images import to_bytes
 from torchlens.detection.motion import with_velocities
+from torchlens.detection.numbering import with_steady_numbering
 from torchlens.errors import CalibrationError, counted, listed
 
 
@@ -92,7 +93,7 @@ def detect_in_images(
             f"These images are taken to share their top left pixel with those of {size[0]} x {size[1]}: {listed(near)}."
         )
     remarks = tuple(f"Skipped: {error}" for error in unreadable.values())
-    return Detections(source, board, size, images, remarks, tuple(notes))
+    return with_steady_numbering(Detections(source, board, size, images, remarks, tuple(notes)))
 
 
 def _complete_target(source: ImageSource, target: Target | float) -> tuple[Target, list[str]]:

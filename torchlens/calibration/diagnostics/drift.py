@@ -18,14 +18,15 @@ class DriftOptions:
         stretches: Their number. Each needs ``min_views`` views.
         focal_share: The focal length must vary by more than this share of itself.
         centre_share: The principal point must vary by more than this share of the image's width.
-        significance: And either must vary by more than this many standard deviations.
+        significance: And they must vary by more than this many standard deviations, in that order. A moved principal
+            point looks almost like a rotation, so the board's own errors imitate it more easily.
     """
 
     stretches: int = 5
     min_views: int = 3
     focal_share: float = 0.005
     centre_share: float = 0.006
-    significance: float = 6.0
+    significance: tuple[float, float] = (4.5, 6.0)
 
 
 DRIFT = DriftOptions()
@@ -39,20 +40,27 @@ def drift_warnings(fit: Fit, names: Sequence[str]) -> Iterator[str]:
         return
     labels = torch.from_numpy(stretches(names, count)).to(fit.state.shared.device)
     intrinsics = problem.freeing([("fx", "fy"), ("cx",), ("cy",)])
-    by_stretch = GroupEquations.from_state(intrinsics, fit.state, Groups(labels, count)).by_group
-    inverses = torch.linalg.inv_ex(by_stretch[:, :3, :3])[0]
-    changes = (inverses @ by_stretch[:, :3, 3:])[..., 0]
-    variances = inverses.diagonal(dim1=1, dim2=2) * effective_variance(fit)
+    views = Groups(torch.arange(len(names), device=labels.device), len(names))
+    by_view = GroupEquations.from_state(intrinsics, fit.state, views).by_group[:, :3]
+    by_stretch = by_view.new_zeros(count, 3, 4).index_add_(0, labels, by_view)
+    inverses = torch.linalg.inv_ex(by_stretch[..., :3])[0]
+    changes = (inverses @ by_stretch[..., 3:])[..., 0]
+    # Each stretch's variance comes from the noise or, if that is more, from a jackknife over its own views.
+    others = by_stretch[labels] - by_view
+    replicates = torch.linalg.solve_ex(others[..., :3], others[..., 3])[0]
+    scatter = torch.zeros_like(changes).index_add_(0, labels, (replicates - changes[labels]).square())
+    variances = torch.maximum(inverses.diagonal(dim1=1, dim2=2) * effective_variance(fit), scatter)
     differences = (changes[:, None] - changes).abs()
-    is_significant = differences.square() > DRIFT.significance**2 * (variances[:, None] + variances)
+    limits = changes.new_tensor([DRIFT.significance[0], DRIFT.significance[1], DRIFT.significance[1]])
+    is_significant = differences.square() > limits.square() * (variances[:, None] + variances)
     focal, *centre = torch.where(is_significant, differences, 0.0).amax((0, 1)).tolist()
     if (share := focal / fit.values["fx"]) > DRIFT.focal_share:
         yield (
-            f"The focal length changes by about {share:.1%} during the video, so no single camera fits it. Switch off "
-            "autofocus and any digital stabilisation, and do not zoom."
+            f"The focal length seems to change by about {share:.1%} during the video, so no single camera fits it. "
+            "Switch off autofocus and any digital stabilisation, and do not zoom."
         )
     if max(centre) > DRIFT.centre_share * problem.camera.image_size[0]:
         yield (
-            f"The principal point moves by about {max(centre):.0f} px during the video, so no single camera fits it. "
-            "Switch off optical and digital image stabilisation."
+            f"The principal point seems to move by about {max(centre):.0f} px during the video, so no single camera "
+            "fits it. Switch off optical and digital image stabilisation."
         )

@@ -45,8 +45,15 @@ def find(grey: np.ndarray, target: CircleGrid) -> np.ndarray | None:
                 except cv2.error:  # It raises on some sets of blobs that are no grid.
                     continue
                 if found and _regular(grid.reshape(-1, 2), target):
-                    return common.full_size(grid, scale)
+                    return _from_the_front(common.full_size(grid, scale), target)
     return None
+
+
+def _from_the_front(pixels: np.ndarray, target: CircleGrid) -> np.ndarray:
+    """OpenCV may number a symmetric grid as if it were seen from behind, which would reverse the board's bend."""
+    rows = pixels.reshape(target.rows, target.cols, 2)
+    is_mirrored = np.linalg.det(np.stack([rows[0, -1] - rows[0, 0], rows[-1, 0] - rows[0, 0]])) < 0
+    return rows[:, ::-1].reshape(-1, 2) if is_mirrored and not target.asymmetric else pixels
 
 
 def _groups(blobs: list[Any], count: int) -> Iterator[np.ndarray]:
