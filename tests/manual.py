@@ -7,6 +7,7 @@ from pathlib import Path
 import cv2
 
 import torchlens as tl
+from experiments import videos
 from tests.cameras import brown_camera, observe
 from tests.rigs import pair
 from torchlens.cli.main import main
@@ -31,6 +32,8 @@ def run_examples(text, page_name):
     if "left/ right/ target" in text:
         for name, images in tl.VirtualRig(pair(size=(640, 480)), views=7).render(samples=3).items():
             write_images(name, images)
+    if "film.avi" in text:
+        videos.write(Path("film.avi"), tl.VirtualCamera(camera, views=4).video(40, readout=0.7).render(samples=3))
     variables = {}
     for language, code in BLOCK.findall(text):
         if language == "python":
