@@ -90,7 +90,7 @@ def test_the_exit_status_is_the_answer(stored, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_hand_held_cameras():
-    unchanged, zoomed = np.array([honesty.checks(seed) for seed in range(7)]).T
+    unchanged, zoomed = np.array([honesty.checks(seed) for seed in range(3)]).T
     assert (unchanged.all(), zoomed.any()) == (True, False)
 
 

@@ -31,6 +31,7 @@ def test_mugicas_photograph_is_fitted_down_to_its_noise():
     assert {name: result.camera.values()[name] for name in mugica.TRUTH} == pytest.approx(mugica.TRUTH, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_random_lenses_reach_the_optimum_with_no_guess(seed):
     model, _, virtual, observations = any_lens.random_case(seed)

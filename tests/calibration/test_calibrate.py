@@ -237,6 +237,7 @@ def test_a_swapped_image_size_is_caught():
         tl.calibrate(tl.Observations(seen.target_points, seen.image_points, (960, 1280)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_nonsense_never_passes_in_silence(robust):
     seen = observe(brown_camera(), 5)

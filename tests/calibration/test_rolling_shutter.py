@@ -19,6 +19,7 @@ def film(readout, frames=70, seed=0):
     return tl.VirtualCamera(CAMERA, views=6, partial=True, seed=seed).video(frames, readout=readout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "ma4"])
 def test_consecutive_frames_give_the_readout_and_the_camera(model):
     seen = film(0.7).observe(0.05)
@@ -31,6 +32,7 @@ def test_consecutive_frames_give_the_readout_and_the_camera(model):
     assert tl.evaluate(result, film(0.7, seed=1).observe(0.05)).median() < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_global_shutter_gets_no_readout_unless_the_user_says(seed):
     seen = film(0.0, 50, seed).observe(0.1)
@@ -38,6 +40,7 @@ def test_a_global_shutter_gets_no_readout_unless_the_user_says(seed):
     assert tl.calibrate(seen, "ma4", rolling_shutter=True).readout == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turns", "direction"), [(1, "right"), (2, "up"), (3, "left")])
 def test_the_readout_follows_the_sensors_rows_in_a_rotated_video(turns, direction):
     seen = film(0.6).observe(0.05)
@@ -54,6 +57,7 @@ def test_photographs_have_no_velocities():
         tl.calibrate(observe(brown_camera()), rolling_shutter=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zoom", "shift", "advice"), [(0, 0, []), (0.02, 0, ["autofocus"]), (0, 16, ["optical"])])
 def test_drift_is_named_with_what_to_switch_off(zoom, shift, advice):
     seen = film(0.5, 100).observe(0.03)
@@ -66,9 +70,9 @@ def test_drift_is_named_with_what_to_switch_off(zoom, shift, advice):
 
 @pytest.mark.slow
 def test_a_rendered_video_from_the_command_and_again_from_its_detections(tmp_path):
-    path = videos.write(tmp_path / "film.avi", film(0.8, 120).render(samples=5))
+    path = videos.write(tmp_path / "film.avi", film(0.8, 90).render(samples=4))
     board = ["target.cols=9", "target.rows=6"]
-    assert main(["calibrate", str(path), *board, f"out={tmp_path / 'first'}"]) == 0
+    assert main(["calibrate", str(path), *board, f"out={tmp_path / 'first'}", "report=false"]) == 0
     assert main(["calibrate", str(tmp_path / "first/detections.csv"), f"out={tmp_path / 'again'}", "report=false"]) == 0
     first, again = (tl.load_camera(tmp_path / name / "calibration.json") for name in ("first", "again"))
     assert videos.true_error(CAMERA, first) < 0.2

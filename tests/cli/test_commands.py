@@ -138,6 +138,7 @@ def test_a_plain_run_needs_no_lightning_and_no_reader(folder):
     assert pixel_gap(stored, tl.load_camera("run/calibration.json")) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert main(["calibrate", "corners.csv", "-m", "model=focus,ma4", "out=sweep", "report=false"]) == 2
     assert saved("sweep/1/calibration.json")["model"] == "ma4"

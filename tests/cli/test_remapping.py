@@ -19,6 +19,7 @@ LENSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lens", LENSES)
 @pytest.mark.parametrize(("keep", "rotation"), [(False, None), (True, [0.02, -0.1, 0.05])])
 @torch.no_grad()
@@ -42,7 +43,7 @@ def test_a_video_is_undistorted_at_its_frame_rate(tmp_path, monkeypatch):
     assert main(["undistort", "camera.json", "film.avi", "out=out"]) == 0
     assert cv2.VideoCapture("out/film.avi").get(cv2.CAP_PROP_FPS) == 24
     written = [frame[..., 0] for _, frame in frames(tmp_path / "out/film.avi")]
-    expected = [cv2.undistort(image, *camera.to_opencv()) for image in images]
+    expected = [cv2.undistort(frame[..., 0].copy(), *camera.to_opencv()) for _, frame in frames(tmp_path / "film.avi")]
     assert np.abs(np.array(written, int) - expected).mean() < 2
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["camera.json", "film.avi"]
     (tmp_path / "bad.mp4").write_bytes(b"no video")

@@ -68,6 +68,7 @@ def test_videos_use_the_same_frames(images, tmp_path, monkeypatch):
     assert pose_gaps(TRUTH, result.rig)[0] < 1e-3
 
 
+@pytest.mark.slow
 def test_order_counts_photographs_with_no_board(folders, capsys):
     for number, path in enumerate(sorted((folders / "shots/right").iterdir())):
         path.rename(path.with_name(f"DSC{500 + 3 * number}.png"))

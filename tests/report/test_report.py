@@ -74,7 +74,7 @@ def test_each_photograph_is_shown_with_what_became_of_its_points(tmp_path):
     page = Page(tl.report.write_report(result, tmp_path / "report.html"))
     assert len(page.sources) == 9 + 7
     assert [text for text in ("27 points", "1 missed", "Skipped: no board was found") if text not in page.text] == []
-    tile = cv2.imdecode(np.frombuffer(base64.b64decode(page.sources[7].split(",")[1]), np.uint8), cv2.IMREAD_COLOR)
+    tile = cv2.imdecode(np.frombuffer(base64.b64decode(page.sources[8].split(",")[1]), np.uint8), cv2.IMREAD_COLOR)
     u, v = (truth.image_points[0] * tile.shape[1] / 640).long().T
     green = tile[v, u, 1].astype(int) - tile[v, u, 2] > 80
     assert np.flatnonzero(~green).tolist() == [10]

@@ -39,6 +39,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @torch.no_grad()
 def test_the_step_without_a_group_is_the_gauss_newton_step_of_the_other_views(case):

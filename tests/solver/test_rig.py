@@ -48,6 +48,7 @@ def problem_and_state(offsets):
     return problem, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [False, True])
 def test_the_step_is_that_of_dense_algebra(offsets):
     problem, state = problem_and_state(offsets)

@@ -21,6 +21,7 @@ from torchlens.detection import (
     Detections,
     ImageSource,
     detect_in_images,
+    refuse_repeated_frames,
     select_common_frames,
     synchronise_videos,
     with_velocities,
@@ -95,6 +96,8 @@ def detect_targets(
     for name in detections:
         with camera_errors(name):
             detections[name] = with_velocities(_refine(detections[name], detection.second_look, options[name]))
+            if len(sources) > 1:
+                refuse_repeated_frames(detections[name])
     return Dataset({**sources, **{name: each.observations() for name, each in detections.items()}}, frames, detections)
 
 

@@ -144,7 +144,10 @@ class Calibration:
         model; for a named model it comes from ``covariance`` alone. By default the pixels are a 64 x 48 grid.
         """
         pixels = self.camera.pixel_grid(64, 48) if pixels is None else pixels
-        return projection_uncertainty(self.camera, self._camera_covariance(), self._anchors(), pixels, self.rivals)
+        has_priors = bool(self.candidates)  # Results that were pickled before there were priors have no candidates.
+        return projection_uncertainty(
+            self.camera, self._camera_covariance(), self._anchors(), pixels, self.rivals, has_priors
+        )
 
     def _camera_covariance(self) -> Tensor:
         first = list(self.std).index(self.camera.names[0])

@@ -19,7 +19,8 @@ class SynchronisationOptions:
     Attributes:
         min_pairs: The fewest frames that two paths must share.
         min_overlap: They must also share this much of the shorter path.
-        max_mismatch: A larger mismatch is no match.
+        max_mismatch: A larger mismatch is no match for videos, whose paths are interpolated.
+        max_numbered_mismatch: The same for numbered views, which are not.
         exact_mismatch: With a smaller one at no offset, no other offset is tried for numbered views.
         min_gain: Numbered views are shifted only if that divides the mismatch by this much.
         max_gap: A video's path is interpolated over at most this many times the usual gap between its samples.
@@ -30,8 +31,9 @@ class SynchronisationOptions:
     min_pairs: int = 6
     min_overlap: float = 0.3
     max_mismatch: float = 0.15
+    max_numbered_mismatch: float = 0.05
     exact_mismatch: float = 0.01
-    min_gain: float = 2.0
+    min_gain: float = 3.0
     max_gap: float = 3.0
     max_samples: int = 200
     max_offset: int = 2000
@@ -105,14 +107,16 @@ def _best_offset(reference: TargetPath, path: TargetPath, is_video: bool) -> int
     unshifted = _mismatches(reference, path, np.zeros(1, dtype=int), is_video)[0]
     if unshifted < options.exact_mismatch and not is_video:
         return 0
+    if unshifted == np.inf and not is_video:  # The numbers say that these cameras saw different frames.
+        return None
     low = max(reference.numbers[0] - path.numbers[-1], -options.max_offset)
     offsets = np.arange(low, min(reference.numbers[-1] - path.numbers[0], options.max_offset) + 1)
     mismatches = _mismatches(reference, path, offsets, is_video)
-    if not mismatches.min(initial=np.inf) < options.max_mismatch:
+    if not mismatches.min(initial=np.inf) < (options.max_mismatch if is_video else options.max_numbered_mismatch):
         return None
     best = int(offsets[mismatches.argmin()])
-    # Linear interpolation is exact at the searched frames, which favours no offset if both cameras share them.
-    gain = 1.0 if is_video and abs(best) <= 2 else options.min_gain
+    # Numbers claim that views belong together, which takes clear evidence to overrule. Videos claim nothing.
+    gain = 1.0 if is_video else options.min_gain
     return best if gain * mismatches.min() < unshifted else 0
 
 

@@ -10,7 +10,7 @@ from torchlens.data.observations import Observations
 
 # A video's frame is named as in film.mp4:120.
 VIDEO_FRAME = re.compile(r"(.*\.\w+):(\d+)")
-_LAST_NUMBER = re.compile(r"(\d{1,9})(?:\.[A-Za-z]\w*)?$")
+_LAST_NUMBER = re.compile(r"(^-\d{1,9}|\d{1,9})(?:\.[A-Za-z]\w*)?$")
 # Views are consecutive frames only if their second differences are under this share of their first ones, at the median.
 _MAX_ROUGHNESS = 0.6
 # And only if this share of them has a neighbour on both sides.
@@ -18,7 +18,7 @@ _MIN_CONSECUTIVE = 0.7
 
 
 def frame_number(name: str) -> int | None:
-    """Return the number at the end of a view's name, before any file suffix."""
+    """Return the number at the end of a view's name, before any file suffix. A name may be a negative number."""
     match = _LAST_NUMBER.search(name)
     return None if match is None else int(match[1])
 

@@ -1,7 +1,7 @@
 """From images to observations: reading photographs and videos, a detector for each target, and sub-pixel refinement."""
 
 from torchlens.detection.detections import Detections, is_near
-from torchlens.detection.frame_selection import select_common_frames, synchronise_videos
+from torchlens.detection.frame_selection import refuse_repeated_frames, select_common_frames, synchronise_videos
 from torchlens.detection.guided_refinement import UNREFINED
 from torchlens.detection.image_source import Images, ImageSource, find_files
 from torchlens.detection.images import find_images, is_image, read_image, writable_name, write_image

@@ -31,6 +31,7 @@ class FrameSelectionOptions:
 
 
 FRAME_SELECTION = FrameSelectionOptions()
+_ADVICE = "Record all cameras at one constant frame rate, or give photographs of a target that is held still."
 # The target's outline is described by its extent in eight directions.
 _DIRECTIONS = np.stack([function(np.arange(8) * (np.pi / 4)) for function in (np.cos, np.sin)])
 # One camera's sharp frames by name, each with its relative sharpness and the outline of the target.
@@ -57,18 +58,25 @@ def synchronise_videos(sources: Mapping[str, ImageSource]) -> dict[str, ImageSou
 def _require_one_frame_rate(videos: Mapping[Path, Video]) -> None:
     if len(videos) < 2:
         return
-    advice = "Record all cameras at one constant frame rate, or give photographs of a target that is held still."
-    for path, video in videos.items():
-        if video.repeats_regularly:
-            raise CalibrationError(
-                f"{path} has repeated frames ({video.repeats} of {video.length}), so it was converted from a lower "
-                f"frame rate, and the time of each frame is unknown. {advice}"
-            )
-    rates = {path: video.frame_rate for path, video in videos.items() if video.frame_rate is not None}
+    rates = {
+        path: video.frame_rate for path, video in videos.items() if video.frame_rate and not video.repeats_regularly
+    }
     length = min(video.length for video in videos.values())
     if rates and (max(rates.values()) / min(rates.values()) - 1) * length > FRAME_SELECTION.max_drift:
         named = listed(f"{path} has {rate:.5g}" for path, rate in rates.items())
-        raise CalibrationError(f"The videos have different frame rates: {named} frames per second. {advice}")
+        raise CalibrationError(f"The videos have different frame rates: {named} frames per second. {_ADVICE}")
+
+
+def refuse_repeated_frames(camera: Detections) -> None:
+    """Refuse a rig's video of a moving target if it was converted from a lower frame rate. A slide show is fine."""
+    if all(image.motion is None for image in camera.images.values()):
+        return
+    for path, video in camera.source.videos.items():
+        if video.repeats_regularly:
+            raise CalibrationError(
+                f"{path} has repeated frames ({video.repeats} of {video.length}), so it was converted from a lower "
+                f"frame rate, and the time of each frame is unknown. {_ADVICE}"
+            )
 
 
 def select_common_frames(

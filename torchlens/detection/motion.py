@@ -39,6 +39,8 @@ def with_velocities(detections: Detections) -> Detections:
         motions |= {name: futures[name].result() if name in futures else None for name in names.values()}
     untracked = [name for name, each in motions.items() if each is None]
     if len(untracked) > _MAX_UNTRACKED_SHARE * len(motions):
+        if all(video.repeats_regularly for video in source.videos.values()):  # It is a slide show of stills.
+            return detections
         remark = (
             f"The target could not be tracked around {len(untracked)} of {counted(len(motions), 'frame')}, so no "
             "rolling shutter is fitted. Unless the target was still in each frame, move it more slowly."

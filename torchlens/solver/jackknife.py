@@ -23,7 +23,7 @@ MAX_ELEMENTS = 4_000_000
 _RIDGE = 1e-11
 # The jackknife starts to count where the disagreement is this many standard deviations above chance, and counts fully
 # from the second figure on. Below that the noise's covariance stands, which is the more precise of the two.
-_SIGNIFICANCE = (1.5, 3.0)
+_SIGNIFICANCE = (2.5, 4.0)
 
 
 class GroupEquations(NamedTuple):

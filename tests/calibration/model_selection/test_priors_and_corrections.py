@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
 FLEXING = tl.Handheld(bend=0.01, offsets=0, flex=0.008, shear=0, focus=0, stabiliser=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handheld", [False, True])
 @pytest.mark.parametrize("changes", [{"fy": 1330}, {"fy": 1010}, {"cx": 960}, {"p1": 0.02}])
 def test_the_data_overrules_each_prior(changes, handheld):
@@ -31,6 +32,7 @@ def test_a_board_that_is_printed_far_from_scale_overrules_its_prior():
     assert tl.calibrate(seen).parameters()["target_stretch"] == pytest.approx(0.05 / 2.05, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_priors_hold_a_long_lens_that_the_data_leaves_open():
     truth = tl.Camera.from_model("brown", (640, 480), fx=5000, k1=-0.1)
     sets = [tl.VirtualCamera(truth, views=6, tilt=20, seed=seed).observe(0.3) for seed in range(5)]

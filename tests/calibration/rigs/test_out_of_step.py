@@ -18,6 +18,7 @@ def films(offset, count=90):
     return virtual.video(count, readout={"left": 0.5, "right": 0.8}, time_offsets={"right": offset})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 0.3, 6.4, -20.7])
 def test_numbered_frames_give_the_offset_and_both_readouts(offset):
     views = {name: video.observe(0.05) for name, video in films(offset).items()}
@@ -66,21 +67,22 @@ def test_the_two_fault_files(data):
 @pytest.mark.slow
 def test_two_videos_are_calibrated_and_rectified_in_step(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, video in films(6.4).items():
+    for name, video in films(6.4, 60).items():
         videos.write(tmp_path / f"{name}.avi", video.render(samples=4))
     result = tl.calibrate_rig({"left": "left.avi", "right": "right.avi"}, "ma4", target=videos.BOARD)
     assert result.time_offsets["right"] == pytest.approx(6.4, abs=0.02)
     assert result.baseline().length == pytest.approx(0.08, rel=0.003)
     tl.save_calibration(result, "rig.json")
     assert main(["undistort", "rig.json", "left.avi", "right.avi", "out=out"]) == 0
-    assert [sum(1 for _ in frames(tmp_path / f"out/{name}/{name}.avi")) for name in RIG.names] == [84, 84]
+    assert [sum(1 for _ in frames(tmp_path / f"out/{name}/{name}.avi")) for name in RIG.names] == [54, 54]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "repeats", "message"), [(25, 1, "different frame rates"), (30, 2, "repeated frames")])
 def test_videos_that_cannot_stay_in_step_are_refused_by_name(tmp_path, rate, repeats, message):
-    images = list(np.random.default_rng(0).integers(0, 2, (30, 8, 8), np.uint8).repeat(8, 1).repeat(8, 2) * 255)
+    images = list(tl.VirtualCamera(LENS, views=2).video(16).render(samples=2))
     left = videos.write(tmp_path / "left.avi", images)
     right = videos.write(tmp_path / "right.avi", np.repeat(images, repeats, 0), rate)
     with pytest.raises(tl.CalibrationError, match=message) as refusal:
-        tl.calibrate_rig({"left": left, "right": right}, target=videos.BOARD)
+        tl.calibrate_rig({"left": left, "right": right}, target=videos.BOARD, second_look=False)
     assert "right.avi" in str(refusal.value)

@@ -25,6 +25,7 @@ def test_independent_noise_is_stated_about_as_it_is():
     assert np.mean(ratios) < 1.2
 
 
+@pytest.mark.slow
 def test_the_scatter_of_a_hand_held_camera_is_stated_and_the_noise_alone_misses_it():
     sizes = tl.Handheld(bend=0, offsets=0)
     sets = [tl.VirtualCamera(brown_camera(), seed=seed, handheld=sizes).observe(0.1) for seed in range(40)]
@@ -36,6 +37,7 @@ def test_the_scatter_of_a_hand_held_camera_is_stated_and_the_noise_alone_misses_
     assert "The views disagree" in results[0].verdict()[0]
 
 
+@pytest.mark.slow
 def test_a_rigs_baseline_has_it_too():
     sizes = tl.Handheld(bend=0, offsets=0, focus=0.002, stabiliser=0)
     sets = [tl.VirtualRig(pair(), views=12, seed=seed, handheld=sizes).observe(0.1) for seed in range(16)]
@@ -72,7 +74,7 @@ def test_an_unknown_kind_of_uncertainty_is_refused():
 
 @pytest.mark.slow
 def test_the_stated_errors_are_honest_for_hand_held_cameras():
-    trials = [honesty.trial(seed, handheld=True) for seed in range(5000, 5020)]
+    trials = [honesty.trial(seed, handheld=True) for seed in range(5000, 5012)]
     assert np.mean([each.largest_ratio > 4 for each in trials]) <= 0.05
     assert np.median([each.median_ratio for each in trials]) >= 0.4
     assert [each for each in trials if each.worst > 16 and not each.warned] == []

@@ -108,6 +108,7 @@ def test_real_camchains(data, tmp_path):
         tl.load_rig(data / "cameras/kalibr/omni.yaml")
 
 
+@pytest.mark.slow
 def test_a_model_that_the_format_lacks_is_refused_or_fitted(tmp_path):
     odd = tl.Camera.from_model("cahvor", (800, 600), fx=640)
     odd = odd.with_values(dict(zip(odd.distortion.names, (0.02, 0.01, 0, -0.1))))

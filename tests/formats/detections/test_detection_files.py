@@ -152,6 +152,7 @@ def test_vnl_with_weights_and_negative_pixels(tmp_path):
         load(tmp_path, content.replace("weight", "score"), target=tl.targets.Chessboard(2, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), ("\t", ".")])
 def test_the_numpy_parser_agrees_with_the_csv_parser(delimiter, mark):
     layout = rows.Layout(delimiter, ["view", "u", "note", "focus"], {"view": 0, "u": 1, "focus": 3})

@@ -32,6 +32,7 @@ class CorrectionOptions:
         min_views: With fewer views, leaving one out says too little.
         penalty: The further gain, in effective variances, that each correction needs. It changes what the camera
             means, so it needs more evidence than one more coefficient does.
+        decisive_bend_share: View bends that leave less than this share of the held-out squared error are kept at once.
         min_pupil_angle: In degrees off the axis. The entrance pupil of a narrower lens hardly moves.
         max_pupil_shift: As a share of the nearest point's distance. The pupil lies in the lens, and the target does
             not.
@@ -39,6 +40,7 @@ class CorrectionOptions:
 
     min_views: int = 4
     penalty: float = 5.0
+    decisive_bend_share: float = 0.25
     min_pupil_angle: float = 45.0
     max_pupil_shift: float = 0.25
 
@@ -224,7 +226,10 @@ def _try_view_bends(rigid: Corrected, deformation: TargetShape) -> Corrected:
     # Bends can also absorb other errors, such as a rolling shutter's. Then the camera gets worse, which shows when the
     # held-out views are given only a pose.
     pose_only = scorer.errors(scored_by=LeaveOneOut.from_state(problem.without_bend(), state))
-    return flexing if pose_only.sum() < rigid_errors.sum() else rigid._replace(doubtful_bend=estimate.stage)
+    is_decisive = errors.sum() < CORRECTIONS.decisive_bend_share * rigid_errors.sum()
+    return (
+        flexing if is_decisive or pose_only.sum() < rigid_errors.sum() else rigid._replace(doubtful_bend=estimate.stage)
+    )
 
 
 def _with_point_offsets(smooth: Corrected, board: Board) -> Corrected:

@@ -36,7 +36,8 @@ class SelectionOptions:
     Attributes:
         max_views: More views than this do not change the selection, so a sample of them is used.
         min_spline_points: The spline has hundreds of parameters, and is tried only with this many points.
-        spline_share: It is tried only if this share of the squared error repeats from view to view.
+        spline_share: It is tried only if this share of the squared error repeats from view to view. That is twice
+            what it must remove, since the errors of a board repeat a little too.
         restart_gain: If a candidate's squared error is lower than the flexible lens's by this many effective variances,
             the corrections are selected again under that candidate.
         alternative_margin: A candidate whose squared error is within this many effective variances of the selected
@@ -45,7 +46,7 @@ class SelectionOptions:
 
     max_views: int = 48
     min_spline_points: int = 1000
-    spline_share: float = 0.05
+    spline_share: float = 0.12
     restart_gain: float = 25.0
     alternative_margin: float = 15.0
 

@@ -13,7 +13,7 @@ from torchlens.calibration.job import CameraJob, Job
 from torchlens.calibration.outliers import reject_outliers
 from torchlens.calibration.point_offsets import add_point_offsets
 from torchlens.calibration.rigs import frame_consistency, joint_problem, pose_voting, weak_intrinsics
-from torchlens.calibration.rigs.kept_lenses import keep_good_lenses
+from torchlens.calibration.rigs.kept_lenses import is_worse_together, keep_good_lenses
 from torchlens.calibration.rigs.lens_selection import select_lenses_again
 from torchlens.calibration.rigs.separate_fits import fit_separately
 from torchlens.calibration.rigs.symmetries import TargetSymmetries
@@ -60,9 +60,7 @@ def initialize_extrinsics(job: Job) -> Job:
     job = joint_problem.renumber_observations(job, table)
     if job.first.setup.options.robust or any(camera.selection for camera in job.cameras.values()):
         fit = solve(*table.start(rig_problem(fit), fit.state.shared), COARSE)
-        if job.first.setup.options.robust:
-            job, fit = keep_good_lenses(job, fit, separate_fits)
-        job, fit = select_lenses_again(job, fit)
+        job, fit = _decide_lenses(job, fit, separate_fits)
         table = table.with_poses_of(fit)
 
     if job.first.setup.options.robust or job.first.setup.point_offsets:
@@ -83,6 +81,15 @@ def _synchronised(job: Job, fits: Mapping[str, Fit]) -> Job:
         name: each.with_setup(time_offset=each is not job.first and _moves(each)) for name, each in job.cameras.items()
     }
     return replace(job, frames=shifted_frames(job.frames, offsets)).with_cameras(cameras)
+
+
+def _decide_lenses(job: Job, fit: Fit, separate_fits: Mapping[str, Fit]) -> tuple[Job, Fit]:
+    """If the rig fits worse than its cameras do alone, a lens may be too simple. If not that, the target moved."""
+    reselected = select_lenses_again(job, fit)
+    if not job.first.setup.options.robust or not is_worse_together(*reselected):
+        return reselected
+    kept_job, kept_fit = keep_good_lenses(job, fit, separate_fits)
+    return (kept_job, kept_fit) if kept_job.kept_lenses else reselected
 
 
 def _moves(camera: CameraJob) -> bool:

@@ -35,11 +35,13 @@ def _mean_square(fit: Fit) -> float:
     return float(fit.equations.view_costs.sum() / (fit.problem.views.weight > 0).sum())
 
 
-def keep_good_lenses(job: Job, fit: Fit, alone: Mapping[str, Fit]) -> tuple[Job, Fit]:
-    """Fix each lens at its separate fit if the rig fits much worse, and would make that lens less certain."""
+def is_worse_together(job: Job, fit: Fit) -> bool:
     together = map(_mean_square, camera_fits(fit))
-    if not any(each > _MIN_RMS_RATIO**2 * noise + 1e-6 for each, noise in zip(together, job.separate_noise)):
-        return job, fit
+    return any(each > _MIN_RMS_RATIO**2 * noise + 1e-6 for each, noise in zip(together, job.separate_noise))
+
+
+def keep_good_lenses(job: Job, fit: Fit, alone: Mapping[str, Fit]) -> tuple[Job, Fit]:
+    """Fix each lens at its separate fit if the rig would make it less certain."""
     layout = fit.problem.layout
     joint_variances = _jackknife(fit).diagonal()
     shared = fit.state.shared

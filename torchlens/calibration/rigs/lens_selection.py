@@ -64,7 +64,7 @@ def select_lenses_again(job: Job, fit: Fit) -> tuple[Job, Fit]:
         for name, camera in job.cameras.items()
         if camera.selection is not None and not camera.setup.model.distortion.free_form
     ]
-    if not names or job.kept_lenses or len(problem.pivots) < model_selection.CORRECTIONS.min_views:
+    if not names or len(problem.pivots) < model_selection.CORRECTIONS.min_views:
         return job, fit
     whole = _RigFit({name: camera.setup for name, camera in job.cameras.items()}, fit)
     frames = problem.frame_index[problem.views.sample_index(model_selection.SELECTION.max_views * 2)[0]].unique()

@@ -74,7 +74,12 @@ def _squared_difference(other: Camera, anchors: Tensor, anchor_rays: Tensor, pix
 
 @torch.no_grad()
 def projection_uncertainty(
-    camera: Camera, covariance: Tensor, anchors: Tensor, pixels: Any, alternatives: Sequence[Rival] = ()
+    camera: Camera,
+    covariance: Tensor,
+    anchors: Tensor,
+    pixels: Any,
+    alternatives: Sequence[Rival] = (),
+    has_priors: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Return the expected RMS error at ``pixels``, after the rotation that best aligns the pixels ``anchors``."""
     options = MODEL_UNCERTAINTY
@@ -83,7 +88,7 @@ def projection_uncertainty(
     pixels = as_tensor(pixels, torch.float64, rays.device).reshape(-1, 2)
 
     # A rational model is left out, since its linearisation means nothing near a pole.
-    polynomials = (each for each in alternatives if not each.camera.distortion.divides)
+    polynomials = (each for each in alternatives if has_priors and not each.camera.distortion.divides)
     richest = max(polynomials, key=lambda each: len(each.camera.names), default=None)
 
     def variance(anchors: Tensor, among_points: bool) -> Tensor:
