@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import torchlens as tl
-from experiments import videos
 from torchlens.cli.main import main
 from torchlens.cli.remapping import Remapper
 from torchlens.detection import frames
@@ -38,13 +37,16 @@ def test_a_video_is_undistorted_at_its_frame_rate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     camera = tl.Camera.from_model("ma4", (320, 240), fx=250, k1=-0.25)
     images = list(tl.VirtualCamera(camera, views=2).video(6).render(samples=2))
-    videos.write(tmp_path / "film.avi", images, 24)
+    writer = cv2.VideoWriter("film.avi", cv2.VideoWriter.fourcc(*"FFV1"), 24, (320, 240))  # It is lossless.
+    for image in images:
+        writer.write(cv2.cvtColor(image, cv2.COLOR_GRAY2BGR))
+    writer.release()
     tl.save_camera(camera, "camera.json")
     assert main(["undistort", "camera.json", "film.avi", "out=out"]) == 0
     assert cv2.VideoCapture("out/film.avi").get(cv2.CAP_PROP_FPS) == 24
     written = [frame[..., 0] for _, frame in frames(tmp_path / "out/film.avi")]
-    expected = [cv2.undistort(frame[..., 0].copy(), *camera.to_opencv()) for _, frame in frames(tmp_path / "film.avi")]
-    assert np.abs(np.array(written, int) - expected).mean() < 2
+    expected = [cv2.undistort(image, *camera.to_opencv()) for image in images]
+    assert np.abs(np.array(written, int) - expected).mean() < 0.2
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["camera.json", "film.avi"]
     (tmp_path / "bad.mp4").write_bytes(b"no video")
     assert main(["undistort", "camera.json", "bad.mp4", "out=bad"]) == 2

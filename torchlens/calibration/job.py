@@ -64,7 +64,7 @@ def common_width(views: Mapping[str, Observations]) -> dict[str, Observations]:
 
 def _with_velocities(observations: Observations, options: CalibrationOptions) -> Observations:
     """Consecutive frames get velocities from their neighbours, unless plain least squares is asked for."""
-    is_plain = options.model != "auto" and not options.robust and not options.rolling_shutter
+    is_plain = not options.robust and not options.rolling_shutter
     if observations.velocities is None and not is_plain:
         observations = with_velocities_from_neighbours(observations)
     if options.rolling_shutter and observations.velocities is None:

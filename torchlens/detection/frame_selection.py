@@ -22,12 +22,14 @@ class FrameSelectionOptions:
         min_sharpness: A frame is too blurred under this share of the upper quartile of the sharpness.
         min_motion: Two frames are duplicates unless the target's outline moves by this share of the diagonal.
         max_drift: In frames. Different frame rates may take a rig's videos this far out of step by their end.
+        still_speed: In pixels per frame. For a slower target it does not matter exactly when a frame was taken.
     """
 
     max_frames: int = 40
     min_sharpness: float = 0.7
     min_motion: float = 0.015
     max_drift: float = 0.25
+    still_speed: float = 0.2
 
 
 FRAME_SELECTION = FrameSelectionOptions()
@@ -69,7 +71,8 @@ def _require_one_frame_rate(videos: Mapping[Path, Video]) -> None:
 
 def refuse_repeated_frames(camera: Detections) -> None:
     """Refuse a rig's video of a moving target if it was converted from a lower frame rate. A slide show is fine."""
-    if all(image.motion is None for image in camera.images.values()):
+    speeds = [np.abs(image.motion[:, :2]).mean() for image in camera.images.values() if image.motion is not None]
+    if not speeds or np.median(speeds) < FRAME_SELECTION.still_speed:
         return
     for path, video in camera.source.videos.items():
         if video.repeats_regularly:

@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlens.calibration.bundle_adjustment import camera_fits
 from torchlens.calibration.job import Job
+from torchlens.calibration.rigs.view_table import rig_problem
 from torchlens.calibration.uncertainty import independent_groups
 from torchlens.solver import (
     COARSE,
@@ -22,7 +22,7 @@ from torchlens.solver import (
     solve,
 )
 
-# A lens may be kept only if some camera's RMS reprojection error in the rig is this many times its own.
+# A lens may be kept only if the rig's RMS reprojection error is this many times that of its cameras alone.
 _MIN_RMS_RATIO = 1.3
 _COMPARED = ("fx", "fy", "cx", "cy")
 
@@ -31,13 +31,11 @@ def _jackknife(fit: Fit) -> Tensor:
     return jackknife_covariance(fit, estimate_covariance(fit), independent_groups(fit)).shared[0]
 
 
-def _mean_square(fit: Fit) -> float:
-    return float(fit.equations.view_costs.sum() / (fit.problem.views.weight > 0).sum())
-
-
 def is_worse_together(job: Job, fit: Fit) -> bool:
-    together = map(_mean_square, camera_fits(fit))
-    return any(each > _MIN_RMS_RATIO**2 * noise + 1e-6 for each, noise in zip(together, job.separate_noise))
+    """All cameras are pooled, since a noisy one raises the error of a sharp one even in a perfect rig."""
+    counts = (fit.problem.views.weight[0] > 0).sum(1)
+    alone = fit.state.shared.new_tensor(job.separate_noise)[rig_problem(fit).camera_index] + 1e-6
+    return bool(fit.equations.view_costs.sum() > _MIN_RMS_RATIO**2 * (alone * counts).sum())
 
 
 def keep_good_lenses(job: Job, fit: Fit, alone: Mapping[str, Fit]) -> tuple[Job, Fit]:
