@@ -17,6 +17,7 @@ from experiments.benchmarks.timing import Bench
 SECTIONS = {
     "calibrate": calibration.against_opencv,
     "command": command.whole_process,
+    "undistort": command.undistort,
     "phases": calibration.phases,
     "defaults": calibration.defaults,
     "trials": calibration.trials,

@@ -1,7 +1,7 @@
 """Giving the chosen frames of a video the velocities of their points."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +17,10 @@ from torchlens.errors import counted
 
 # If more than this share of the frames cannot be tracked, no velocities are used at all.
 _MAX_UNTRACKED_SHARE = 0.3
+# In a typical frame, a hand changes its velocity by less than this share of it. A cut between stills gives more.
+_MAX_VELOCITY_CHANGE = 0.5
+# In image diagonals per frame squared. A smaller acceleration can be the tremor of a hand that holds still.
+_MAX_TREMOR = 0.005
 
 
 def with_velocities(detections: Detections) -> Detections:
@@ -37,6 +41,8 @@ def with_velocities(detections: Detections) -> Detections:
                 if len(waiting) > source.workers:  # This bounds the number of frames in memory.
                     waiting.popleft().result()
         motions |= {name: futures[name].result() if name in futures else None for name in names.values()}
+    if _jumps([each for each in motions.values() if each is not None], detections.size):
+        motions = dict.fromkeys(motions)
     untracked = [name for name, each in motions.items() if each is None]
     if len(untracked) > _MAX_UNTRACKED_SHARE * len(motions):
         if all(video.repeats_regularly for video in source.videos.values()):  # It is a slide show of stills.
@@ -53,6 +59,15 @@ def with_velocities(detections: Detections) -> Detections:
     }
     notes = [f"Left out {counted(len(untracked), 'frame')} whose motion could not be measured."] if untracked else []
     return replace(detections, images=images, notes=(*detections.notes, *notes))
+
+
+def _jumps(motions: Sequence[np.ndarray], size: tuple[int, int]) -> bool:
+    """Return whether the target jumps from frame to frame. Tracking then finds other corners, and no velocities."""
+    if not motions:
+        return False
+    speed = np.median([np.abs(each[:, :2]).mean() for each in motions])
+    acceleration = np.median([np.abs(each[:, 2:]).mean() for each in motions])
+    return bool(acceleration > max(_MAX_VELOCITY_CHANGE * speed, _MAX_TREMOR * np.hypot(*size)))
 
 
 def _with_neighbours(
