@@ -202,7 +202,7 @@ def _describe(candidates: Candidates, winner: Candidate, selected: ModelSetup, u
     if kept := [name for name in is_kept if is_kept[name]]:
         sentences.append(f"Cross-validation also supports {listed(kept)}.")
     if dropped := [name for name in is_kept if not is_kept[name]]:
-        sentences.append(f"It does not support {' or '.join(dropped)}.")
+        sentences.append(f"The held-out views give no evidence of {' or '.join(dropped)}.")
     if candidates.lowest.defect and not winner.defect:
         sentences.append(
             f"The model with the lowest error, {candidates.lowest.setup.model.name}, {candidates.lowest.defect}."
