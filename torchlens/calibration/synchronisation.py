@@ -115,7 +115,7 @@ def _best_offset(reference: TargetPath, path: TargetPath, is_video: bool) -> int
     if not mismatches.min(initial=np.inf) < (options.max_mismatch if is_video else options.max_numbered_mismatch):
         return None
     best = int(offsets[mismatches.argmin()])
-    # Numbers claim that views belong together, which takes clear evidence to overrule. Videos claim nothing.
+    # Views with equal numbers are meant to be simultaneous, so they are shifted only for a much better match.
     gain = 1.0 if is_video else options.min_gain
     return best if gain * mismatches.min() < unshifted else 0
 

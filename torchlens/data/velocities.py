@@ -68,7 +68,7 @@ def with_velocities_from_neighbours(observations: Observations) -> Observations:
         return observations
     motion = np.zeros((*pixels.shape[:2], 4))
     for number, row in rows.items():
-        # A far larger step is no motion: the neighbour has numbered the target from another end.
+        # A far larger displacement means that the target's points are in another order in that frame.
         steps = {float(step): displacement(number, step) for step in (-2, -1, 1, 2)}
         if steps := {step: each for step, each in steps.items() if size(each) < 5 * speed * abs(step)}:
             motion[row] = motion_from(steps)

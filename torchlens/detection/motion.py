@@ -1,4 +1,4 @@
-"""Giving the chosen frames of a video the velocities of their points."""
+"""Measuring the image velocity of each point in the chosen frames of a video."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,8 +27,8 @@ def with_velocities(detections: Detections) -> Detections:
     """Track the points of each frame that is used. Photographs beside the frames count as still."""
     source = detections.source
     motions: dict[str, np.ndarray | None] = {}
+    frames = {name: source.sources[name] for name in detections.used} if source.videos else {}
     for path, video in source.videos.items():
-        frames = {name: source.sources[name] for name in detections.used}
         names = {
             each.number: name for name, each in frames.items() if isinstance(each, VideoFrame) and each.video == path
         }
@@ -62,7 +62,7 @@ def with_velocities(detections: Detections) -> Detections:
 
 
 def _jumps(motions: Sequence[np.ndarray], size: tuple[int, int]) -> bool:
-    """Return whether the target jumps from frame to frame. Tracking then finds other corners, and no velocities."""
+    """Return whether the target jumps between frames, as in a slide show. The tracked velocities are then wrong."""
     if not motions:
         return False
     speed = np.median([np.abs(each[:, :2]).mean() for each in motions])

@@ -32,7 +32,10 @@ def _jackknife(fit: Fit) -> Tensor:
 
 
 def is_worse_together(job: Job, fit: Fit) -> bool:
-    """All cameras are pooled, since a noisy one raises the error of a sharp one even in a perfect rig."""
+    """Return whether the rig's reprojection error is clearly larger than that of its cameras when calibrated alone.
+
+    All cameras are pooled, since a noisy one raises the error of a sharp one even in a perfect rig.
+    """
     counts = (fit.problem.views.weight[0] > 0).sum(1)
     alone = fit.state.shared.new_tensor(job.separate_noise)[rig_problem(fit).camera_index] + 1e-6
     return bool(fit.equations.view_costs.sum() > _MIN_RMS_RATIO**2 * (alone * counts).sum())
