@@ -14,6 +14,7 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 image_size: null      # [width,height], for a file of detections that lacks it
+several_boards: false # make a view of every copy of the target in a photograph
 second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera
 robust: true          # reject outliers and wrong views; false is plain least squares
 outlier_threshold: null  # the reprojection error of an outlier, in pixels; null follows the noise

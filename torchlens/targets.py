@@ -1,5 +1,5 @@
 """Calibration targets."""
 
-from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
+from torchlens.data.targets import AprilGrid, ArucoGrid, Charuco, Chessboard, CircleGrid, Target
 
-__all__ = ["AprilGrid", "Charuco", "Chessboard", "CircleGrid", "Target"]
+__all__ = ["AprilGrid", "ArucoGrid", "Charuco", "Chessboard", "CircleGrid", "Target"]

@@ -82,6 +82,7 @@ def calibrate_photos(
     target: Target | None = None,
     model: ModelLike = "auto",
     *,
+    several_boards: bool = False,
     second_look: bool = True,
     progress: bool | None = None,
     workers: int | None = None,
@@ -102,16 +103,17 @@ def calibrate_photos(
 
     Args:
         photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
-        target: By default a chessboard whose size is found from the photographs, with a spacing of 1.
+        target: One of ``tl.targets``. By default its kind, its counts and its dictionary are worked out from the
+            photographs, and its spacing is 1.
+        several_boards: Make a view of every copy of the target in a photograph. By default only one is used.
         second_look: Use guided sub-pixel refinement: predict every point through a bootstrap calibration, add those
             that the image confirms, and measure them all again. False keeps the points as they were first detected.
         progress: Show progress bars. By default they are shown only on a terminal.
         workers: The number of threads that read and search the photographs.
     """
     options = options_by_camera([SINGLE], locals())
-    return emit_warnings(
-        pipeline.run({SINGLE: photos}, options, DetectionOptions(target, second_look, progress, workers))
-    )
+    detection = DetectionOptions(target, second_look, progress, workers, several_boards)
+    return emit_warnings(pipeline.run({SINGLE: photos}, options, detection))
 
 
 @checks_keywords

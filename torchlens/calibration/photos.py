@@ -20,6 +20,7 @@ from torchlens.detection import (
     UNREFINED,
     Detections,
     ImageSource,
+    UnknownTarget,
     detect_in_images,
     refuse_repeated_frames,
     select_common_frames,
@@ -31,19 +32,20 @@ from torchlens.errors import CalibrationError, counted, listed
 
 @dataclass(frozen=True)
 class DetectionOptions:
-    """The arguments of ``calibrate_photos`` that concern detection. With no target, any chessboard is looked for."""
+    """The arguments of ``calibrate_photos`` that concern detection. With no target, it is worked out."""
 
-    target: Target | None = None
+    target: Target | UnknownTarget | None = None
     second_look: bool = True
     progress: bool | None = None
     workers: int | None = None
-    chessboard_spacing: float = 1.0
+    several_boards: bool = False
 
     def __post_init__(self) -> None:
-        if self.target is not None and not isinstance(self.target, Target):
-            raise CalibrationError(f"target is one of tl.targets, or None for any chessboard, not {self.target!r}.")
-        if self.second_look not in (True, False):
-            raise CalibrationError(f"second_look must be true or false, not {self.second_look!r}.")
+        if self.target is not None and not isinstance(self.target, Target | UnknownTarget):
+            raise CalibrationError(f"target is one of tl.targets, or None to work it out, not {self.target!r}.")
+        for name in ("second_look", "several_boards"):
+            if getattr(self, name) not in (True, False):
+                raise CalibrationError(f"{name} must be true or false, not {getattr(self, name)!r}.")
 
 
 class Dataset(NamedTuple):
@@ -83,13 +85,14 @@ def detect_targets(
         frames = match_frames(names, match)
         require_links(frames)
 
-    target = detection.target or detection.chessboard_spacing
+    target = detection.target or UnknownTarget()
     detections = {}
     for name, source in images.items():
         with camera_errors(name):
-            detections[name] = detect_in_images(source, target, partial=True, thumbnails=True)
-        if isinstance(target, float):  # The first camera's chessboard is every camera's.
-            target = detections[name].target
+            detections[name] = detect_in_images(
+                source, target, partial=True, thumbnails=True, several_boards=detection.several_boards
+            )
+        target = detections[name].target  # What the first camera's images showed of it holds for every camera.
     if len(sources) > 1 and not isinstance(match, Mapping):
         detections, frames = _in_step(detections, frames)
     detections = select_common_frames(detections, frames)

@@ -11,7 +11,7 @@ from torchlens.cli import settings
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Chessboard, Target
 from torchlens.data.virtual import VirtualCamera
-from torchlens.detection import find_files, is_image, is_video
+from torchlens.detection import UnknownTarget, find_files, is_image, is_video
 from torchlens.errors import CalibrationError
 from torchlens.formats.detections import load_observations
 from torchlens.geometry.camera import Camera, checked_size
@@ -64,14 +64,13 @@ def is_table(path: Path) -> bool:
 
 def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: DictConfig) -> Dataset:
     """Run the pipeline's first step as the settings describe it."""
-    spacing = 1.0
-    if sources.has_images and sources.target is None:
-        if not isinstance(example := settings.target(config, (3, 3, 1.0)), Chessboard):
-            raise CalibrationError("Give target.cols and target.rows. Only a chessboard's corners can be counted.")
-        spacing = float(example.spacing)
+    target: Target | UnknownTarget | None = sources.target
+    if sources.has_images and target is None:
+        target = UnknownTarget(settings.target(config, (3, 3, 1.0)) or Chessboard(3, 3))
+    several_boards = "several_boards" in config and settings.number(config, "several_boards", bool)
     second_look = "second_look" not in config or settings.number(config, "second_look", bool)
     workers = config.data.get("workers") and settings.number(config.data, "workers", int)
-    detection = DetectionOptions(sources.target, second_look, None, workers, spacing)
+    detection = DetectionOptions(target, second_look, None, workers, several_boards)
     dataset = detect_targets(sources.views, options, detection, settings.plain(config.get("match")))
     size = settings.plain(config.image_size)
     if SINGLE in dataset.detections and size is not None and checked_size(size) != dataset.detections[SINGLE].size:

@@ -14,6 +14,7 @@ from torchlens.analysis.difference import diff
 from torchlens.calibration import SINGLE, Dataset, by_camera, options_by_camera
 from torchlens.cli import inputs, process, settings
 from torchlens.cli.reporter import Reporter
+from torchlens.detection import short_name
 from torchlens.errors import counted
 from torchlens.files import make_folder, protect_inputs
 from torchlens.formats.cameras import save_calibration
@@ -73,8 +74,10 @@ def _write_detections(dataset: Dataset, path: Path, noun: str) -> None:
         by_frame[name].names = [frames[view] for view in by_frame[name].names]
     save_observations(by_frame.get(SINGLE, by_frame), path)
     for name, each in dataset.detections.items():
-        target = f"{each.target.cols} x {each.target.rows} {type(each.target).__name__}"
+        target = short_name(each.target)
         found = f"Found the {target} in {len(each.used)} of {counted(len(each.source.sources), noun)}."
+        if (images := len(set(map(id, each.source.sources.values())))) < len(each.source.sources):
+            found = f"Found {counted(len(each.used), 'view')} of the {target} in {counted(images, noun)}."
         if frame_count := sum(video.length for video in each.source.videos.values()):
             found = f"Chose {counted(len(each.used), 'view')} of the {target} from {counted(frame_count, 'frame')}."
         print(f"{name}: {found}" if name else found, flush=True)

@@ -101,8 +101,10 @@ def target(config: DictConfig, default: tuple[int, int, float] | None = None) ->
         node = OmegaConf.merge(node, {"cols": default[0], "rows": default[1]})
     if node.cols is None or node.rows is None:
         raise CalibrationError("Give both target.cols and target.rows.")
-    if "tag" in node:
-        return build(node, tag=node.tag if node.tag is not None else 0.75 * default[2] if default else 1.0)
+    if "spacing" not in node:  # A grid of markers is described by their side.
+        key = "tag" if "tag" in node else "marker"
+        side = 0.75 * default[2] if default and default[2] != 1 else 1.0
+        return build(node, **{key: side if node[key] is None else node[key]})
     if sized and node.spacing is None and node.get("marker") is not None:
         raise CalibrationError("target.marker needs target.spacing, in the same unit.")
     return build(node, spacing=node.spacing if node.spacing is not None else default[2] if default else 1.0)

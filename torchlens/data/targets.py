@@ -39,8 +39,13 @@ class Target:
         """``(N, 3)``, in the unit of ``spacing``, with z = 0."""
         return _grid(self.cols, self.rows) * self.spacing
 
+    @property
+    def has_unique_numbering(self) -> bool:
+        """Whether markers or colours tell the target from itself after a rotation."""
+        return False
+
     def artwork(self) -> Artwork:
-        raise CalibrationError("A plain grid has no pattern. Use Chessboard, Charuco, CircleGrid or AprilGrid.")
+        raise CalibrationError("A plain grid has no pattern. Use another of tl.targets, such as Chessboard.")
 
 
 def _grid(cols: int, rows: int) -> Tensor:
@@ -58,26 +63,54 @@ def _squares(cols: int, rows: int, side: float, origin: float, parity: int = 0) 
 class Chessboard(Target):
     """``cols`` and ``rows`` count inner corners: one fewer than the squares."""
 
+    @property
+    def has_unique_numbering(self) -> bool:
+        return (self.cols + self.rows) % 2 == 1
+
     def artwork(self) -> Artwork:
         return _squares(self.cols + 1, self.rows + 1, self.spacing, -self.spacing)
 
 
 @dataclass(frozen=True)
 class CircleGrid(Target):
-    """Dark dots, ``cols`` to a row.
+    """Dark or bright dots, ``cols`` to a row, which may be partly out of view.
 
-    In OpenCV's ``asymmetric`` layout, rows are ``spacing`` apart, the dots of a row twice that, and
-    every other row is shifted by ``spacing``.
+    Args:
+        asymmetric: OpenCV's staggered layout. Rows are ``spacing`` apart, the dots of a row twice that, and every
+            other row is shifted by ``spacing``.
+        hexagonal: Every other row is shifted too, and each dot is ``spacing`` from its six neighbours.
     """
 
     asymmetric: bool = False
+    hexagonal: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.asymmetric and self.hexagonal:
+            raise CalibrationError("A grid of dots is asymmetric or hexagonal, but not both.")
+
+    @property
+    def basis(self) -> np.ndarray:
+        """``(2, 2)``: the step to the next dot in a row, and to a dot in the next row, in the unit of ``spacing``."""
+        if self.hexagonal:
+            return np.array([[1, 0], [0.5, 3**0.5 / 2]]) * self.spacing
+        return np.array([[2.0, 0], [1, 1]] if self.asymmetric else [[1.0, 0], [0, 1]]) * self.spacing
+
+    @property
+    def cells(self) -> np.ndarray:
+        """``(N, 2)``: how many steps of ``basis`` lead from the first dot to each dot."""
+        row, column = np.divmod(np.arange(self.cols * self.rows), self.cols)
+        return np.stack([column - row // 2 if self.asymmetric or self.hexagonal else column, row], -1)
+
+    @property
+    def pitch(self) -> float:
+        """The distance between nearest dots."""
+        return self.spacing * (2**0.5 if self.asymmetric else 1)
 
     @property
     def points(self) -> Tensor:
-        grid = _grid(self.cols, self.rows)
-        if self.asymmetric:
-            grid[:, 0] = 2 * grid[:, 0] + grid[:, 1] % 2
-        return grid * self.spacing
+        unit = torch.from_numpy(self.cells @ (self.basis / self.spacing))
+        return torch.nn.functional.pad(unit, (0, 1)) * self.spacing
 
     def artwork(self) -> Artwork:
         step = self.spacing
@@ -90,8 +123,43 @@ class CircleGrid(Target):
         )
 
 
+def opencv_dictionary(name: str, markers: int = 0) -> Any:
+    """Return OpenCV's dictionary of that name, which must have at least so many markers."""
+    import cv2
+
+    names = {each.upper(): each for each in dir(cv2.aruco) if each.startswith("DICT_")}
+    wanted = "DICT_" + str(name).upper().removeprefix("DICT_")
+    if wanted not in names:
+        raise unknown("dictionary", name, names)
+    dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, names[wanted]))
+    if len(dictionary.bytesList) < markers:
+        raise CalibrationError(
+            f"{wanted} has too few markers: {len(dictionary.bytesList)}, where {markers} are needed."
+        )
+    return dictionary
+
+
+def _black_cells(picture: np.ndarray, left: float, top: float, side: float) -> list[tuple[float, float, float, float]]:
+    """Return the rectangles of a marker of that ``side``, from a picture with one pixel for each cell."""
+    cell = side / len(picture)
+    return [(left + int(col) * cell, top + int(row) * cell, cell, cell) for row, col in zip(*(picture == 0).nonzero())]
+
+
+class MarkerTarget(Target):
+    """A target whose markers say which part of it is in view."""
+
+    @property
+    def has_unique_numbering(self) -> bool:
+        return True
+
+
+def _marker_corners(cols: int, rows: int, spacing: float, side: float) -> Tensor:
+    corners = torch.tensor([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=torch.float64)
+    return (_grid(cols, rows)[:, None] * spacing + corners * side).flatten(0, 1)
+
+
 @dataclass(frozen=True)
-class Charuco(Target):
+class Charuco(MarkerTarget):
     """A chessboard with markers, which may be partly out of view. ``cols`` and ``rows`` count squares.
 
     Args:
@@ -126,14 +194,8 @@ class Charuco(Target):
     def opencv_board(self, legacy: bool) -> Any:
         import cv2
 
-        names = {name.upper(): name for name in dir(cv2.aruco) if name.startswith("DICT_")}
-        wanted = "DICT_" + str(self.dictionary).upper().removeprefix("DICT_")
-        if wanted not in names:
-            raise unknown("dictionary", self.dictionary, names)
-        dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, names[wanted]))
         numbers = np.arange(self.cols * self.rows // 2, dtype=np.int32) + (self.first_marker or 0)
-        if len(dictionary.bytesList) <= numbers[-1]:
-            raise CalibrationError(f"{wanted} has too few markers for {self.cols} x {self.rows} squares.")
+        dictionary = opencv_dictionary(self.dictionary, int(numbers[-1]) + 1)
         board = cv2.aruco.CharucoBoard((self.cols, self.rows), self.spacing, self.marker_side, dictionary, numbers)
         board.setLegacyPattern(legacy)
         return board
@@ -145,14 +207,13 @@ class Charuco(Target):
         cells = dictionary.markerSize + 2
         for number, corners in zip(board.getIds().ravel(), board.getObjPoints()):
             left, top = (float(value) for value in corners.reshape(-1, 3)[0, :2])
-            side = board.getMarkerLength() / cells
-            for row, col in zip(*(dictionary.generateImageMarker(int(number), cells) == 0).nonzero()):
-                art.rectangles.append((left + int(col) * side, top + int(row) * side, side, side))
+            picture = dictionary.generateImageMarker(int(number), cells)
+            art.rectangles.extend(_black_cells(picture, left, top, board.getMarkerLength()))
         return art
 
 
 @dataclass(frozen=True)
-class AprilGrid(Target):
+class AprilGrid(MarkerTarget):
     """Kalibr's grid of 36h11 tags, which may be partly out of view. ``cols`` and ``rows`` count tags.
 
     Seen from the front, tag 0 is at the bottom left and y is up. Point ``4 * id + n`` is corner n of a tag,
@@ -174,6 +235,7 @@ class AprilGrid(Target):
     CELLS: ClassVar[int] = 10
     BORDER: ClassVar[int] = 2
     TAGS: ClassVar[int] = 587
+    DICTIONARY: ClassVar[str] = "DICT_APRILTAG_36h11"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spacing", positive_number("tag", self.tag) * (1 + positive_number("gap", self.gap)))
@@ -185,19 +247,65 @@ class AprilGrid(Target):
 
     @property
     def points(self) -> Tensor:
-        corners = torch.tensor([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=torch.float64)
-        return (_grid(self.cols, self.rows)[:, None] * self.spacing + corners * self.tag).flatten(0, 1)
+        return _marker_corners(self.cols, self.rows, self.spacing, self.tag)
 
     def artwork(self) -> Artwork:
-        import cv2
-
         step = self.spacing
         gap = self.gap * self.tag
-        cell = self.tag / self.CELLS
         black = [(c * step - gap, r * step - gap, gap, gap) for r in range(self.rows + 1) for c in range(self.cols + 1)]
-        dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
+        dictionary = opencv_dictionary(self.DICTIONARY)
         for number, (x, y, _) in enumerate(self.points[::4].tolist()):
             # OpenCV draws these tags upside down. With y up, only their columns are left to reverse.
             picture = dictionary.generateImageMarker(number, self.CELLS, borderBits=self.BORDER)[:, ::-1]
-            black += [(x + int(c) * cell, y + int(r) * cell, cell, cell) for r, c in zip(*(picture == 0).nonzero())]
+            black += _black_cells(picture, x, y, self.tag)
         return Artwork(black, [], (-2 * gap, -2 * gap, self.cols * step + 3 * gap, self.rows * step + 3 * gap))
+
+
+@dataclass(frozen=True)
+class ArucoGrid(MarkerTarget):
+    """OpenCV's ``GridBoard`` of ArUco markers, which may be partly out of view. ``cols`` and ``rows`` count markers.
+
+    The markers are numbered row by row from the top left. Point ``4 * m + n`` is corner n of the m-th marker, clockwise
+    from its top left.
+
+    Args:
+        marker: A marker's side.
+        gap: The space between markers, as a share of ``marker``. By default detection measures it, and printing uses
+            0.2.
+        dictionary: An OpenCV dictionary's name.
+        first_marker: The number of its first marker. By default detection works it out, and printing starts at 0.
+    """
+
+    spacing: float = field(init=False, repr=False)
+    marker: float = 1.0
+    gap: float | None = None
+    dictionary: str = "DICT_4X4_1000"
+    first_marker: int | None = None
+
+    def __post_init__(self) -> None:
+        spacing = positive_number("marker", self.marker) * (1 + positive_number("gap", self.gap_share))
+        object.__setattr__(self, "spacing", spacing)
+        super().__post_init__()
+        if self.gap_share > 2:
+            raise CalibrationError(f"gap is a share of the marker's side, such as 0.2, not {self.gap}.")
+        if self.first_marker is not None:
+            whole_number("first_marker", self.first_marker, 0, 10_000)
+
+    @property
+    def gap_share(self) -> float:
+        """``gap``, or its default."""
+        return 0.2 if self.gap is None else self.gap
+
+    @property
+    def points(self) -> Tensor:
+        return _marker_corners(self.cols, self.rows, self.spacing, self.marker)
+
+    def artwork(self) -> Artwork:
+        first = self.first_marker or 0
+        dictionary = opencv_dictionary(self.dictionary, first + self.cols * self.rows)
+        black = []
+        for number, (x, y, _) in enumerate(self.points[::4].tolist(), first):
+            black += _black_cells(dictionary.generateImageMarker(number, dictionary.markerSize + 2), x, y, self.marker)
+        (width, height, _) = self.points.amax(0).tolist()
+        margin = self.spacing / 2
+        return Artwork(black, [], (-margin, -margin, width + 2 * margin, height + 2 * margin))

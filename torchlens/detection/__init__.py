@@ -9,4 +9,5 @@ from torchlens.detection.motion import with_velocities
 from torchlens.detection.opencv import cv2
 from torchlens.detection.photographs import Photograph
 from torchlens.detection.search import detect, detect_in_images
+from torchlens.detection.target_description import UnknownTarget, short_name
 from torchlens.detection.videos import frame_count, frames, is_video, writable_video_name, write_video

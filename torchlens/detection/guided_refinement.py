@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlens.data.targets import CircleGrid, Target
+from torchlens.data.targets import ArucoGrid, CircleGrid, Target
 from torchlens.detection import patterns
-from torchlens.detection.finders import placement
+from torchlens.detection.finders import aruco_grid, placement
 from torchlens.detection.finders.detection import Detection
 from torchlens.detection.finders.lattice import parity
 from torchlens.detection.patterns import Pattern
@@ -27,6 +27,7 @@ from torchlens.geometry.transforms import RigidTransform
 
 # What was done to the points, as the end of a sentence. Each window has its own.
 UNREFINED = "kept the points as they were detected, because no window measured them better"
+EDGES = "measured each marker's corners from its edges, as the lens bends them"
 CENTROIDS = "removed the perspective bias from the dots' centroids"
 
 
@@ -79,9 +80,11 @@ def refine_detection(grey: np.ndarray, target: Target, detection: Detection, to_
         mapping_jacobian(to_image, target.points[seen, :2], 0.01 * target.spacing).norm(dim=-1).nanmedian().nan_to_num()
     )
     if isinstance(target, CircleGrid):
-        return _refine_dots(
-            SmoothedImage(grey, unit * patterns.dot_pitch(target), detection.pixels), target, detection, to_image
-        )
+        smoothed = SmoothedImage(grey, unit * target.pitch, detection.pixels[detection.seen])
+        return _refine_dots(smoothed, target, detection, to_image)
+    if isinstance(target, ArucoGrid):
+        curved = aruco_grid.measure_corners(grey, target, detection.pixels, to_image)
+        return Refinement({EDGES: Detection(np.where(np.isnan(curved), detection.pixels, curved))}, np.zeros((0, 2)))
 
     pattern = patterns.pattern_of(target)
     candidates = _candidates(target, detection, pattern)
@@ -106,15 +109,13 @@ def refine_detection(grey: np.ndarray, target: Target, detection: Detection, to_
 def _refine_dots(
     smoothed: SmoothedImage, target: CircleGrid, detection: Detection, to_image: BoardToImage
 ) -> Refinement:
-    """A grid of dots is always found whole.
-
-    Cross-validation cannot see the centroid's bias, so it is always removed.
-    """
-    pattern = patterns.dot_pattern(target, smoothed, to_image)
+    """Cross-validation cannot see the centroid's bias, so it is always removed."""
+    pattern = patterns.dot_pattern(target, smoothed, to_image, target.points[detection.seen, :2])
     positions = target.points[:, :2]
     centres = torch.from_numpy(detection.pixels) - patterns.centroid_bias(to_image, positions, pattern.radius)
     versions = _measure_with_each_window(smoothed, to_image, positions, centres, pattern) | {CENTROIDS: centres}
-    return Refinement({name: Detection(pixels.numpy()) for name, pixels in versions.items()}, np.zeros((0, 2)))
+    measured = {name: detection._replace(pixels=pixels.numpy()) for name, pixels in versions.items()}
+    return Refinement(measured, np.zeros((0, 2)))
 
 
 def _measure_with_each_window(

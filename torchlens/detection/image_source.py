@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlens.detection import videos
 from torchlens.detection.images import find_images, is_image, read_image, to_grey
 from torchlens.detection.videos import Video
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, natural_order
 from torchlens.models.coefficients import whole_number
 
@@ -34,6 +34,15 @@ def shortlist(sharpness: Mapping[int, float]) -> list[int]:
     """Split a video into equal parts, and return the number of the sharpest frame of each."""
     parts = np.array_split(list(sharpness), max(min(MAX_SEARCHED_FRAMES, len(sharpness)), 1))
     return [max(part.tolist(), key=sharpness.__getitem__) for part in parts if len(part)]
+
+
+def frame_names(sources: Mapping[str, object], video: Path) -> dict[int, list[str]]:
+    """Return the names of a video's frames, by their numbers. A frame with several boards has several names."""
+    names: dict[int, list[str]] = {}
+    for name, source in sources.items():
+        if isinstance(source, VideoFrame) and source.video == video:
+            names.setdefault(source.number, []).append(name)
+    return names
 
 
 def find_files(sources: Iterable[PathLike]) -> list[Path]:
@@ -98,6 +107,18 @@ class ImageSource:
         names = list(self.sources)
         return [names[n] for n in np.unique(np.linspace(0, len(names) - 1, most).round().astype(int))]
 
+    def require_readable(self) -> None:
+        """Raise an error if no image can be read."""
+        errors = []
+        for name in self.sources:
+            try:
+                self.read(name)
+            except CalibrationError as error:
+                errors.append(str(error))
+            else:
+                return
+        raise CalibrationError(f"None of the {counted(len(errors), 'image')} can be read. {errors[0]}")
+
     def read(self, name: str) -> np.ndarray:
         source = next(self._opened([name]))[1]
         return read_image(source) if isinstance(source, Path) else source
@@ -107,9 +128,8 @@ class ImageSource:
         chosen = {name: self.sources[name] for name in names}
         yield from ((name, source) for name, source in chosen.items() if not isinstance(source, VideoFrame))
         for video in self.videos:
-            own = {s.number: name for name, s in chosen.items() if isinstance(s, VideoFrame) and s.video == video}
-            if own:
-                yield from ((own[number], frame) for number, frame in videos.frames(video, own))
+            if own := frame_names(chosen, video):
+                yield from ((name, frame) for number, frame in videos.frames(video, own) for name in own[number])
 
     def map(
         self, function: Callable[[str, np.ndarray], T], names: Collection[str], title: str

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchlens.detection import videos
 from torchlens.detection.detections import Detections
-from torchlens.detection.image_source import VideoFrame
+from torchlens.detection.image_source import frame_names
 from torchlens.detection.images import to_grey
 from torchlens.detection.tracking import measure_motion
 from torchlens.errors import counted
@@ -29,18 +29,17 @@ def with_velocities(detections: Detections) -> Detections:
     motions: dict[str, np.ndarray | None] = {}
     frames = {name: source.sources[name] for name in detections.used} if source.videos else {}
     for path, video in source.videos.items():
-        names = {
-            each.number: name for name, each in frames.items() if isinstance(each, VideoFrame) and each.video == path
-        }
+        names = frame_names(frames, path)
         futures: dict[str, Future[np.ndarray | None]] = {}
         with ThreadPoolExecutor(source.workers) as pool:
             waiting = deque[Future[np.ndarray | None]]()
             for number, grey, neighbours in _with_neighbours(path, {each: video.neighbours(each) for each in names}):
-                futures[names[number]] = pool.submit(_measure, detections, names[number], grey, neighbours)
-                waiting.append(futures[names[number]])
-                if len(waiting) > source.workers:  # This bounds the number of frames in memory.
+                for name in names[number]:
+                    futures[name] = pool.submit(_measure, detections, name, grey, neighbours)
+                    waiting.append(futures[name])
+                while len(waiting) > source.workers:  # This bounds the number of frames in memory.
                     waiting.popleft().result()
-        motions |= {name: futures[name].result() if name in futures else None for name in names.values()}
+        motions |= {name: futures[name].result() if name in futures else None for own in names.values() for name in own}
     if _jumps([each for each in motions.values() if each is not None], detections.size):
         motions = dict.fromkeys(motions)
     untracked = [name for name, each in motions.items() if each is None]

@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlens.data.targets import Chessboard, CircleGrid, Target
+from torchlens.data.targets import CircleGrid, Target
 from torchlens.detection.detections import Detections
 
 
 def _symmetries(target: Target) -> list[np.ndarray]:
     """Return the orders of the points under the rotations that leave the printed target unchanged."""
-    is_grid = isinstance(target, CircleGrid) and not target.asymmetric
-    if not is_grid and not (isinstance(target, Chessboard) and (target.cols + target.rows) % 2 == 0):
+    if isinstance(target, CircleGrid) and (target.asymmetric or target.hexagonal):
+        order = np.arange(target.rows * target.cols)
+        return [] if target.rows % 2 else [order, order[::-1]]
+    if target.has_unique_numbering:
         return []
     grid = np.arange(target.rows * target.cols).reshape(target.rows, target.cols)
     return [np.rot90(grid, turns).ravel() for turns in (range(4) if target.cols == target.rows else (0, 2))]

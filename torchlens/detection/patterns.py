@@ -48,17 +48,12 @@ def _corners(
     return Pattern(pitch, signs, window(min(0.3 * scale, 0.5), 0.2, rows=8), windows, search_distance)
 
 
-def dot_pitch(target: CircleGrid) -> float:
-    return target.spacing * (2**0.5 if target.asymmetric else 1)
-
-
-def dot_pattern(target: CircleGrid, smoothed: SmoothedImage, to_image: BoardToImage) -> Pattern:
+def dot_pattern(target: CircleGrid, smoothed: SmoothedImage, to_image: BoardToImage, positions: Tensor) -> Pattern:
     """Return the pattern of a grid of dots.
 
-    Their radius is measured in the image, where the grey level changes fastest.
+    Their radius is measured on the dots at ``positions``, where the grey level changes fastest.
     """
-    pitch = dot_pitch(target)
-    positions = target.points[:, :2]
+    pitch = target.pitch
     radii, angles = torch.linspace(0.02, 0.5, 97, dtype=torch.float64) * pitch, torch.arange(12) * (torch.pi / 6)
     offsets = radii[:, None, None] * torch.stack([angles.cos(), angles.sin()], -1)
     few = positions[:: max(len(positions) // 40, 1)]
@@ -71,7 +66,7 @@ def dot_pattern(target: CircleGrid, smoothed: SmoothedImage, to_image: BoardToIm
         "measured each dot's centre from its rim": narrow,
         "measured each dot's centre from well across its rim": wide,
     }
-    return Pattern(pitch, torch.ones(len(positions)), wide, windows, search_distance=0.0, radius=radius)
+    return Pattern(pitch, torch.ones(len(target.points)), wide, windows, search_distance=0.0, radius=radius)
 
 
 def centroid_bias(to_image: BoardToImage, positions: Tensor, radius: float) -> Tensor:

@@ -1,16 +1,19 @@
-"""Identifying the target in a sample of the images: to complete its description, or to say why it is not found."""
+"""Working out from a sample of the images which target they show: its kind, its counts and its dictionary."""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from torchlens.data.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
-from torchlens.detection.finders import aprilgrid, charuco, common, dots, lattice, patches
+from torchlens.data.targets import AprilGrid, ArucoGrid, Charuco, Chessboard, CircleGrid, Target
+from torchlens.detection.finders import common, dot_lattice, dots, lattice, marker_layout, markers, patches
+from torchlens.detection.finders.dot_lattice import DotLattice
+from torchlens.detection.finders.marker_layout import Neighbours
 from torchlens.detection.image_source import ImageSource
-from torchlens.detection.images import to_bytes, to_grey
-from torchlens.detection.opencv import cv2
-from torchlens.errors import CalibrationError, counted
+from torchlens.detection.images import to_bytes
+from torchlens.errors import counted
 
 # One of each family: the smaller dictionaries are the first markers of these.
 DICTIONARIES = (
@@ -20,106 +23,187 @@ DICTIONARIES = (
     "DICT_7X7_1000",
     "DICT_ARUCO_ORIGINAL",
     "DICT_APRILTAG_36h11",
+    "DICT_APRILTAG_25h9",
+    "DICT_APRILTAG_16h5",
+    "DICT_APRILTAG_36h10",
+    "DICT_ARUCO_MIP_36h12",
 )
-# If this many photographs, spread over the set, all show the same whole board, no more are looked at.
-AGREEING_IMAGES = 4
+_DOT_KINDS = CircleGrid(2, 2), CircleGrid(2, 2, asymmetric=True), CircleGrid(2, 2, hexagonal=True)
+T = TypeVar("T")
 
 
-def identify_chessboard(source: ImageSource, spacing: float) -> tuple[Chessboard, str]:
-    """Return the chessboard that most images show whole, and a note that says so."""
-    sizes: dict[str, tuple[int, int] | None] = {}
-    for most in (AGREEING_IMAGES, 16):
-        names = [name for name in source.sample(most) if name not in sizes]
-        more, unreadable = source.map(lambda _, grey: _chessboard_size(to_bytes(grey)), names, "Counting squares")
-        sizes |= more
-        if len(sizes) == AGREEING_IMAGES and len(set(sizes.values())) == 1 and None not in sizes.values():
-            break
-    if not sizes:
-        raise next(iter(unreadable.values()))
-    counts = Counter(size for size in sizes.values() if size is not None and min(size) >= 3)
-    # The corners of an AprilGrid alternate like a chessboard's, but are unevenly spaced.
-    name = next((name for name, size in sizes.items() if size is not None), next(iter(sizes)))
-    description = _tags(_searchable(to_bytes(to_grey(source.read(name)))))
-    if description is not None or not counts:
-        description = description or describe_other_target(source, [name], Chessboard(3, 3))
-        raise CalibrationError(
-            f"No chessboard is wholly in view in the {counted(len(sizes), 'image')} tried, so its corners cannot be "
-            f"counted{f': {description}' if description else ''}. Describe the target, as in target=chessboard "
-            "target.cols=9 target.rows=6, or with target=charuco, circles or aprilgrid."
-        )
-    # Hidden or missed corners only ever make a board look smaller.
-    (cols, rows), count = max(counts.items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
-    tried = counted(len(sizes), "image")
-    note = f"The chessboard has {cols} x {rows} inner corners, as counted in {count} of {tried}."
-    return Chessboard(cols, rows, spacing), note
+@dataclass(frozen=True)
+class IdentificationOptions:
+    """How many images are looked at.
+
+    Attributes:
+        few_images: If so many images, spread over the set, all show the same whole board, no more are looked at.
+        many_images: The most images.
+        max_whole_anisotropy: The most by which a whole grid of dots may seem stretched against its kind.
+    """
+
+    few_images: int = 4
+    many_images: int = 16
+    max_whole_anisotropy: float = 2.2
+
+
+IDENTIFICATION = IdentificationOptions()
+
+
+class Sighting(NamedTuple):
+    """What the images show. The target has a spacing of 1, and is None if the pattern fits no known layout."""
+
+    target: Target | None
+    description: str  # a clause, such as "found 17 markers of DICT_5X5_1000, numbered 0 to 16"
+    evidence: str = ""  # such as "as counted in 4 of 4 images"
+    is_mirrored: bool = False
+
+
+def identify(source: ImageSource) -> Sighting | None:
+    """Return the target that the images show, if any."""
+    few, many = source.sample(IDENTIFICATION.few_images), source.sample(IDENTIFICATION.many_images)
+    sizes = _each(source, few, _chessboard_size, "Counting squares")
+    with_board = [name for name, size in sizes.items() if size is not None]
+    # A chequered poster may hang behind an AprilGrid, whose own corners alternate like a chessboard's too.
+    is_likely = 2 * len(with_board) > len(sizes)
+    if is_likely and _marker_board(source, with_board[:1], [(AprilGrid.DICTIONARY, True)], False) is None:
+        if len(set(sizes.values())) == 1:
+            return _chessboard(sizes)
+        other = None
+    else:
+        other = _marker_board(source, few, _marker_kinds(), False) or _dot_grid(source)
+        other = other or _marker_board(source, few, _marker_kinds(), True)
+    if other is not None and not isinstance(other.target, dots.UncountedGrid):
+        return other
+    sizes |= _each(source, [name for name in many if name not in sizes], _chessboard_size, "Counting squares")
+    if other is not None and 4 * sum(size is not None for size in sizes.values()) < len(sizes):
+        return other
+    return _chessboard(sizes) or _loose_markers(source, few[len(few) // 2])
+
+
+def _each(source: ImageSource, names: list[str], function: Callable[[np.ndarray], T], title: str) -> dict[str, T]:
+    return source.map(lambda _, grey: function(to_bytes(grey)), names, title)[0]
 
 
 def _chessboard_size(grey: np.ndarray) -> tuple[int, int] | None:
     found = next((each for each in patches.lattices(grey) if each), [])
-    return patches.whole_size(max(found, key=lambda patch: lattice.area(patch.pixels))) if found else None
+    largest = max(found, key=lambda patch: lattice.area(patch.pixels), default=None)
+    size = None if largest is None or lattice.has_markers(grey, largest) else patches.whole_size(largest)
+    return size if size is not None and min(size) >= 3 else None
 
 
-def with_first_marker(source: ImageSource, target: Charuco) -> Charuco:
-    """Find the number of the first marker.
-
-    One that is whole rows too high fits a part of the board, so the views vote.
-    """
-    votes = source.map(
-        lambda _, grey: charuco.first_marker_votes(common.stretch_if_dim(to_bytes(grey)), target),
-        source.sample(8),
-        "Reading markers",
-    )[0]
-    total = sum(votes.values(), Counter[int]())
-    if not total or total[0] >= 0.9 * max(total.values()):
-        return replace(target, first_marker=0)
-    return replace(target, first_marker=max(total, key=lambda start: (total[start], start)))
+def _most_common(sizes: list[tuple[int, int]]) -> tuple[tuple[int, int], int]:
+    """Hidden or missed points only ever make a board look smaller, so a tie goes to the larger size."""
+    return max(Counter(sizes).items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
 
 
-def describe_other_target(source: ImageSource, names: list[str], target: Target) -> str | None:
-    """Return a clause such as ``found markers 0 to 16 of DICT_5X5_1000``."""
-    clauses = source.map(lambda _, grey: _describe_image(to_bytes(grey), target), names, "Looking for other targets")[0]
-    counts = Counter(clause for clause in clauses.values() if clause)
-    return counts.most_common(1)[0][0] if counts else None
-
-
-def _searchable(grey: np.ndarray) -> np.ndarray:
-    return common.downscale(grey, common.IMAGE_SEARCH.size)[0]
-
-
-def _describe_image(grey: np.ndarray, target: Target) -> str | None:
-    grey = _searchable(grey)
-    if min(grey.shape) < 32:
+def _chessboard(sizes: dict[str, tuple[int, int] | None]) -> Sighting | None:
+    if not (found := [size for size in sizes.values() if size is not None]):
         return None
-    if isinstance(target, Chessboard):  # Its own search has already looked for chequered patches.
-        return _markers(grey, DICTIONARIES[:3]) or _dots(grey)
-    if isinstance(target, CircleGrid):
-        return _squares(grey) or _dots(grey)
-    return _tags(grey) or _markers(grey, DICTIONARIES) or _squares(grey) or _dots(grey)
+    (cols, rows), count = _most_common(found)
+    evidence = f"as counted in {count} of {counted(len(sizes), 'image')}"
+    return Sighting(Chessboard(cols, rows), f"found a chessboard of {cols} x {rows} inner corners", evidence)
 
 
-def _tags(grey: np.ndarray) -> str | None:
-    tags = aprilgrid.tags(grey, AprilGrid.TAGS)
-    if len(tags) < 2:
-        return None
-    across = aprilgrid.row_length(tags)
-    return f"found AprilGrid tags {min(tags)} to {max(tags)}" + (f", {across} tags to a row" if across else "")
+def _marker_kinds() -> list[tuple[str, bool]]:
+    """Return each dictionary, and whether its markers are drawn as Kalibr draws them."""
+    return [(AprilGrid.DICTIONARY, True), *((name, False) for name in DICTIONARIES)]
 
 
-def _markers(grey: np.ndarray, names: tuple[str, ...]) -> str | None:
-    for name in names:
-        if len(seen := charuco.markers(grey, cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name)))) > 3:
-            return f"found {len(seen)} markers of {name}, numbered {min(seen)} to {max(seen)}"
+def neighbours(
+    source: ImageSource, names: list[str], dictionary: str, is_kalibr: bool = False, is_mirrored: bool = False
+) -> Neighbours:
+    """Return the neighbouring markers in those images."""
+
+    def read(grey: np.ndarray) -> markers.Markers:
+        image = np.ascontiguousarray(grey[:, ::-1]) if is_mirrored else grey
+        return markers.read(common.stretch_if_dim(image), dictionary, is_kalibr=is_kalibr).one_board()
+
+    return Neighbours.of(_each(source, names, read, "Reading markers").values())
+
+
+def _marker_board(
+    source: ImageSource, names: list[str], kinds: list[tuple[str, bool]], is_mirrored: bool
+) -> Sighting | None:
+    """Markers can be read in a wrong dictionary, or in a mirror, but their numbers then fit no layout."""
+    for dictionary, is_kalibr in kinds:
+        pairs = neighbours(source, names, dictionary, is_kalibr, is_mirrored)
+        if (first_guess := marker_layout.identify(pairs, dictionary, is_kalibr)) is None:
+            continue
+        sample = source.sample(IDENTIFICATION.many_images)
+        pairs = neighbours(source, sample, dictionary, is_kalibr, is_mirrored)
+        target = marker_layout.identify(pairs, dictionary, is_kalibr) or first_guess
+        return Sighting(target, _marker_description(target), f"as read in {counted(len(sample), 'image')}", is_mirrored)
     return None
 
 
-def _squares(grey: np.ndarray) -> str | None:
-    size = _chessboard_size(grey)
-    return None if size is None else "found a chessboard of {} x {} inner corners".format(*size)
+def _marker_description(target: Charuco | ArucoGrid | AprilGrid) -> str:
+    count = target.cols * target.rows // (2 if isinstance(target, Charuco) else 1)
+    if isinstance(target, AprilGrid):
+        return f"found AprilGrid tags 0 to {count - 1}, {target.cols} tags to a row"
+    first = target.first_marker or 0
+    return (
+        f"found {count} markers of {target.dictionary}, numbered {first} to {first + count - 1}, on a board of "
+        f"{target.cols} x {target.rows}"
+    )
 
 
-def _dots(grey: np.ndarray) -> str | None:
-    counts = []
-    for image in (grey, 255 - grey):
-        sizes = np.log([blob.size for blob in dots.blob_detector(image, 9, False).detect(image)])
-        counts.append(int((np.abs(sizes[:, None] - sizes) < 0.4).sum(1).max(initial=0)))
-    return f"found about {max(counts)} dots" if max(counts) >= 9 else None
+def _loose_markers(source: ImageSource, name: str) -> Sighting | None:
+    def read(grey: np.ndarray) -> list[np.ndarray]:
+        return [markers.read(common.stretch_if_dim(grey), dictionary).numbers for dictionary in DICTIONARIES]
+
+    for found in _each(source, [name], read, "Reading markers").values():
+        numbers, dictionary = max(zip(found, DICTIONARIES), key=lambda each: len(each[0]))
+        if len(numbers) > 3:
+            return Sighting(None, f"found {len(numbers)} markers of {dictionary}, but they are not numbered row by row")
+    return None
+
+
+def _whole_grids(patch: DotLattice) -> Iterator[CircleGrid]:
+    """Yield each grid that the lattice may be the whole of, that with the most similar shape first."""
+    for kind in sorted(_DOT_KINDS, key=lambda kind: dots.anisotropies(patch, kind).min()):
+        if (size := dots.whole_size(patch, kind, IDENTIFICATION.max_whole_anisotropy)) is not None and min(size) > 1:
+            yield replace(kind, cols=size[0], rows=size[1])
+
+
+def _largest_lattice(grey: np.ndarray) -> DotLattice | None:
+    found: list[DotLattice] = []
+    for attempt, more in enumerate(dot_lattice.lattices(grey, dots.DOTS.min_dots - 3)):
+        found += more[:1]
+        largest = max(found, key=lambda patch: len(patch.cells), default=None)
+        if largest is not None and attempt % 2 and (largest.has_shapes or any(_whole_grids(largest))):
+            break
+    return max(found, key=lambda patch: len(patch.cells), default=None)
+
+
+def _dot_grid(source: ImageSource) -> Sighting | None:
+    searched: dict[str, DotLattice | None] = {}
+    for most in (IDENTIFICATION.few_images, IDENTIFICATION.many_images):
+        names = [name for name in source.sample(most) if name not in searched]
+        searched |= _each(source, names, _largest_lattice, "Counting dots")
+        found = [patch for patch in searched.values() if patch is not None]
+        whole = Counter(grid for patch in found if (grid := next(_whole_grids(patch), None)) is not None)
+        if not found or (list(whole.values()) == [len(searched)] and all(patch.has_shapes for patch in found)):
+            break
+    if not found:
+        return None
+    largest = max(len(patch.cells) for patch in found)
+    # Where the image shows only a part of the dots, they can look like a smaller grid.
+    grids = [
+        grid
+        for grid in whole
+        if grid.cols * grid.rows >= dots.DOTS.min_whole_share * largest or 2 * whole[grid] > len(found)
+    ]
+    if grids:
+        grid = max(grids, key=lambda each: (whole[each], each.cols * each.rows))
+        description = f"found about {grid.cols * grid.rows} dots, in a grid of {grid.cols} x {grid.rows}"
+        return Sighting(grid, description, f"as counted in {whole[grid]} of {counted(len(searched), 'image')}")
+    if largest < dots.DOTS.min_dots:
+        return None
+    kind = min(_DOT_KINDS[::2], key=lambda kind: np.median([dots.anisotropies(patch, kind).min() for patch in found]))
+    sizes = [size for patch in found if (size := dots.smallest_grid(patch, kind)) is not None]
+    if not sizes:
+        return Sighting(None, f"found about {largest} dots, but their lattice is neither square nor hexagonal")
+    cols, rows = np.max(sizes, 0).tolist()
+    uncounted = dots.UncountedGrid(cols + 2, rows + 2, hexagonal=kind.hexagonal)
+    return Sighting(uncounted, f"found about {largest} dots of a grid that is never wholly in view")

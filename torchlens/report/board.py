@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path as Outline
 
 from torchlens import limits
-from torchlens.data.targets import AprilGrid, Target
+from torchlens.data.targets import AprilGrid, ArucoGrid, Charuco, CircleGrid, Target
 from torchlens.errors import CalibrationError, unknown
 from torchlens.files import PathLike, write_whole
 from torchlens.report.figures import encode
@@ -88,6 +88,12 @@ def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Pape
     size = f"spacing {target.spacing * scale:g} mm"
     if isinstance(target, AprilGrid):
         size = f"tag {target.tag * scale:g} mm, gap {target.gap:g}"
+    if isinstance(target, ArucoGrid):
+        size = f"marker {target.marker * scale:g} mm, gap {target.gap_share:g}"
+    if isinstance(target, ArucoGrid | Charuco):
+        size += f", {target.dictionary}"
+    if isinstance(target, CircleGrid) and (target.asymmetric or target.hexagonal):
+        size += ", hexagonal" if target.hexagonal else ", asymmetric"
     what = f"{type(target).__name__} {target.cols} x {target.rows}, {size}"
     axes.text(MARGIN_MM + 1, height - 6.7, f"This line is {RULER_MM:g} mm. {what}.", color="grey", fontsize=6)
     write_whole(path, encode(figure, kind, PNG_DPI))

@@ -57,10 +57,10 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> SearchResult:
         if pieces:
             break
     if fast is not None:
-        return SearchResult(_more_likely(fast, pieces))
+        return SearchResult(_more_likely(fast, pieces), is_repeated=True)
     best = max((piece for piece in pieces if partial or piece.seen.all()), key=_board_score, default=None)
     if best is not None and best.seen.all():
-        return SearchResult(_refine_and_number(grey, best.pixels, target) or best)
+        return SearchResult(_refine_and_number(grey, best.pixels, target) or best, is_repeated=len(pieces) > 1)
     # A board of another size is reported, unless the target is in the image too.
     main = max(seen, key=lambda patch: lattice.area(patch.pixels), default=None) if best is None else best.lattice
     other = None if main is None else whole_size(main)
@@ -68,7 +68,7 @@ def find(grey: np.ndarray, target: Chessboard, partial: bool) -> SearchResult:
         other = None
     if best is None and (other is None or pieces):
         best = _find_exhaustively(grey, target, _search_regions(grey, target, pieces, partial))
-    return SearchResult(best, other if best is None or not best.seen.all() else None)
+    return SearchResult(best, other if best is None or not best.seen.all() else None, len(pieces) > 1)
 
 
 def _is_a_board(patch: Lattice, target: Chessboard, image_area: int) -> bool:

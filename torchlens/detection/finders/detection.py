@@ -32,5 +32,6 @@ class Detection(NamedTuple):
 
 class SearchResult(NamedTuple):
     detection: Detection | None
-    # The inner corners of a whole chessboard that is there, if they are not the target's.
+    # The counts of a whole board of the target's kind that is there, if they are not the target's.
     other: tuple[int, int] | None = None
+    is_repeated: bool = False  # whether the image may show the target a second time

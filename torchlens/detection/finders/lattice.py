@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlens.detection.finders.local_mapping import local_homographies
 from torchlens.detection.opencv import cv2
 from torchlens.detection.subpixel import BoardToImage, SmoothedImage, Window, is_confirmed, measure, predict_pixels
 
@@ -23,12 +24,15 @@ class LatticeOptions:
     Attributes:
         min_corners: A smaller patch is taken for clutter.
         min_square_size: In pixels. Between smaller squares, a corner cannot be told from clutter.
-        neighbours: The number of corners that each local homography is fitted to.
+        max_corner_offset: On a chessboard, a corner has the grey level of the middle of an edge. They may differ by
+            this share of the contrast. Between crowded dots, what looks like a corner is as light as the paper.
+        max_square_variation: The standard deviation of the grey levels in a plain square, as a share of the contrast.
     """
 
     min_corners: int = 8
     min_square_size: float = 7.0
-    neighbours: int = 14
+    max_corner_offset: float = 0.4
+    max_square_variation: float = 0.18
 
 
 LATTICE = LatticeOptions()
@@ -87,31 +91,6 @@ def seed_corners(image: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield cells, np.array([corner.position for corner in patch.corners], dtype=np.float64)
 
 
-def local_homographies(cells: Tensor, pixels: Tensor) -> BoardToImage:
-    """Fit a homography to the corners nearest to each position. Over a few squares, that models any lens."""
-
-    def to_image(positions: Tensor, offsets: Tensor) -> Tensor:
-        distance, nearest = torch.cdist(positions, cells).topk(min(LATTICE.neighbours, len(cells)), largest=False)
-        origin = pixels[nearest[:, :1]]
-        scale = (pixels[nearest] - origin).norm(dim=-1, keepdim=True).mean(1, keepdim=True)
-        board = cells[nearest] - positions[:, None]
-        image = (pixels[nearest] - origin) / scale
-        affine = torch.nn.functional.pad(board, (0, 1), value=1.0)
-        rows = [
-            torch.cat([affine * (axis == 0), affine * (axis == 1), -board * seen, seen], -1)
-            for axis, seen in enumerate(image.split(1, -1))
-        ]
-        weight = torch.exp((distance[:, :1].square() - distance.square()) / 6).clamp(min=0.02)
-        system = (torch.stack(rows, 1) * weight[:, None, :, None]).flatten(1, 2)
-        normal = system.mT @ system
-        h = torch.linalg.solve_ex(normal[:, :8, :8] + 1e-9 * torch.eye(8), normal[:, :8, 8:])[0]
-        matrix = torch.nn.functional.pad(h[..., 0], (0, 1), value=1.0).view(-1, 3, 3)
-        mapped = torch.baddbmm(matrix[:, None, :, 2], offsets, matrix[..., :2].mT)
-        return torch.addcmul(origin, scale, mapped[..., :2] / mapped[..., 2:])
-
-    return to_image
-
-
 def grow(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | None:
     """Return the patch of the seeds that the image confirms, and of every corner that adjoins them."""
     axes = np.linalg.lstsq(np.column_stack([cells, np.ones(len(cells))]), pixels, rcond=None)[0][:2]
@@ -147,7 +126,7 @@ def grow(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | N
     solid = _largest_component(positions)
     positions = positions[solid]
     corners = corners[solid]
-    if len(positions) < LATTICE.min_corners:
+    if len(positions) < LATTICE.min_corners or _is_between_dots(smoothed, positions, corners):
         return None
     for side in SIDES:
         real = ~_clutter_corners(smoothed, positions, corners, side)
@@ -157,6 +136,23 @@ def grow(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> Lattice | N
         *(_find_border(smoothed, local_homographies(positions, corners), positions, side) for side in SIDES)
     )
     return Lattice(positions.long().numpy(), corners.numpy(), sign, float(contrast.median()), borders, all(in_view))
+
+
+def _is_between_dots(smoothed: SmoothedImage, positions: Tensor, corners: Tensor) -> bool:
+    offsets = torch.tensor([[0, 0], [0.5, 0], [0, 0.5], [0.5, 0.5], [0.5, -0.5]], dtype=torch.float64)
+    levels = smoothed(local_homographies(positions, corners)(positions, offsets.expand(len(positions), -1, -1)))[0]
+    corner, across, down, first_square, second_square = levels.T
+    offset = (corner - (across + down) / 2) / (first_square - second_square).abs().mean()
+    return bool(offset.mean().abs() > LATTICE.max_corner_offset)
+
+
+def has_markers(grey: np.ndarray, patch: Lattice) -> bool:
+    """Return whether there is a pattern inside the squares, as on a ChArUco board or an AprilGrid."""
+    positions, corners = torch.from_numpy(patch.cells).double(), torch.from_numpy(patch.pixels)
+    inner = torch.cartesian_prod(*[torch.linspace(0.25, 0.75, 5, dtype=torch.float64)] * 2)
+    pixels = local_homographies(positions, corners)(positions, inner.expand(len(positions), -1, -1))
+    u, v = np.clip(pixels.nan_to_num().numpy().round(), 0, np.array(grey.shape[::-1]) - 1).astype(int).T
+    return bool(np.percentile(grey[v, u].std(0), 75) > LATTICE.max_square_variation * patch.contrast)
 
 
 def _adjoining(fresh: Tensor, known: Tensor) -> Tensor:
