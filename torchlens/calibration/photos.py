@@ -25,6 +25,7 @@ from torchlens.detection import (
     refuse_repeated_frames,
     select_common_frames,
     synchronise_videos,
+    with_marked_origins,
     with_velocities,
 )
 from torchlens.errors import CalibrationError, counted, listed
@@ -95,7 +96,7 @@ def detect_targets(
         target = detections[name].target  # What the first camera's images showed of it holds for every camera.
     if len(sources) > 1 and not isinstance(match, Mapping):
         detections, frames = _in_step(detections, frames)
-    detections = select_common_frames(detections, frames)
+    detections = with_marked_origins(select_common_frames(detections, frames))
     for name in detections:
         with camera_errors(name):
             detections[name] = with_velocities(_refine(detections[name], detection.second_look, options[name]))

@@ -90,6 +90,11 @@ class CircleGrid(Target):
             raise CalibrationError("A grid of dots is asymmetric or hexagonal, but not both.")
 
     @property
+    def is_staggered(self) -> bool:
+        """Whether every other row is shifted."""
+        return self.asymmetric or self.hexagonal
+
+    @property
     def basis(self) -> np.ndarray:
         """``(2, 2)``: the step to the next dot in a row, and to a dot in the next row, in the unit of ``spacing``."""
         if self.hexagonal:
@@ -100,7 +105,7 @@ class CircleGrid(Target):
     def cells(self) -> np.ndarray:
         """``(N, 2)``: how many steps of ``basis`` lead from the first dot to each dot."""
         row, column = np.divmod(np.arange(self.cols * self.rows), self.cols)
-        return np.stack([column - row // 2 if self.asymmetric or self.hexagonal else column, row], -1)
+        return np.stack([column - row // 2 if self.is_staggered else column, row], -1)
 
     @property
     def pitch(self) -> float:

@@ -5,6 +5,7 @@ from torchlens.detection.frame_selection import refuse_repeated_frames, select_c
 from torchlens.detection.guided_refinement import UNREFINED
 from torchlens.detection.image_source import Images, ImageSource, find_files
 from torchlens.detection.images import find_images, is_image, read_image, writable_name, write_image
+from torchlens.detection.marker_dots import with_marked_origins
 from torchlens.detection.motion import with_velocities
 from torchlens.detection.opencv import cv2
 from torchlens.detection.photographs import Photograph

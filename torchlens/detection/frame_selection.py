@@ -125,11 +125,14 @@ def _distinct_frames(cameras: Sequence[_SharpFrames]) -> set[str]:
         outlines = np.array([camera[frame][1] if frame in camera else _DIRECTIONS[0] * np.nan for frame in frames])
         motion = np.fmax(motion, np.abs(outlines[:, None] - outlines).max(-1, initial=0))
     min_motion = FRAME_SELECTION.min_motion
+    most = FRAME_SELECTION.max_frames * len(cameras)
+    chosen: list[int] = []
     while True:
-        chosen: list[int] = []
+        denser, chosen = chosen, []
         for index in range(len(frames)):
             if not (motion[index, chosen] < min_motion).any():
                 chosen.append(index)
-        if len(chosen) <= FRAME_SELECTION.max_frames * len(cameras):
-            return {frames[index] for index in chosen}
+        if len(chosen) <= most:
+            spare = sorted(set(denser) - set(chosen), key=lambda index: -np.nanmin([np.inf, *motion[index, chosen]]))
+            return {frames[index] for index in (chosen + spare)[:most]}
         min_motion *= 1.1

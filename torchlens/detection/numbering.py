@@ -14,7 +14,7 @@ from torchlens.detection.detections import Detections
 
 def _symmetries(target: Target) -> list[np.ndarray]:
     """Return the orders of the points under the rotations that leave the printed target unchanged."""
-    if isinstance(target, CircleGrid) and (target.asymmetric or target.hexagonal):
+    if isinstance(target, CircleGrid) and target.is_staggered:
         order = np.arange(target.rows * target.cols)
         return [] if target.rows % 2 else [order, order[::-1]]
     if target.has_unique_numbering:
@@ -36,7 +36,8 @@ def with_steady_numbering(detections: Detections) -> Detections:
         order = orders[0 if before is None else np.argmax([(centred[each] * before).sum() for each in orders])]
         before = centred[order]
         if order is not orders[0]:
+            marker_dots = tuple(np.flatnonzero(np.isin(order, detection.marker_dots)).tolist())
             images[name] = images[name]._replace(
-                detection=detection._replace(pixels=detection.pixels[order], lattice=None)
+                detection=detection._replace(pixels=detection.pixels[order], lattice=None, marker_dots=marker_dots)
             )
     return replace(detections, images=images)

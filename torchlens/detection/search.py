@@ -14,6 +14,7 @@ from torchlens.detection.finders.detection import SearchResult
 from torchlens.detection.frame_selection import select_common_frames
 from torchlens.detection.image_source import Images, ImageSource
 from torchlens.detection.images import to_bytes
+from torchlens.detection.marker_dots import with_marked_origins
 from torchlens.detection.motion import with_velocities
 from torchlens.detection.numbering import with_steady_numbering
 from torchlens.detection.repeated_targets import board_name, check_repeats
@@ -51,7 +52,7 @@ def detect(
     if not isinstance(target, Target):
         raise CalibrationError(f"Cannot detect {target!r}. Use one of tl.targets.")
     detections = detect_in_images(ImageSource.open(images, progress, workers), target, partial=partial)
-    return with_velocities(select_common_frames({"": detections}, {})[""]).observations()
+    return with_velocities(with_marked_origins(select_common_frames({"": detections}, {}))[""]).observations()
 
 
 def detect_in_images(

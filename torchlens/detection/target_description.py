@@ -1,7 +1,7 @@
 """Completing what the user said about the target, and saying exactly what to pass if it is not in the images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -29,7 +29,7 @@ class UnknownTarget:
     ``like`` has the lengths that the user gave. It also fixes the kind, unless it is a chessboard, the default.
     """
 
-    like: Target = Chessboard(3, 3)
+    like: Target = field(default_factory=lambda: Chessboard(3, 3))
 
 
 def kind_name(target: Target) -> str:
@@ -77,7 +77,8 @@ def _worked_out(source: ImageSource, like: Target) -> tuple[Target, list[str]]:
             "target.rows=6, or with target=charuco, circles, aruco_grid or aprilgrid."
         )
     if seen.is_mirrored or not (isinstance(like, Chessboard) or isinstance(seen.target, type(like))):
-        raise CalibrationError(f"The images show no {type(like).__name__} as it is: {_advice(seen, like)}")
+        sought = "usable target" if isinstance(like, Chessboard) else type(like).__name__
+        raise CalibrationError(f"No {sought} is in the images: {_advice(seen, like)}")
     target = _with_lengths_of(seen.target, like)
     if isinstance(target, Chessboard):
         return target, [f"The chessboard has {target.cols} x {target.rows} inner corners, {seen.evidence}."]
@@ -106,7 +107,7 @@ def _with_lengths_of(target: Target, like: Target) -> Target:
 def with_measured_gap(
     target: Target, given: Target | UnknownTarget, views: Sequence[np.ndarray]
 ) -> tuple[Target, list[str], list[str]]:
-    """Measure the gap of a grid of markers, and use it if none or a wrong one was given. Also return notes and warnings."""
+    """Measure the gap between markers, and use it if none or a wrong one was given. Also return notes and warnings."""
     if not isinstance(target, ArucoGrid | AprilGrid) or not (gap := marker_layout.measured_gap(views, target)):
         return target, [], []
     keep_spacing = isinstance(given, UnknownTarget) and isinstance(given.like, Chessboard)
@@ -149,9 +150,7 @@ def refuse(source: ImageSource, target: Target, other: tuple[tuple[int, int], in
         cols, rows = other[0]
         description = f"found about {cols * rows} dots, in a grid of {cols} x {rows}, in {other[1]} of them"
         seen = Sighting(replace(target, cols=cols, rows=rows), description)
-    if seen is not None and seen.target is not None and kind_name(seen.target) != kind_name(target):
-        raise CalibrationError(f"{missing}: {_advice(seen, target)}")
-    if seen is not None and seen.is_mirrored:
+    if seen is not None and seen.target is not None and (seen.is_mirrored or not isinstance(seen.target, type(target))):
         raise CalibrationError(f"{missing}: {_advice(seen, target)}")
     found = "." if seen is None else f": {_advice(seen, target)}"
     raise CalibrationError(f"{missing}{found} Note that {_how_to_count(target, partial)}.")

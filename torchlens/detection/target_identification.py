@@ -39,11 +39,13 @@ class IdentificationOptions:
     Attributes:
         few_images: If so many images, spread over the set, all show the same whole board, no more are looked at.
         many_images: The most images.
+        min_image_size: An image whose longer side has fewer pixels is enlarged.
         max_whole_anisotropy: The most by which a whole grid of dots may seem stretched against its kind.
     """
 
     few_images: int = 4
     many_images: int = 16
+    min_image_size: int = 400
     max_whole_anisotropy: float = 2.2
 
 
@@ -86,6 +88,8 @@ def _each(source: ImageSource, names: list[str], function: Callable[[np.ndarray]
 
 
 def _chessboard_size(grey: np.ndarray) -> tuple[int, int] | None:
+    if max(grey.shape) < IDENTIFICATION.min_image_size:  # The corners of small squares cannot be confirmed.
+        grey = common.rescale(grey, 2.0)[0]
     found = next((each for each in patches.lattices(grey) if each), [])
     largest = max(found, key=lambda patch: lattice.area(patch.pixels), default=None)
     size = None if largest is None or lattice.has_markers(grey, largest) else patches.whole_size(largest)
@@ -188,12 +192,10 @@ def _dot_grid(source: ImageSource) -> Sighting | None:
     if not found:
         return None
     largest = max(len(patch.cells) for patch in found)
-    # Where the image shows only a part of the dots, they can look like a smaller grid.
-    grids = [
-        grid
-        for grid in whole
-        if grid.cols * grid.rows >= dots.DOTS.min_whole_share * largest or 2 * whole[grid] > len(found)
-    ]
+    # A part of the dots can look like a smaller grid, but then it runs off the image, or differs from view to view.
+    framed = {next(_whole_grids(patch), None) for patch in found if patch.in_view}
+    large = [grid for grid in whole if grid.cols * grid.rows >= dots.DOTS.min_whole_share * largest]
+    grids = [grid for grid in whole if (grid in framed and grid in large) or whole[grid] > max(len(found) / 2, 1)]
     if grids:
         grid = max(grids, key=lambda each: (whole[each], each.cols * each.rows))
         description = f"found about {grid.cols * grid.rows} dots, in a grid of {grid.cols} x {grid.rows}"

@@ -92,7 +92,7 @@ def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Pape
         size = f"marker {target.marker * scale:g} mm, gap {target.gap_share:g}"
     if isinstance(target, ArucoGrid | Charuco):
         size += f", {target.dictionary}"
-    if isinstance(target, CircleGrid) and (target.asymmetric or target.hexagonal):
+    if isinstance(target, CircleGrid) and target.is_staggered:
         size += ", hexagonal" if target.hexagonal else ", asymmetric"
     what = f"{type(target).__name__} {target.cols} x {target.rows}, {size}"
     axes.text(MARGIN_MM + 1, height - 6.7, f"This line is {RULER_MM:g} mm. {what}.", color="grey", fontsize=6)

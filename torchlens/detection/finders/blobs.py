@@ -52,27 +52,49 @@ def ellipses(image: np.ndarray) -> tuple[Blobs, Blobs]:
 
     Thresholds at many levels find the dots however the light varies. Those that touch the border are left out.
     """
-    height, width = image.shape
-    found: dict[bool, list[list[float]]] = {True: [], False: []}
+    outlines = []
     for level in (np.arange(BLOBS.thresholds) + 0.5) * (255 / BLOBS.thresholds):
         light = cv2.threshold(image, level, 1, cv2.THRESH_BINARY)[1]
-        for contour in cv2.findContours(light, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]:
-            if len(contour) < 10 or abs(area := cv2.contourArea(contour, True)) < BLOBS.min_area:
-                continue
-            if len(contour) ** 2 > 25 * abs(area):  # This quick test removes most clutter.
-                continue
-            left, top, across, down = cv2.boundingRect(contour)
-            if min(left, top) > 0 and left + across < width and top + down < height:
-                m = cv2.moments(contour)
-                # The contour of a hole, which is a dark blob, runs clockwise.
-                found[area > 0].append([m["m00"], m["m10"], m["m01"], m["mu20"], m["mu11"], m["mu11"], m["mu02"]])
-    return _merged(np.array(found[True]).reshape(-1, 7)), _merged(np.array(found[False]).reshape(-1, 7))
+        contours = cv2.findContours(light, cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)[0]
+        outlines += [contour for contour in contours if 6 <= len(contour) <= max(image.shape)]
+    areas, found = _moments(outlines, image.shape[::-1])
+    # The contour of a hole, which is a dark blob, runs the other way round.
+    return _merged(areas[areas > 0], found.take(areas > 0)), _merged(-areas[areas < 0], found.take(areas < 0))
 
 
-def _merged(moments: np.ndarray) -> Blobs:
+def _moments(outlines: list[np.ndarray], size: tuple[int, ...]) -> tuple[np.ndarray, Blobs]:
+    """Return the signed areas and the moments of the polygons that are large enough, and clear of the border.
+
+    ``cv2.moments`` takes one polygon at a time, and an image has thousands.
+    """
+    if not outlines:
+        return np.zeros(0), Blobs(np.zeros((0, 2)), np.zeros((0, 2, 2)))
+    counts = np.array([len(outline) for outline in outlines])
+    starts = counts.cumsum() - counts
+    u, v = np.concatenate(outlines)[:, 0].T.astype(np.float64)
+    following = np.arange(1, len(u) + 1)
+    following[starts + counts - 1] = starts
+    x, y = u - u[starts].repeat(counts), v - v[starts].repeat(counts)
+    next_x, next_y = x[following], y[following]
+    sum_x, sum_y, cross = x + next_x, y + next_y, x * next_y - next_x * y
+    areas = np.add.reduceat(cross, starts) / 2
+    on_border = np.logical_or.reduceat((u == 0) | (v == 0) | (u == size[0] - 1) | (v == size[1] - 1), starts)
+    kept = (np.abs(areas) >= BLOBS.min_area) & ~on_border
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values * cross, starts)[kept] / areas[kept]
+
+    centres = np.stack([mean(sum_x), mean(sum_y)], -1) / 6
+    xy = mean(sum_x * sum_y + x * y + next_x * next_y) / 24
+    second = np.stack([mean(sum_x**2 - x * next_x) / 12, xy, xy, mean(sum_y**2 - y * next_y) / 12], -1)
+    shapes = second.reshape(-1, 2, 2) - centres[:, None] * centres[:, :, None]
+    is_solid = np.linalg.det(shapes) > 0
+    origins = np.stack([u[starts], v[starts]], -1)[kept]
+    return areas[kept][is_solid], Blobs(centres + origins, shapes).take(is_solid)
+
+
+def _merged(areas: np.ndarray, contours: Blobs) -> Blobs:
     """Return one blob for each group of concentric elliptical contours."""
-    areas = moments[:, 0]
-    contours = Blobs(moments[:, 1:3] / areas[:, None], (moments[:, 3:] / areas[:, None]).reshape(-1, 2, 2))
     minor, major = np.linalg.eigvalsh(contours.shapes).T
     is_ellipse = areas > BLOBS.min_ellipticity * np.pi * contours.radii**2
     contours = contours.take(is_ellipse & (major < BLOBS.max_axis_ratio**2 * minor))

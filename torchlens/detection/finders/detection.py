@@ -14,6 +14,7 @@ class Detection(NamedTuple):
     origin_known: bool = True
     # For a chessboard that was grown from seeds: its corners, by the target's column and row.
     lattice: Lattice | None = None
+    marker_dots: tuple[int, ...] = ()  # the numbers of the dots that are much larger than their neighbours
 
     @property
     def seen(self) -> np.ndarray:
@@ -27,7 +28,7 @@ class Detection(NamedTuple):
             return np.stack([size[1] - 1 - v, u] if clockwise else [v, size[0] - 1 - u], -1)
 
         lattice = None if self.lattice is None else self.lattice._replace(pixels=rotate(self.lattice.pixels))
-        return Detection(rotate(self.pixels), self.origin_known, lattice)
+        return self._replace(pixels=rotate(self.pixels), lattice=lattice)
 
 
 class SearchResult(NamedTuple):

@@ -21,13 +21,15 @@ class DotLatticeOptions:
         max_distance: From a dot to where its neighbours predict it.
         max_median_error: The median of those distances. Clutter that forms a lattice by chance has a larger one.
         radius_ratios: The bounds on a dot's radius, over that of its neighbours. The upper one admits marker dots.
+        min_marker_ratio: From this ratio on, a dot is a marker dot.
         max_seeds: The most seeds that are grown in one image.
         min_shape_radius: In pixels. The shape of a smaller dot does not show how the board is foreshortened.
     """
 
     max_distance: float = 0.3
-    max_median_error: float = 0.1
-    radius_ratios: tuple[float, float] = (0.55, 3.0)
+    max_median_error: float = 0.14
+    radius_ratios: tuple[float, float] = (0.55, 4.5)
+    min_marker_ratio: float = 1.5
     max_seeds: int = 12
     min_shape_radius: float = 3.0
 
@@ -41,6 +43,7 @@ class DotLattice(NamedTuple):
 
     cells: np.ndarray  # (K, 2) whole numbers
     pixels: np.ndarray  # (K, 2)
+    is_marker: np.ndarray  # (K,)
     metric: np.ndarray  # (2, 2): the dot products of the two steps on the board, up to scale
     has_shapes: bool  # whether the dots' shapes gave the metric; if not, it is the image's
     blank: np.ndarray  # (M, 2): the adjoining cells in which the image shows the paper
@@ -182,7 +185,9 @@ def _described(grey: np.ndarray, cells: np.ndarray, dots: Blobs, has_shapes: boo
         steps = steps[::-1]
     cells = (cells @ np.linalg.inv(steps)).round().astype(int)
     blank, in_view = _surroundings(grey, cells, dots.centres)
-    return DotLattice(cells, dots.centres, steps @ metric @ steps.T, has_shapes, blank, in_view)
+    usual = np.median(dots.radii[_nearest(cells * 1.0, cells * 1.0, 9)], 1)
+    is_marker = has_shapes & (dots.radii > DOT_LATTICE.min_marker_ratio * usual)
+    return DotLattice(cells, dots.centres, is_marker, steps @ metric @ steps.T, has_shapes, blank, in_view)
 
 
 def _shortest_steps(metric: np.ndarray) -> np.ndarray:

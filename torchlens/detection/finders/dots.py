@@ -62,7 +62,7 @@ def find(grey: np.ndarray, target: CircleGrid, partial: bool) -> SearchResult:
             return SearchResult(largest, is_repeated=len(placed) > 1)
         parts += placed if partial else []
         if found and other is None and not isinstance(target, UncountedGrid):
-            other = whole_size(found[0], target)
+            other = whole_size(found[0], target) if found[0].in_view else None
         if parts and attempt % 2:  # Both polarities have been tried at this size.
             break
     best = max(parts, key=lambda each: int(each.seen.sum()), default=None)
@@ -74,6 +74,15 @@ def anisotropies(patch: DotLattice, target: CircleGrid) -> np.ndarray:
     steps = _BASES @ target.basis
     ratios = np.abs(np.linalg.eigvals(np.linalg.inv(steps @ steps.swapaxes(1, 2)) @ patch.metric))
     return np.sqrt(ratios.max(1) / (ratios.min(1) + 1e-12))
+
+
+def lattice_rotations(target: CircleGrid) -> np.ndarray:
+    """Return the matrices ``(R, 2, 2)`` that rotate the target's lattice onto itself, as they act on its cells."""
+    steps = _BASES @ target.basis
+    is_rigid = np.isclose(
+        steps @ steps.swapaxes(1, 2) / target.spacing**2, target.basis @ target.basis.T / target.spacing**2
+    )
+    return _BASES[is_rigid.all((1, 2)) & (np.linalg.det(_BASES) > 0)]
 
 
 def _mask(cells: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -108,7 +117,10 @@ def as_detection(patch: DotLattice, target: CircleGrid) -> Detection | None:
     is_counted = not isinstance(target, UncountedGrid)
     stretches = anisotropies(patch, target)
     is_large = is_counted and len(patch.cells) >= DOTS.min_whole_share * count
-    tried = stretches < (4.0 if is_large else DOTS.max_anisotropy)
+    tried = stretches < DOTS.max_anisotropy
+    if is_large:  # Tiny dots do not show the lattice's shape, so a strongly tilted board looks stretched.
+        extents = np.ptp(patch.cells @ _BASES, axis=1)
+        tried |= (stretches < 4) & (extents <= np.ptp(target.cells, axis=0) + 1).all(1)
     placements = [each for pair in zip(_BASES[tried], stretches[tried]) for each in _placements(patch, target, *pair)]
     # A few blobs beside the board may continue its lattice, but a whole further row belongs to another board.
     least = len(patch.cells) - min(target.cols, target.rows) + 1 if is_counted else 0
@@ -129,7 +141,7 @@ def as_detection(patch: DotLattice, target: CircleGrid) -> Detection | None:
     pixels[best.numbers[best.numbers >= 0]] = patch.pixels[best.numbers >= 0]
     rivals = [each for each in fitting if each.on_blank < best.on_blank + DOTS.blank_margin]
     is_known = is_counted and all(_same_place(each, best, patch, target) for each in rivals)
-    return Detection(pixels, is_known)
+    return Detection(pixels, is_known, marker_dots=tuple(best.numbers[patch.is_marker & (best.numbers >= 0)].tolist()))
 
 
 def _on_target(placement: _Placement, target: CircleGrid) -> np.ndarray:
@@ -156,23 +168,23 @@ def _same_place(first: _Placement, second: _Placement, patch: DotLattice, target
 def smallest_grid(
     patch: DotLattice, like: CircleGrid, max_anisotropy: float = DOTS.max_anisotropy
 ) -> tuple[int, int] | None:
-    """Return the counts of the smallest grid of that kind that holds the lattice, or None if it has another shape."""
-    is_staggered = like.asymmetric or like.hexagonal
+    """Return the counts of the smallest grid of that kind that holds the lattice, or None if it has another shape.
+
+    Seen from the front, a staggered grid has one pair of counts. A square one gets them in the order of ``like``.
+    """
     sizes = []
     for basis in _BASES[anisotropies(patch, like) < max_anisotropy]:
         cells = patch.cells @ basis
         row = cells[:, 1] - cells[:, 1].min()
-        column = cells[:, 0] + (row // 2 if is_staggered else 0)
-        sizes.append((int(np.ptp(column)) + 1, int(row.max()) + 1))
-    return min(sizes, key=lambda size: (size[0] * size[1], -size[0]), default=None)
+        cols, rows = int(np.ptp(cells[:, 0] + (row // 2 if like.is_staggered else 0))) + 1, int(row.max()) + 1
+        is_mirrored = np.linalg.det(basis) < 0
+        sizes.append(((cols * rows, is_mirrored, (cols < rows) != (like.cols < like.rows)), (cols, rows)))
+    return min(sizes)[1] if sizes else None
 
 
 def whole_size(
     patch: DotLattice, like: CircleGrid, max_anisotropy: float = DOTS.max_anisotropy
 ) -> tuple[int, int] | None:
-    """Return the counts if the lattice is a whole grid of that kind. They are in the order of its own, if either is right."""
+    """Return the counts if the lattice fills a grid of that kind. Unless it is ``in_view``, that may be a part."""
     size = smallest_grid(patch, like, max_anisotropy)
-    if size is None or not patch.in_view or len(patch.cells) < DOTS.min_whole_share * size[0] * size[1]:
-        return None
-    is_swappable = not (like.asymmetric or like.hexagonal)
-    return size[::-1] if is_swappable and like.cols < like.rows else size
+    return size if size is not None and len(patch.cells) >= DOTS.min_whole_share * size[0] * size[1] else None
