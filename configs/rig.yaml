@@ -14,6 +14,8 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 cameras: null         # names for the paths, or which cameras of a CSV file to use; the first is the rig's origin
+split: null           # the columns and rows of cameras in each image, such as 2x1
+intrinsics: null      # further views of each camera alone: a folder, [a,b], or by camera such as {left:a.mp4}
 match: null           # pair views by name, number or order; null is by name, or else by the last number in it
 models: null          # a model for some cameras, such as {left:fisheye}; the others take model=
 image_size: null      # [width,height], or {left:[640,480]}, for detections that lack it

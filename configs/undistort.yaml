@@ -10,6 +10,7 @@ output: same      # the new camera: same, keep_all, no_border or centred
 scale: false      # accept photographs that were resized
 interpolation: bilinear  # or nearest, bicubic
 align: auto       # for a rig: rows, columns, or auto to keep the images upright
+split: null       # for a rig, the columns and rows of cameras in each image, such as 2x1
 synchronise: true  # for a rig's two videos: drop frames so that they are in step, by the time offset in rig.json
 camera: null      # which one, if the file holds several; or [a,b] for a pair of a rig
 image_size: null  # [width,height], if the file lacks it

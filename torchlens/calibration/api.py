@@ -1,7 +1,9 @@
 """The public functions that calibrate. Each checks its arguments and runs the pipeline."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 from torchlens.calibration import pipeline
@@ -13,8 +15,9 @@ from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs import RigCalibration
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
-from torchlens.detection import Images
-from torchlens.errors import CalibrationWarning, checks_keywords
+from torchlens.detection import Images, find_layout, is_table, with_intrinsics
+from torchlens.errors import CalibrationError, CalibrationWarning, checks_keywords
+from torchlens.files import PathLike
 from torchlens.geometry.rig import Rig
 
 Result = TypeVar("Result", bound=Any)
@@ -118,10 +121,12 @@ def calibrate_photos(
 
 @checks_keywords
 def calibrate_rig(
-    views: Mapping[str, Observations | Images],
+    views: Mapping[str, Observations | Images] | PathLike,
     model: PerCamera[ModelLike] = "auto",
     *,
     match: Match = None,
+    split: str | None = None,
+    intrinsics: Mapping[str, Images] | PathLike | None = None,
     target: Target | None = None,
     second_look: bool = True,
     progress: bool | None = None,
@@ -147,11 +152,18 @@ def calibrate_rig(
     Args:
         views: For each camera's name, its ``Observations``, its photographs or its video. The first camera defines the
             rig's coordinates. A frame, which is one position of the target, may be seen by any of the cameras.
+            It may also be one folder, video or pattern that holds all cameras, in any layout that the command takes.
+        split: The columns and rows of cameras in each image of that folder or video, as in ``"2x1"``.
+        intrinsics: Further photographs or videos that each show one camera alone, by name or as one folder.
         match: How views are grouped into frames: by ``"name"``, by the last ``"number"`` in the name, by ``"order"``,
             or as ``{camera: {view: frame}}``. By default it is by name, unless numbers pair more views.
     """
-    sources: dict[str, Any] = by_camera(views)
+    layout = ""
+    if isinstance(views, str | os.PathLike) and not is_table(Path(views)):
+        views, layout = find_layout([Path(views)], split)  # type: ignore[assignment]
+    elif split is not None:
+        raise CalibrationError("With split, views is one folder or video, whose images hold all the cameras.")
+    sources = by_camera(views) if intrinsics is None else with_intrinsics(by_camera(views), intrinsics, split)
     options = options_by_camera(list(sources), locals())
-    return emit_warnings(
-        pipeline.run(sources, options, DetectionOptions(target, second_look, progress, workers), match)
-    )
+    detection = DetectionOptions(target, second_look, progress, workers, layout=layout)
+    return emit_warnings(pipeline.run(sources, options, detection, match))

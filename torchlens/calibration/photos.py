@@ -12,12 +12,14 @@ from torchlens.calibration.initialization import sweep_focal_length
 from torchlens.calibration.job import camera_errors
 from torchlens.calibration.options import CalibrationOptions
 from torchlens.calibration.screening import usable_views
+from torchlens.calibration.summary import orientation_notes
 from torchlens.calibration.synchronisation import TargetPath, shifted_frames, whole_frame_offsets
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.data.velocities import frame_number
 from torchlens.detection import (
     UNREFINED,
+    CameraImages,
     Detections,
     ImageSource,
     UnknownTarget,
@@ -30,6 +32,8 @@ from torchlens.detection import (
 )
 from torchlens.errors import CalibrationError, counted, listed
 
+_INTRINSICS = "intrinsics/"
+
 
 @dataclass(frozen=True)
 class DetectionOptions:
@@ -40,6 +44,7 @@ class DetectionOptions:
     progress: bool | None = None
     workers: int | None = None
     several_boards: bool = False
+    layout: str = ""  # how the files of a rig were sorted by camera
 
     def __post_init__(self) -> None:
         if self.target is not None and not isinstance(self.target, Target | UnknownTarget):
@@ -55,13 +60,16 @@ class Dataset(NamedTuple):
     views: dict[str, Observations]
     frames: FrameNames
     detections: dict[str, Detections]
+    layout: str = ""
 
     def attach_photographs(self, result: Any) -> Any:
         """Give the result the thumbnails and the notes of the detection, and return it."""
         for name, detections in self.detections.items():
             camera = result.cameras[name] if self.frames else result
             camera.photographs = detections.photographs()
-            camera.notes += detections.notes
+            camera.notes += (*detections.notes, *orientation_notes(camera))
+        if self.layout:
+            result.notes.insert(0, self.layout)
         return result
 
 
@@ -73,11 +81,13 @@ def detect_targets(
     match: Match = None,
 ) -> Dataset:
     """Detect the target for each camera whose source is not ``Observations`` already."""
-    images = {}
+    images, alone = {}, {}
     for name, source in sources.items():
-        if not isinstance(source, Observations):
-            with camera_errors(name):
+        with camera_errors(name):
+            if not isinstance(source, Observations):
                 images[name] = ImageSource.open(source, detection.progress, detection.workers)
+            if isinstance(source, CameraImages) and source.intrinsics is not None:
+                alone[name] = ImageSource.open(source.intrinsics, detection.progress, detection.workers)
     frames: FrameNames = {}
     if len(sources) > 1:
         images = synchronise_videos(images)
@@ -86,23 +96,35 @@ def detect_targets(
         frames = match_frames(names, match)
         require_links(frames)
 
+    # The images for the intrinsics come first, since they show the target best.
     target = detection.target or UnknownTarget()
-    detections = {}
-    for name, source in images.items():
-        with camera_errors(name):
-            detections[name] = detect_in_images(
-                source, target, partial=True, thumbnails=True, several_boards=detection.several_boards
-            )
-        target = detections[name].target  # What the first camera's images showed of it holds for every camera.
+    unshared, detections = dict[str, Detections](), dict[str, Detections]()
+    for group, found in ((alone, unshared), (images, detections)):
+        for name, source in group.items():
+            with camera_errors(name):
+                found[name] = detect_in_images(
+                    source, target, partial=True, thumbnails=True, several_boards=detection.several_boards
+                )
+            target = found[name].target  # What the first images showed of it holds for all.
     if len(sources) > 1 and not isinstance(match, Mapping):
         detections, frames = _in_step(detections, frames)
-    detections = with_marked_origins(select_common_frames(detections, frames))
+    detections = select_common_frames(detections, frames)
+    for name, own in unshared.items():
+        with camera_errors(name):
+            detections[name] = detections[name].joined(select_common_frames({name: own}, {})[name], _INTRINSICS)
+        # These frames end in no number, so they are never paired with another camera's.
+        frames = {
+            **frames,
+            name: {**frames[name], **{_INTRINSICS + view: f"{view} ({name} alone)" for view in own.images}},
+        }
+    detections = with_marked_origins(detections)
     for name in detections:
         with camera_errors(name):
             detections[name] = with_velocities(_refine(detections[name], detection.second_look, options[name]))
             if len(sources) > 1:
                 refuse_repeated_frames(detections[name])
-    return Dataset({**sources, **{name: each.observations() for name, each in detections.items()}}, frames, detections)
+    views = {**sources, **{name: each.observations() for name, each in detections.items()}}
+    return Dataset(views, frames, detections, detection.layout)
 
 
 def _in_step(detections: dict[str, Detections], frames: FrameNames) -> tuple[dict[str, Detections], FrameNames]:

@@ -1,5 +1,6 @@
 """The result of calibrating one camera."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from torchlens.data.observations import Observations
 from torchlens.detection import Photograph
 from torchlens.errors import counted
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.orientation import upright_camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
 from torchlens.models.coefficients import whole_number
@@ -194,6 +196,20 @@ class Calibration:
             camera = camera.with_vector(values)
         pixels, valid = camera.project(points if self.pupil is None else self.pupil(points))
         return torch.where(valid[..., None], pixels + self._motion_shift(), torch.nan)
+
+    @property
+    def orientation(self) -> int:
+        """The most common EXIF orientation among the photographs that viewers rotate, or 1 if there are none."""
+        tags = Counter(each.orientation for each in self.photographs if each.orientation != 1)
+        return tags.most_common(1)[0][0] if tags else 1
+
+    def upright(self, orientation: int | None = None) -> Camera:
+        """Return the camera of the images as viewers and ``cv2.imread`` show them, after their EXIF rotation.
+
+        Args:
+            orientation: An EXIF orientation from 1 to 8. By default it is that of the photographs.
+        """
+        return upright_camera(self.camera, self.orientation if orientation is None else orientation)
 
     def camera_at(self, distance: float) -> Camera:
         """Return the best central camera for scenes at that distance, in the target's unit.

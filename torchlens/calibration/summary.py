@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchlens.calibration.uncertainty import axial_focal_lengths, in_pixels
-from torchlens.errors import counted
+from torchlens.errors import counted, listed
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import is_opencv_model
 from torchlens.geometry.rig import Rig
@@ -168,9 +168,23 @@ def with_messages(blocks: Sequence[str], notes: Iterable[str], warnings: Iterabl
     return "\n\n".join(filter(None, [*blocks, "\n".join(messages)]))
 
 
+def orientation_notes(result: Calibration) -> list[str]:
+    """Say that the files carry a rotation tag, if they do. Other programs then show other pixels than ours."""
+    tags = [each.orientation for each in result.photographs if each.orientation != 1]
+    if not tags:
+        return []
+    others = sorted(set(tags) - {result.orientation})
+    return [
+        f"{len(tags)} of {counted(len(result.photographs), 'image')} carry an EXIF rotation tag (orientation "
+        f"{result.orientation}{f', and also {listed(map(str, others))}' if others else ''}). This camera is for the "
+        "sensor's own pixels, which cv2.imread gives only with IMREAD_IGNORE_ORIENTATION. For the upright images, use "
+        "result.upright(), or the file whose name ends in _upright.json."
+    ]
+
+
 def camera_summary(result: Calibration, truth: Camera | None) -> str:
     title = "Calibrated a camera of {} x {} pixels from {}.".format(*result.camera.image_size, data_used(result))
-    return with_messages([title, table(camera_rows(result, truth))], (), result.warnings)
+    return with_messages([title, table(camera_rows(result, truth))], orientation_notes(result), result.warnings)
 
 
 def rig_summary(result: RigCalibration, truth: Rig | None) -> str:
@@ -181,7 +195,8 @@ def rig_summary(result: RigCalibration, truth: Rig | None) -> str:
     for name, camera in result.cameras.items():
         title = "Camera {}, {} x {}, from {}:".format(name, *camera.camera.image_size, data_used(camera))
         blocks.append(f"{title}\n{table(row for row in camera_rows(camera) if row[0] != 'Distortion')}")
-    return with_messages(blocks, result.notes, result.warnings)
+    tagged = [f"Camera {name}: {note}" for name, each in result.cameras.items() for note in orientation_notes(each)]
+    return with_messages(blocks, [*result.notes, *tagged], result.warnings)
 
 
 @torch.no_grad()

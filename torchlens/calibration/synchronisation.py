@@ -154,7 +154,7 @@ def frame_offsets(frames: FrameNames) -> dict[str, int]:
     lags = {}
     for camera, views in frames.items():
         pairs = [(frame_number(frame), frame_number(view)) for view, frame in views.items()]
-        found = {frame - view if frame is not None and view is not None else None for frame, view in pairs}
+        found = {None if view is None else frame - view for frame, view in pairs if frame is not None}
         lags[camera] = found.pop() if len(found) == 1 else None
     first = next(iter(lags.values()))
     return {camera: 0 if lag is None or first is None else lag - first for camera, lag in lags.items()}

@@ -19,10 +19,20 @@ _MAX_PLACEMENTS = 256
 _TRUNCATION = 5.0
 
 
+def lattice_rotations(target: Tensor) -> Tensor:
+    """Return the rotations about z that keep a part of the grid ``(K, 3)`` on its lattice: six if it is hexagonal."""
+    distances = (target - target[len(target) // 2]).norm(dim=-1)
+    steps = (target - target[len(target) // 2])[distances.argsort()[1:4]]
+    cosines = torch.nn.functional.cosine_similarity(steps[:1], steps[1:])
+    count = 6 if ((cosines.abs() - 0.5).abs() < 1e-6).any() else 4
+    cos, sin = (0.5, 3**0.5 / 2) if count == 6 else (0, 1)
+    step = target.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    return torch.stack([torch.linalg.matrix_power(step, n) for n in range(count)])
+
+
 def _placements(seen: Tensor, target: Tensor) -> RigidTransform:
     """Return the transforms that keep the points ``seen`` on the grid ``target``. The identity is first."""
-    quarter_turn = target.new_tensor([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
-    rotations = torch.stack([torch.linalg.matrix_power(quarter_turn, n) for n in range(4)])
+    rotations = lattice_rotations(target)
     rotated = seen.unique(dim=0) @ rotations.mT
     translations = target - rotated[:, :1]
     low, high = target.aminmax(dim=0)

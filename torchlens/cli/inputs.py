@@ -11,7 +11,7 @@ from torchlens.cli import settings
 from torchlens.data.observations import Observations
 from torchlens.data.targets import Chessboard, Target
 from torchlens.data.virtual import VirtualCamera
-from torchlens.detection import UnknownTarget, find_files, is_image, is_video
+from torchlens.detection import UnknownTarget, find_files, is_table
 from torchlens.errors import CalibrationError
 from torchlens.formats.detections import load_observations
 from torchlens.geometry.camera import Camera, checked_size
@@ -24,6 +24,7 @@ class Sources(NamedTuple):
     files: list[Path]
     target: Target | None
     truth: Any = None  # the virtual camera or rig
+    layout: str = ""  # how the files of a rig were sorted by camera
 
     @property
     def has_images(self) -> bool:
@@ -58,10 +59,6 @@ def camera_sources(paths: list[Path], config: DictConfig, image_size: Sequence[i
     return Sources({SINGLE: load_observations(paths[0], size, target)}, paths, target)
 
 
-def is_table(path: Path) -> bool:
-    return not (path.is_dir() or is_image(path) or is_video(path))
-
-
 def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: DictConfig) -> Dataset:
     """Run the pipeline's first step as the settings describe it."""
     target: Target | UnknownTarget | None = sources.target
@@ -70,7 +67,7 @@ def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: 
     several_boards = "several_boards" in config and settings.number(config, "several_boards", bool)
     second_look = "second_look" not in config or settings.number(config, "second_look", bool)
     workers = config.data.get("workers") and settings.number(config.data, "workers", int)
-    detection = DetectionOptions(target, second_look, None, workers, several_boards)
+    detection = DetectionOptions(target, second_look, None, workers, several_boards, sources.layout)
     dataset = detect_targets(sources.views, options, detection, settings.plain(config.get("match")))
     size = settings.plain(config.image_size)
     if SINGLE in dataset.detections and size is not None and checked_size(size) != dataset.detections[SINGLE].size:

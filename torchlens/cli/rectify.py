@@ -7,8 +7,8 @@ import torch
 from omegaconf import DictConfig
 
 from torchlens.cli import settings
-from torchlens.cli.warping import amount, for_size, output_name, require_no_failures, warp_files
-from torchlens.detection import find_files, frame_count, is_video
+from torchlens.cli.warping import amount, for_size, output_names, require_no_failures, warp_files
+from torchlens.detection import CameraImages, find_files, find_layout, frame_count, is_video
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import protect_inputs, write_whole
 from torchlens.formats.cameras import rig_files, save_rig, stored_time_offsets
@@ -17,17 +17,36 @@ from torchlens.geometry.rig import Rig
 from torchlens.nn import Rectify, Warp
 
 
-def _pair(rig: Rig, sources: list[Path], config: DictConfig) -> list[str]:
-    """The cameras of the two paths: as the settings say, as the paths are named, or in the rig's order."""
+def _pair(rig: Rig, paths: list[Path], config: DictConfig) -> dict[str, CameraImages]:
+    """Return the images of two cameras: as the settings name them, as the paths are named, or in the rig's order."""
+    sources = paths[1:]
+    advice = (
+        f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder, a photograph or a video "
+        "for each of the two, or one folder that holds both. To undistort one camera's photographs, add "
+        f"camera={rig.names[0]}."
+    )
+    if len(sources) == 2 and config.get("split") is None:
+        images = [CameraImages(tuple(find_files([source]))) for source in sources]
+        folders = [path.absolute().name if path.is_dir() else path.absolute().parent.name for path in sources]
+        namings = [folders, [path.stem for path in sources]]
+    else:
+        try:
+            cameras = find_layout(sources, config.get("split")).cameras
+        except CalibrationError as error:
+            raise CalibrationError(str(error) if config.get("split") else advice) from error
+        images, namings = [CameraImages.of(each) for each in cameras.values()], [list(cameras)]
+    if len(images) != 2:
+        raise CalibrationError(advice)
     if config.camera is not None:
-        return settings.rig_cameras(rig, config)
-    named = [path.absolute().name if path.is_dir() else path.absolute().parent.name for path in sources]
-    for names in (named, [path.stem for path in sources]):
-        if len(set(names) & set(rig.names)) == 2:
-            return names
-    if len(rig) != 2:
+        names = settings.rig_cameras(rig, config)
+        if len(set(names)) != 2:
+            raise CalibrationError(f"To rectify, camera names two different cameras of {', '.join(rig.names)}.")
+        return dict(zip(names, images))
+    names = next((each for each in namings if len(set(each) & set(rig.names)) == 2), rig.names)
+    if len(names) != 2:
         raise CalibrationError(f"Say which two of {', '.join(rig.names)} took them, as in camera=[a,b].")
-    return rig.names
+    # The rig's first camera stays the first, whichever path came first.
+    return dict(sorted(zip(names, images), key=lambda each: rig.index(each[0])))
 
 
 def _common_spans(files: list[list[Path]], offsets: list[float]) -> list[range | None]:
@@ -46,32 +65,25 @@ def _common_spans(files: list[list[Path]], offsets: list[float]) -> list[range |
 
 @torch.no_grad()
 def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
-    sources = paths[1:]
     out = Path(str(config.out))
     scale = settings.number(config, "scale", bool)
-    if len(sources) != 2:
-        raise CalibrationError(
-            f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder, a photograph or a "
-            f"video for each of the two. To undistort one camera's photographs, add camera={rig.names[0]}."
-        )
-    names = _pair(rig, sources, config)
-    if config.camera is None:  # The rig's first camera stays the first, whichever path came first.
-        sources, names = map(list, zip(*sorted(zip(sources, names), key=lambda each: rig.index(each[1]))))
+    pair = _pair(rig, paths, config)
+    names = list(pair)
     layer = Rectify(rig, names, config.output, align=config.align, mode=config.interpolation)
     folders = [out / name for name in (names if all(map(str.isidentifier, names)) else ("left", "right"))]
-    files = [find_files([source]) for source in sources]
-    outputs = [folder / output_name(file) for folder, own in zip(folders, files) for file in own]
+    files = [own.files for own in pair.values()]
+    outputs = [folder / name for folder, own in zip(folders, pair.values()) for name in output_names(own)]
     protect_inputs([out / "rig.json", out / "Q.txt", *outputs], [*rig_files(paths[0]), *files[0], *files[1]])
 
     failures = []
     offsets = stored_time_offsets(paths[0]) if config.get("synchronise", True) else {}
     spans = _common_spans(files, [offsets.get(name, 0.0) for name in names])
-    for name, folder, own, target, turn, span in zip(names, folders, files, layer.targets, layer.rotations, spans):
+    for name, folder, target, turn, span in zip(names, folders, layer.targets, layer.rotations, spans):
 
         def warp(size: tuple[int, int], file: Path) -> Warp:
             return Warp(for_size(rig[name], size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
 
-        failures += warp_files(own, folder, warp, span)
+        failures += warp_files(pair[name], folder, rig[name].image_size, warp, span)
     if len(failures) < len(outputs):
         save_rig(layer.rectified, out / "rig.json")
         write_whole(

@@ -7,13 +7,12 @@ from omegaconf import DictConfig
 
 from torchlens.calibration import OPTION_NAMES
 from torchlens.cli import running, settings
-from torchlens.cli.inputs import Sources, given_paths, is_table, virtual_options, virtual_views
+from torchlens.cli.inputs import Sources, given_paths, virtual_options, virtual_views
 from torchlens.cli.reading import load_camera, load_rig
 from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
-from torchlens.detection import find_files, is_video
-from torchlens.errors import CalibrationError, counted, unknown
-from torchlens.files import natural_order
+from torchlens.detection import find_layout, is_table, with_intrinsics
+from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras import NoRig
 from torchlens.formats.detections import load_observations, load_rig_observations
 from torchlens.geometry.poses import Poses
@@ -34,44 +33,22 @@ def rig_sources(paths: list[Path], config: DictConfig) -> Sources:
     paths = given_paths(paths, config)
     if "camera" in config.data:
         return _demo(config)
-    for path in paths:
-        if not path.exists():
-            raise CalibrationError(f"{path} does not exist.")
     target = settings.target(config)
     size = settings.plain(config.image_size)
     if len(paths) == 1 and is_table(paths[0]):
         views = load_rig_observations(paths[0], size, target)
         return Sources(_picked(views, config), paths, target)
-    if len(paths) == 1 and paths[0].is_dir():
-        inside = (each for each in paths[0].iterdir() if each.is_dir() or is_video(each))
-        paths = sorted((each for each in inside if each.name[0] != "."), key=lambda each: natural_order(each.name))
-    if len(paths) < 2:
-        raise CalibrationError(
-            "Give a folder, a video or a file of detections for each camera, a folder that holds such folders or "
-            "videos, or one CSV file with a camera column."
-        )
-    sources = dict[str, Any]()
-    files = []
-    for name, path in zip(_names(paths, config), paths):
-        own = [path] if is_table(path) else find_files([path])
-        own_size = size.get(name) if isinstance(size, dict) else size
-        sources[name] = load_observations(path, own_size, target) if is_table(path) else own
-        files += own
-    return Sources(sources, files, target)
-
-
-def _names(paths: list[Path], config: DictConfig) -> list[str]:
-    """Return the cameras' names: as given, or else the last part of each path that tells them apart."""
+    layout = find_layout(paths, config.get("split"))
     if config.cameras is not None:
-        names = [str(name) for name in settings.several(config.cameras)]
-        if len(set(names)) != len(paths) or len(names) != len(paths):
-            raise CalibrationError(f"cameras needs a different name for each of the {counted(len(paths), 'path')}.")
-        return names
-    parts = [(path.absolute() if path.is_dir() else path.absolute().with_suffix("")).parts[::-1] for path in paths]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise CalibrationError("The same path is given for two cameras.")
-    distinct = (list(names) for names in zip(*parts) if len(set(names)) == len(paths))
-    return next(distinct, [f"cam{n}" for n in range(len(paths))])
+        layout = layout.renamed([str(name) for name in settings.several(config.cameras)])
+    sources: dict[str, Any] = layout.cameras
+    if (intrinsics := settings.plain(config.get("intrinsics"))) is not None:
+        sources = with_intrinsics(sources, intrinsics, config.get("split"))
+    files = [file for own in sources.values() for file in ([own] if isinstance(own, Path) else own.files)]
+    for name, own in sources.items():
+        if isinstance(own, Path):
+            sources[name] = load_observations(own, size.get(name) if isinstance(size, dict) else size, target)
+    return Sources(sources, files, target, layout=layout.description)
 
 
 def _picked(views: dict[str, Observations], config: DictConfig) -> dict[str, Observations]:

@@ -17,7 +17,7 @@ from torchlens.cli.reporter import Reporter
 from torchlens.detection import short_name
 from torchlens.errors import counted
 from torchlens.files import make_folder, protect_inputs
-from torchlens.formats.cameras import save_calibration
+from torchlens.formats.cameras import save_calibration, save_camera, save_rig
 from torchlens.formats.detections import save_observations
 from torchlens.progress import working
 from torchlens.training.plain import fit_plainly
@@ -42,7 +42,8 @@ def calibrate(
     options = options_by_camera(list(by_camera(sources.views)) if is_rig else [SINGLE], arguments)
     out = Path(str(config.out))
     path = out / ("rig.json" if is_rig else "calibration.json")
-    others = ["report.html", "config.yaml", *(["detections.csv"] if sources.has_images else [])]
+    upright_path = path.with_name("rig_upright.json" if is_rig else "camera_upright.json")
+    others = ["report.html", "config.yaml", *(["detections.csv", upright_path.name] if sources.has_images else [])]
     protect_inputs([path, *(out / name for name in others)], [*sources.files, *read])
     dataset = inputs.detect(sources, options, config)
     make_folder(out)
@@ -53,6 +54,8 @@ def calibrate(
     if result is None:
         return None
     save_calibration(dataset.attach_photographs(result), path)
+    if any(each.orientation != 1 for each in (result.cameras.values() if is_rig else [result])):
+        (save_rig if is_rig else save_camera)(result.upright(), upright_path)
     settings.record(config, out)
     print(result.summary(sources.truth))
     if sources.truth is not None and not is_rig:
@@ -81,6 +84,8 @@ def _write_detections(dataset: Dataset, path: Path, noun: str) -> None:
         if frame_count := sum(video.length for video in each.source.videos.values()):
             found = f"Chose {counted(len(each.used), 'view')} of the {target} from {counted(frame_count, 'frame')}."
         print(f"{name}: {found}" if name else found, flush=True)
+    for finding in dict.fromkeys(note for each in dataset.detections.values() for note in each.findings):
+        print(finding, flush=True)
 
 
 def _needs_lightning(config: DictConfig) -> bool:

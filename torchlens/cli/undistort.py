@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from torchlens.cli import rectify, settings
 from torchlens.cli.warping import amount, for_size, output_name, require_no_failures, warp_files
-from torchlens.detection import find_files
+from torchlens.detection import CameraImages, find_files
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import save_camera
 from torchlens.nn.warps import Undistort
@@ -32,7 +32,7 @@ def run(paths: list[Path], config: DictConfig) -> None:
         save_camera(layer.target, path)
         return layer
 
-    failures = warp_files(files, out, undistort)
+    failures = warp_files(CameraImages(tuple(files)), out, camera.image_size, undistort)
     if len(failures) < len(files):
         print(f"Wrote {amount(files, len(failures))} and the new camera to {out}")
     return require_no_failures(failures, files)

@@ -11,11 +11,13 @@ from tqdm import tqdm
 
 from torchlens.cli.remapping import Remapper
 from torchlens.detection import (
+    CameraImages,
     frame_count,
     frames,
     is_near,
     is_video,
-    read_image,
+    read_tagged_image,
+    upright,
     writable_name,
     writable_video_name,
     write_image,
@@ -47,6 +49,12 @@ def output_name(file: Path) -> str:
     return writable_video_name(file) if is_video(file) else writable_name(file)
 
 
+def output_names(images: CameraImages) -> list[str]:
+    """Return the name of each file's copy. It is that of its frame, if the file's own does not tell frames apart."""
+    own = [output_name(file) for file in images.files]
+    return own if images.names is None else [frame + Path(name).suffix for frame, name in zip(images.names, own)]
+
+
 def amount(files: list[Path], failures: int = 0) -> str:
     """Return the number of files that were written, with a noun that suits them."""
     kinds = {"video" if is_video(file) else "image" for file in files}
@@ -54,13 +62,20 @@ def amount(files: list[Path], failures: int = 0) -> str:
 
 
 def warp_files(
-    files: list[Path], out: Path, layer_for: Callable[[tuple[int, int], Path], Any], span: range | None = None
+    images: CameraImages,
+    out: Path,
+    camera_size: tuple[int, int],
+    layer_for: Callable[[tuple[int, int], Path], Any],
+    span: range | None = None,
 ) -> list[CalibrationError]:
     """Warp each file into ``out``, with the layer for its size. A file that fails does not stop the others.
 
-    Of a video, only the frames in ``span`` are written.
+    Of a video, only the frames in ``span`` are written. A photograph keeps its EXIF orientation, unless the camera is
+    for the upright image.
     """
-    if len({output_name(file).casefold() for file in files}) < len(files):
+    files = images.files
+    names = dict(zip(files, output_names(images)))
+    if len({name.casefold() for name in names.values()}) < len(files):
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."
         )
@@ -68,6 +83,7 @@ def warp_files(
 
     def warp(image: np.ndarray, file: Path) -> np.ndarray:
         nonlocal remapper
+        image = images.tile.of(image)
         size = image.shape[1], image.shape[0]
         if remapper is None or remapper.source.image_size != size:
             remapper = Remapper(layer_for(size, file))
@@ -82,9 +98,12 @@ def warp_files(
                 chosen = itertools.islice(frames(file), *((None,) if span is None else (span.start, span.stop)))
                 total = frame_count(file) if span is None else len(span)
                 bar = tqdm(chosen, "Undistorting", total, leave=False, disable=None, unit=" frames")
-                write_video(out / output_name(file), (warp(frame, file) for _, frame in bar), like=file)
+                write_video(out / names[file], (warp(frame, file) for _, frame in bar), like=file)
             else:
-                write_image(out / output_name(file), warp(read_image(file), file))
+                image, tag = read_tagged_image(file)
+                if tag > 4 and image.shape[:2] == camera_size != image.shape[1::-1]:
+                    image, tag = upright(image, tag), 1
+                write_image(out / names[file], warp(image, file), tag)
         except CalibrationError as error:
             failures.append(error)
     return failures

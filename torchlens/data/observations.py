@@ -76,6 +76,7 @@ class Observations:
         velocities: ``(N, 2)`` per view, for the frames of a video: each point's motion, in pixels per frame.
         accelerations: The change of those velocities per frame. They make the correction of fast motion more exact.
         frame_rate: That video's frames per second.
+        unique_numbering: Whether markers or colours make every camera of a rig number the target from the same end.
 
     The attributes of the same names are padded to ``(V, N, ...)``, in float64.
     """
@@ -84,6 +85,7 @@ class Observations:
     velocities: Tensor | None = None
     accelerations: Tensor | None = None
     frame_rate: float | None = None
+    unique_numbering: bool = False
 
     def __init__(
         self,
@@ -101,6 +103,7 @@ class Observations:
         velocities: Any = None,
         accelerations: Any = None,
         frame_rate: float | None = None,
+        unique_numbering: bool = False,
     ) -> None:
         self.image_size = checked_size(image_size)
         pixels, lengths = _padded("image_points", image_points, (2,))
@@ -149,6 +152,7 @@ class Observations:
                 self._require(name, motion.isfinite().all(-1), "is NaN or infinite")
                 setattr(self, name, torch.where(self.seen[..., None], motion, 0.0))
         self.frame_rate = None if frame_rate is None else positive_number("frame_rate", frame_rate)
+        self.unique_numbering = bool(unique_numbering)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

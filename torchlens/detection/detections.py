@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from torchlens.detection.guided_refinement import camera_mapping, refine_detecti
 from torchlens.detection.image_source import ImageSource
 from torchlens.detection.images import to_bytes
 from torchlens.detection.photographs import Photograph, thumbnail
-from torchlens.errors import listed
+from torchlens.errors import CalibrationError, listed
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.transforms import RigidTransform
 
@@ -50,7 +50,7 @@ class SearchedImage(NamedTuple):
 
 @dataclass(frozen=True)
 class Detections:
-    """The searched images by name. ``remarks`` become warnings, and ``notes`` do not."""
+    """The searched images by name. ``remarks`` become warnings. ``findings`` are the notes about the target."""
 
     source: ImageSource
     target: Target
@@ -58,9 +58,21 @@ class Detections:
     images: Mapping[str, SearchedImage]
     remarks: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    findings: tuple[str, ...] = ()
 
     def updated(self, images: Mapping[str, SearchedImage], *notes: str) -> "Detections":
         return replace(self, images={**self.images, **images}, notes=(*self.notes, *notes))
+
+    def joined(self, other: "Detections", prefix: str) -> "Detections":
+        """Return the detections of both, which are of one camera, with a prefix before the other's names."""
+        if not is_near(other.size, self.size):
+            sizes = "{} x {}, but the others are {} x {}".format(*other.size, *self.size)
+            raise CalibrationError(f"The images for the intrinsics are {sizes}.")
+        images = {**self.images, **{prefix + name: each for name, each in other.images.items()}}
+        messages: dict[str, Any] = {
+            key: getattr(self, key) + getattr(other, key) for key in ("remarks", "notes", "findings")
+        }
+        return replace(self, source=self.source.joined(other.source, prefix), images=images, **messages)
 
     @property
     def used(self) -> dict[str, Detection]:
@@ -94,6 +106,7 @@ class Detections:
             velocities=None if motion is None else motion[..., :2],
             accelerations=None if motion is None else motion[..., 2:],
             frame_rate=rates.pop() if len(rates) == 1 else None,
+            unique_numbering=self.target.has_unique_numbering,
         )
 
     def _motion(self) -> np.ndarray | None:
@@ -124,7 +137,8 @@ class Detections:
         found = []
         for name, image in self.images.items():
             pixels = np.zeros((0, 2)) if image.detection is None else image.detection.pixels[image.detection.seen]
-            found.append(Photograph(name, image.size, image.thumbnail, pixels, image.missed, image.skipped))
+            tag = self.source.orientation(name)
+            found.append(Photograph(name, image.size, image.thumbnail, pixels, image.missed, image.skipped, tag))
         return tuple(found)
 
     def picture(self, name: str) -> np.ndarray:

@@ -4,15 +4,16 @@ import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from torchlens.data.observations import Observations
 from torchlens.detection import videos
-from torchlens.detection.images import find_images, is_image, read_image, to_grey
+from torchlens.detection.images import find_images, is_image, read_tagged_image, to_grey
 from torchlens.detection.videos import Video
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, natural_order
@@ -28,6 +29,55 @@ T = TypeVar("T")
 class VideoFrame(NamedTuple):
     video: Path
     number: int
+
+
+class Tile(NamedTuple):
+    """One camera's part of images that hold ``cols`` x ``rows`` cameras."""
+
+    column: int = 0
+    row: int = 0
+    cols: int = 1
+    rows: int = 1
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        if self.cols == self.rows == 1:
+            return image
+        (height, spare_rows), (width, spare_cols) = divmod(image.shape[0], self.rows), divmod(image.shape[1], self.cols)
+        if spare_rows or spare_cols:
+            raise CalibrationError(
+                f"An image of {image.shape[1]} x {image.shape[0]} cannot be split into {self.cols} x {self.rows} "
+                "equal parts."
+            )
+        return np.ascontiguousarray(image[self.row * height :, self.column * width :][:height, :width])
+
+
+@dataclass(frozen=True)
+class CameraImages:
+    """The images of one camera of a rig.
+
+    Attributes:
+        images: Files or arrays.
+        names: A name for each file, if its own does not say which frame it shows.
+        intrinsics: Further images, which no other camera shares.
+    """
+
+    images: tuple[Any, ...]
+    names: tuple[str, ...] | None = None
+    tile: Tile = field(default_factory=Tile)
+    intrinsics: "CameraImages | None" = None
+
+    @classmethod
+    def of(cls, images: "Images | CameraImages") -> "CameraImages":
+        if isinstance(images, CameraImages):
+            return images
+        if isinstance(images, Observations) or (isinstance(images, Path) and images.suffix.lower() == ".csv"):
+            raise CalibrationError("intrinsics is for photographs and videos. Add such views to a file of detections.")
+        return cls((images,) if isinstance(images, str | os.PathLike) else tuple(images))
+
+    @property
+    def files(self) -> list[Path]:
+        own = [] if self.images and isinstance(self.images[0], np.ndarray | Tensor) else find_files(self.images)
+        return own + (self.intrinsics.files if self.intrinsics else [])
 
 
 def shortlist(sharpness: Mapping[int, float]) -> list[int]:
@@ -63,20 +113,27 @@ class ImageSource:
     videos: dict[Path, Video]
     progress: bool | None
     workers: int
+    tile: Tile = field(default_factory=Tile)
+    # The EXIF orientation of each file that has been read.
+    orientations: dict[Path, int] = field(default_factory=dict)
 
     @classmethod
-    def open(cls, images: Images, progress: bool | None = None, workers: int | None = None) -> "ImageSource":
+    def open(
+        cls, images: Images | CameraImages, progress: bool | None = None, workers: int | None = None
+    ) -> "ImageSource":
         workers = whole_number("workers", workers, 1, 1024) if workers else min(os.cpu_count() or 1, MAX_WORKERS)
-        given: list[Any] = [images] if isinstance(images, str | os.PathLike) else list(images)
+        camera = CameraImages.of(images)
+        given = camera.images
         if given and isinstance(given[0], np.ndarray | Tensor):
             arrays = (image.detach().cpu().numpy() if isinstance(image, Tensor) else image for image in given)
-            return cls({str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers)
+            return cls(
+                {str(n): np.asarray(array) for n, array in enumerate(arrays)}, {}, progress, workers, camera.tile
+            )
         files = find_files(given)
         scanned = {}
         distinct = len({file.name for file in files}) == len(files)
         sources: dict[str, Path | VideoFrame | np.ndarray] = {}
-        for file in files:
-            name = file.name if distinct else str(file)
+        for file, name in zip(files, camera.names or [file.name if distinct else str(file) for file in files]):
             if videos.is_video(file):
                 scanned[file] = Video.scan(file, progress)
                 sources |= {
@@ -84,7 +141,9 @@ class ImageSource:
                 }
             else:
                 sources[name] = file
-        return cls(sources, scanned, progress, workers)
+        return cls(
+            sources, scanned, progress, workers, camera.tile, {path: videos.orientation(path) for path in scanned}
+        )
 
     def with_frames(self, video: Path, numbers: Iterable[int]) -> "ImageSource":
         """Return the source with these frames of one of its videos, in place of its own choice."""
@@ -120,8 +179,32 @@ class ImageSource:
         raise CalibrationError(f"None of the {counted(len(errors), 'image')} can be read. {errors[0]}")
 
     def read(self, name: str) -> np.ndarray:
-        source = next(self._opened([name]))[1]
-        return read_image(source) if isinstance(source, Path) else source
+        return self._decoded(next(self._opened([name]))[1])
+
+    def _decoded(self, source: Path | np.ndarray) -> np.ndarray:
+        if not isinstance(source, Path):
+            return self.tile.of(source)
+        image, self.orientations[source] = read_tagged_image(source)
+        return self.tile.of(image)
+
+    def orientation(self, name: str) -> int:
+        """Return the EXIF orientation of an image that has been read. It is 1 if viewers do not rotate it."""
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            return 1
+        return self.orientations.get(source.video if isinstance(source, VideoFrame) else source, 1)
+
+    def joined(self, other: "ImageSource", prefix: str) -> "ImageSource":
+        """Return the images of both, with a prefix before the other's names."""
+        if other.tile != self.tile:
+            raise CalibrationError("The images for the intrinsics must be split as the others are.")
+        sources = self.sources | {prefix + name: each for name, each in other.sources.items()}
+        return replace(
+            self,
+            sources=sources,
+            videos=self.videos | other.videos,
+            orientations=self.orientations | other.orientations,
+        )
 
     def _opened(self, names: Collection[str]) -> Iterator[tuple[str, Path | np.ndarray]]:
         """Decode the frames of videos here, in order. Image files are left to the threads."""
@@ -142,7 +225,7 @@ class ImageSource:
 
         def work(name: str, source: Path | np.ndarray) -> None:
             try:
-                image = read_image(source) if isinstance(source, Path) else source
+                image = self._decoded(source)
             except CalibrationError as error:
                 unreadable[name] = CalibrationError(str(error))  # Without the traceback, which holds the file.
                 return

@@ -1,5 +1,6 @@
 """Finding, reading and writing photographs, in the sensor's orientation and their own bit depth."""
 
+import glob
 import io
 import os
 import threading
@@ -7,11 +8,14 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
 from torchlens import limits
+from torchlens.detection import exif
 from torchlens.detection.opencv import cv2
+from torchlens.detection.videos import is_video
 from torchlens.errors import CalibrationError, listed
 from torchlens.file_kinds import kind_of
 from torchlens.files import PathLike, natural_order, read_bytes, write_whole
@@ -27,14 +31,28 @@ def is_image(path: PurePath) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
+def is_pattern(path: Path) -> bool:
+    """Return whether the path is a pattern such as ``left*.png``, which no shell has expanded."""
+    return not path.exists() and any(character in str(path) for character in "*?[")
+
+
+def _matches(pattern: Path) -> list[Path]:
+    paths = map(Path, sorted(glob.glob(str(pattern), recursive=True), key=natural_order))
+    if not (files := [path for path in paths if is_image(path) or is_video(path)]):
+        raise CalibrationError(f"No image or video matches {pattern}.")
+    return files
+
+
 def find_images(sources: PathLike | Iterable[PathLike]) -> list[Path]:
-    """Return the files given, and the photographs in the folders given, with img2 before img10."""
+    """Return the files given or matched, and the photographs in the folders given, with img2 before img10."""
     paths = [Path(sources)] if isinstance(sources, str | os.PathLike) else [Path(source) for source in sources]
     found: list[Path] = []
     for path in paths:
-        if not path.exists():
+        if is_pattern(path):
+            found += _matches(path)
+        elif not path.exists():
             raise CalibrationError(f"{path} does not exist.")
-        if path.is_dir():
+        elif path.is_dir():
             files = (p for p in path.iterdir() if is_image(p) and p.is_file() and not p.name.startswith("."))
             found += sorted(files, key=lambda file: natural_order(file.name))
         else:
@@ -47,8 +65,8 @@ def find_images(sources: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def _header_size(content: bytes) -> tuple[int, int] | None:
-    """The size that the header claims, read without decoding any pixel."""
+def _header(content: bytes) -> tuple[tuple[int, int], int] | None:
+    """Return the size that the header claims and the EXIF orientation, without decoding any pixel."""
     from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, TiffImagePlugin, WebPImagePlugin
 
     readers = (
@@ -62,19 +80,23 @@ def _header_size(content: bytes) -> tuple[int, int] | None:
     for reader in readers:
         try:
             with _FILTERS, warnings.catch_warnings(action="ignore"):
-                return reader(io.BytesIO(content)).size
+                file = reader(io.BytesIO(content))
+                return file.size, _orientation(file)
         except Exception:  # Each reader has its own way of saying "not my format".
             continue
     return None
 
 
-def _tiff_orientation(content: bytes) -> int:
-    """OpenCV applies a TIFF's orientation tag whatever it is asked, so we must know it to undo it."""
-    from PIL import TiffImagePlugin
+def _orientation(file: Any) -> int:
+    from PIL import Image
 
-    if content[:2] not in (b"II", b"MM"):
+    try:
+        tags = file.tag_v2 if file.format == "TIFF" else Image.Exif()
+        if file.format != "TIFF" and "exif" in file.info:
+            tags.load(file.info["exif"])
+        return exif.valid_tag(tags.get(exif.ORIENTATION))
+    except Exception:  # Damaged metadata does no harm to the pixels.
         return 1
-    return int(TiffImagePlugin.TiffImageFile(io.BytesIO(content)).tag_v2.get(274, 1))
 
 
 def _check_size(path: PathLike, size: tuple[int, int]) -> None:
@@ -93,7 +115,7 @@ def _heic(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
     try:
         file = pillow_heif.open_heif(io.BytesIO(content), convert_hdr_to_8bit=False, bgr_mode=True)
         _check_size(path, file.size)
-        return np.array(file), pillow_heif.set_orientation(file.info) or 1
+        return np.array(file), exif.valid_tag(pillow_heif.set_orientation(file.info))
     except CalibrationError:
         raise
     except (ValueError, EOFError, SyntaxError, RuntimeError, OSError) as error:
@@ -101,13 +123,14 @@ def _heic(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
 
 
 def _decoded(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
-    """The image, and the EXIF orientation that was applied to it."""
+    """Return the image in the sensor's orientation, and its EXIF orientation."""
     if content[4:8] == b"ftyp" and content[8:12] in _HEIC_BRANDS:
-        return _heic(path, content)
-    size = _header_size(content)
-    if size is None:
+        displayed, tag = _heic(path, content)
+        return exif.in_sensor_orientation(displayed, tag), tag
+    if (header := _header(content)) is None:
         kind = f"is {kind}, not" if (kind := kind_of(content, Path(path).suffix)) else "is not"
         raise CalibrationError(f"{path} {kind} a JPEG, PNG, TIFF, BMP, WebP, PGM, PPM or HEIC image.")
+    size, tag = header
     _check_size(path, size)
     try:
         image = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
@@ -115,15 +138,18 @@ def _decoded(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
         image = None
     if image is None:
         raise CalibrationError(f"{path} is damaged, and cannot be decoded.")
-    return image, _tiff_orientation(content)
+    # OpenCV applies a TIFF's tag whatever it is asked.
+    return exif.in_sensor_orientation(image, tag) if content[:2] in (b"II", b"MM") else image, tag
+
+
+def read_tagged_image(path: PathLike) -> tuple[np.ndarray, int]:
+    """Return the image as :func:`read_image` does, and the EXIF orientation that was ignored."""
+    return _decoded(path, read_bytes(path, limits.IMAGE_FILE_BYTES))
 
 
 def read_image(path: PathLike) -> np.ndarray:
     """Return ``(H, W)`` or ``(H, W, C)`` in OpenCV's channel order, ignoring any EXIF rotation."""
-    image, orientation = _decoded(path, read_bytes(path, limits.IMAGE_FILE_BYTES))
-    image = image[:, ::-1] if orientation in (2, 3, 6, 7) else image
-    image = image[::-1] if orientation in (3, 4, 7, 8) else image
-    return np.ascontiguousarray(image.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else image)
+    return read_tagged_image(path)[0]
 
 
 def writable_name(path: Path) -> str:
@@ -131,14 +157,14 @@ def writable_name(path: Path) -> str:
     return f"{path.stem}.png" if path.suffix.lower() in HEIC else path.name
 
 
-def write_image(path: Path, image: np.ndarray) -> None:
+def write_image(path: Path, image: np.ndarray, orientation: int = 1) -> None:
     options = {".jpg": [cv2.IMWRITE_JPEG_QUALITY, 98], ".jpeg": [cv2.IMWRITE_JPEG_QUALITY, 98]}
     if path.suffix.lower() not in (kinds := [suffix for suffix in SUFFIXES if suffix not in HEIC]):
         raise CalibrationError(f"Cannot write {path}: an image's name ends in one of {', '.join(kinds)}.")
     done, content = cv2.imencode(path.suffix.lower(), image, options.get(path.suffix.lower(), []))
     if not done:
         raise CalibrationError(f"Cannot encode {path}.")
-    write_whole(path, content.tobytes())
+    write_whole(path, content.tobytes() if orientation == 1 else exif.with_tag(content.tobytes(), orientation))
 
 
 def to_grey(image: np.ndarray) -> np.ndarray:

@@ -94,9 +94,8 @@ def _measure(detections: Detections, name: str, grey: np.ndarray, others: dict[f
     image = detections.images[name]
     assert image.detection is not None
     seen = image.detection.seen
-    turned = {
-        time: np.ascontiguousarray(image.in_sensor_orientation(each)) for time, each in {0.0: grey, **others}.items()
-    }
+    frames = {time: detections.source.tile.of(each) for time, each in {0.0: grey, **others}.items()}
+    turned = {time: np.ascontiguousarray(image.in_sensor_orientation(each)) for time, each in frames.items()}
     found = measure_motion(turned.pop(0.0), turned, image.detection.pixels[seen])
     if found is None:
         return None

@@ -18,6 +18,7 @@ class Photograph(NamedTuple):
         pixels: The points that were found in it, ``(K, 2)``.
         missed: Where the target has further points in view, which the pixels did not confirm.
         skipped: Why its points were not offered to the calibration; empty if they were.
+        orientation: The file's EXIF orientation, which the calibration ignores. It is 1 if viewers do not rotate it.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Photograph(NamedTuple):
     pixels: np.ndarray
     missed: np.ndarray
     skipped: str = ""
+    orientation: int = 1
 
 
 def thumbnail(grey: np.ndarray) -> bytes:

@@ -2,12 +2,12 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchlens.data.observations import Observations
-from torchlens.data.targets import CircleGrid, Target
+from torchlens.data.targets import Chessboard, CircleGrid, Target
 from torchlens.detection import finders, photographs, target_description, videos
 from torchlens.detection.detections import NO_BOARD, Detections, SearchedImage, is_near
 from torchlens.detection.finders.detection import SearchResult
@@ -69,7 +69,7 @@ def detect_in_images(
         partial: Accept a part of a board, and images that are a pixel or two off the usual size.
         several_boards: Make a view of every copy of the target in an image.
     """
-    board, notes = target_description.complete(source, target)
+    board, target_notes = target_description.complete(source, target)
 
     def search(name: str, image: np.ndarray) -> list[_Searched]:
         grey = to_bytes(image)
@@ -90,7 +90,7 @@ def detect_in_images(
 
     size = Counter(each.size for each in searched.values() if each.found.detection).most_common(1)[0][0]
 
-    images, near = {}, []
+    images, near, notes = {}, [], []
     for name, each in searched.items():
         skipped = "" if each.found.detection else NO_BOARD
         if each.found.other is not None and skipped:
@@ -111,7 +111,12 @@ def detect_in_images(
         remarks += check_repeats(source, board, {name: each.found for name, each in searched.items()}, size)
     views = [each.detection.pixels for each in images.values() if each.detection is not None]
     board, gap_notes, gap_warnings = target_description.with_measured_gap(board, target, views)
-    detections = Detections(source, board, size, images, (*remarks, *gap_warnings), (*notes, *gap_notes))
+    findings = (
+        () if isinstance(board, Chessboard) else (*target_notes, *gap_notes)
+    )  # Its counts say all of a chessboard.
+    detections = Detections(
+        source, board, size, images, (*remarks, *gap_warnings), (*target_notes, *gap_notes, *notes), findings
+    )
     return with_steady_numbering(detections)
 
 
@@ -123,7 +128,7 @@ def _sharpness(grey: np.ndarray, found: SearchResult) -> float:
 
 def _by_view(source: ImageSource, by_image: dict[str, list[_Searched]]) -> tuple[ImageSource, dict[str, _Searched]]:
     """Give each board of an image that has several a name of its own, under which the source has that image."""
-    sources, searched = {}, {}
+    sources, searched = dict[str, Any](), dict[str, _Searched]()
     for name, image in source.sources.items():
         boards = by_image.get(name, [])
         names = [board_name(name, number + 1) for number in range(len(boards))] if len(boards) > 1 else [name]

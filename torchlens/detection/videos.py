@@ -151,6 +151,11 @@ def frame_rate(path: Path) -> float | None:
     return rate if 0 < rate < 1e5 else None
 
 
+def orientation(path: Path) -> int:
+    """Return the EXIF orientation that matches the rotation with which players display the video."""
+    return {90: 6, 180: 3, 270: 8}.get(round(_property(path, cv2.CAP_PROP_ORIENTATION_META)) % 360, 1)
+
+
 def frame_count(path: Path) -> int | None:
     """Return the number of frames that the file states, which may be wrong."""
     count = _property(path, cv2.CAP_PROP_FRAME_COUNT)

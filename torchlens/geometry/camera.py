@@ -16,6 +16,7 @@ from torchlens.geometry.depth import DepthKind, checked_maps, points_along
 from torchlens.geometry.intrinsics import INTRINSICS, check_matrix, checked_size, matrix_of, parts_of
 from torchlens.models import brown, layouts
 from torchlens.models.catalog import Model
+from torchlens.models.coefficients import whole_number
 from torchlens.models.distortion import Distortion
 from torchlens.models.holding import (
     Holder,
@@ -311,6 +312,21 @@ class Camera(Holder):
         if direction not in changes.DIRECTIONS:
             raise unknown("direction", direction, changes.DIRECTIONS)
         return self._changed(changes.Flip(changes.DIRECTIONS.index(direction)), tied)
+
+    def rotate90(self, turns: int = 1, *, tied: bool | None = None) -> Camera:
+        """The camera of ``torch.rot90(image, turns, (-2, -1))``, which turns the image anticlockwise.
+
+        Its axes turn with the image: each turn takes a point (x, y, z) to (y, -x, z). For ``tied``, see :meth:`resize`.
+        """
+        turns = whole_number("turns", turns, -1000, 1000) % 4
+        if turns == 0:
+            return self.crop(0, 0, *self.image_size, tied=tied)
+        if turns % 2 and not self.projection.is_radial:
+            raise CalibrationError(f"A camera with the {self.projection.kind} projection turns only by 180 degrees.")
+        first: changes.Change = changes.Flip(0, "rotate90")
+        if turns % 2:
+            first = changes.Transpose(not modes.readable(self.skew) or bool(self.skew.any()))
+        return self._changed(first, tied)._changed(changes.Flip(int(turns < 3), "rotate90"), tied)
 
     def select(self, index: Any, *, tied: bool | None = None) -> Camera:
         """One camera, or another batch, out of a batch. By default it has the present values, with their graph.

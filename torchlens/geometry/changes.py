@@ -1,4 +1,4 @@
-"""Deriving a camera by a resize, crop, flip or selection from a batch. The result is tied to the original or copied."""
+"""Deriving a camera by a resize, crop, flip, rotation or selection. The result is tied to the original or copied."""
 
 from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
 
@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from torchlens.errors import CalibrationWarning
 from torchlens.geometry.intrinsics import matrix_of
-from torchlens.models.distortion import Distortion
+from torchlens.models.distortion import Distortion, Mirror
 from torchlens.models.holding import Link
-from torchlens.models.variants import Mirrored
+from torchlens.models.variants import Mirrored, Transposed
 from torchlens.numerics import modes
 
 Direction = Literal["horizontal", "vertical"]
@@ -27,7 +27,7 @@ _WARNED: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDiction
 class Change:
     """A new camera's values, as functions of the old one's."""
 
-    method: ClassVar[str]
+    method: str
     # Whether gradients reach the old camera when ``tied`` is not stated.
     keeps_graph: ClassVar[bool] = False
 
@@ -39,6 +39,10 @@ class Change:
 
     def alters(self, part: Any) -> bool:
         """Whether the distortion or the projection changes."""
+        return False
+
+    def reads_camera(self, part: Any) -> bool:
+        """Whether :meth:`coefficients` takes the whole camera, and not only this part."""
         return False
 
     def form(self, part: Any) -> Any:
@@ -89,7 +93,7 @@ class Crop(Change):
 @dataclass
 class Flip(Change):
     axis: int
-    method = "flip"
+    method: str = "flip"
 
     def matrix(self, camera: Any) -> Tensor:
         width, height = camera.image_size
@@ -107,10 +111,47 @@ class Flip(Change):
 
     def coefficients(self, part: Any) -> Tensor:
         terms = part.flipped_terms(self.axis) if self.alters(part) else None
-        values = part.coefficients
-        if terms is None:
-            return values
-        return values[..., [index for index, _ in terms]] * values.new_tensor([sign for _, sign in terms])
+        return _rearranged(part.coefficients, terms)
+
+
+def _rearranged(values: Tensor, terms: Mirror | None) -> Tensor:
+    if terms is None:
+        return values
+    return values[..., [index for index, _ in terms]] * values.new_tensor([sign for _, sign in terms])
+
+
+@dataclass
+class Transpose(Change):
+    """Swapping x and y. With a flip, it makes a quarter turn."""
+
+    has_skew: bool
+    method = "rotate90"
+
+    def image_size(self, camera: Any) -> tuple[int, int]:
+        return camera.image_size[::-1]
+
+    def matrix(self, camera: Any) -> Tensor:
+        return matrix_of(torch.cat([camera.focal.flip(-1), camera.centre.flip(-1), 0 * camera.skew[..., None]], -1))
+
+    def alters(self, part: Any) -> bool:
+        return isinstance(part, Distortion) and (len(part.names) > 0 or self.has_skew)
+
+    def _is_wrapped(self, part: Any) -> bool:
+        return self.alters(part) and (self.has_skew or part.transposed_terms() is None)
+
+    def form(self, part: Any) -> Any:
+        return Transposed(part, self.has_skew) if self._is_wrapped(part) else part
+
+    def reads_camera(self, part: Any) -> bool:
+        return self.has_skew and isinstance(part, Distortion)
+
+    def coefficients(self, part: Any) -> Tensor:
+        if hasattr(part, "distortion"):
+            lens, shear = part.distortion.coefficients, part.skew / part.focal[..., 0]
+            batch = part.batch_shape
+            return torch.cat([lens.expand(*batch, lens.shape[-1]), shear.expand(batch)[..., None]], -1)
+        is_rearranged = self.alters(part) and not self._is_wrapped(part)
+        return _rearranged(part.coefficients, part.transposed_terms() if is_rearranged else None)
 
 
 @dataclass
@@ -148,7 +189,8 @@ def arguments(camera: Any, change: Change, tied: bool | None) -> tuple[Any, ...]
     def changed(part: Any) -> Any:
         if tied and not change.alters(part):
             return part
-        return change.form(part).with_coefficients(carried(change.coefficients, part, part.coefficients))
+        source = camera if change.reads_camera(part) else part
+        return change.form(part).with_coefficients(carried(change.coefficients, source, part.coefficients))
 
     matrix = carried(change.matrix, camera, camera.focal, camera.centre, camera.skew)
     return matrix, change.image_size(camera), changed(camera.distortion), changed(camera.projection)

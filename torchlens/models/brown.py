@@ -26,6 +26,8 @@ TANGENTIAL = {"p1": "p1", "p2": "p2"}
 _ROLE = re.compile(r"[nd][1-9]\d?|p[1-4]|s[1-4]|t[xy]")
 # The roles that change sign when the image is flipped along x, and along y.
 _ODD = (("p2", "s1", "s2", "ty"), ("p1", "s3", "s4", "tx"))
+# The roles that change places when x and y are swapped.
+_TRANSPOSED = {"p1": "p2", "p2": "p1", "s1": "s3", "s3": "s1", "s2": "s4", "s4": "s2"}
 # Where the map stretches the plane by less than this, a fold is near, and the scan decides.
 _LEAST_STRETCH = 1e-3
 # The largest squared radius that is proven clear. Beyond it, powers may overflow.
@@ -81,6 +83,12 @@ class BrownConrady(Family):
 
     def flipped_terms(self, axis: int) -> Mirror:
         return [(index, -1.0 if role in _ODD[axis] else 1.0) for index, role in enumerate(self.roles)]
+
+    def transposed_terms(self) -> Mirror | None:
+        partners = [_TRANSPOSED.get(role, role) for role in self.roles]
+        if self.tilted or set(partners) != set(self.roles):  # The two tilts are applied in a fixed order.
+            return None
+        return [(self.roles.index(role), 1.0) for role in partners]
 
     @property
     def provable(self) -> bool:

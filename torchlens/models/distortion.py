@@ -236,6 +236,10 @@ class Distortion(Coefficients):
         """The coefficients of the same family for an image flipped along x (0) or y (1), if it has them."""
         return None
 
+    def transposed_terms(self) -> Mirror | None:
+        """The coefficients of the same family for an image whose x and y are swapped, if it has them."""
+        return None
+
     def prior(self) -> Tensor | None:
         """A matrix L: calibration adds |focal * L @ coefficients|^2 to the squared pixel errors."""
         return None

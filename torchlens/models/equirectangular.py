@@ -19,6 +19,7 @@ class Equirectangular(Projection):
     """x is the longitude, right from the axis, and y the latitude, down from the horizon. Every ray is seen."""
 
     kind = "equirectangular"
+    is_radial = False
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
         size = torch.maximum(torch.maximum(x.abs(), y.abs()), z.abs()).detach()

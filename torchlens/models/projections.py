@@ -36,6 +36,8 @@ class Projection(Coefficients):
     other_starts: tuple[tuple[float, ...], ...] = ()
     # The range of each coefficient that other tools accept. A fit stays within it.
     ranges: tuple[tuple[float, float], ...] = ()
+    # Whether it is symmetric about the optical axis, unlike a panorama.
+    is_radial: bool = True
 
     def __init__(self, coefficients: Any = None) -> None:
         values = [value for _, value in self.defaults] if coefficients is None else coefficients

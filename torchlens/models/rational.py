@@ -62,6 +62,9 @@ class Rational(Family):
     def flipped_terms(self, axis: int) -> Mirror:
         return [(index, 1.0) for index in range(len(self.names))]
 
+    def transposed_terms(self) -> Mirror:
+        return self.flipped_terms(0)
+
     def _all(self, k: Tensor) -> list[Tensor]:
         given = dict(zip(self.roles, k.unbind(0)))
         zero = k.new_zeros(())

@@ -1,4 +1,4 @@
-"""Models derived from other models: the inverse direction, one lens per axis, a composition, and a mirror image."""
+"""Models derived from other models: the inverse direction, one lens per axis, a composition, and mirror images."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -80,6 +80,9 @@ class Correcting(_Wrapper):
 
     def prior(self) -> Tensor | None:
         return self.lens.prior()
+
+    def transposed_terms(self) -> Mirror | None:
+        return self.lens.transposed_terms()
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         return self.lens.inverse_kernel(k, derivatives)
@@ -206,3 +209,60 @@ class Mirrored(_Wrapper):
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
         u, v, xx, xy, yx, yy = self.lens.linearize(*self._flipped(x, y), k)
         return Linear(*self._flipped(u, v), xx, -xy, -yx, yy)
+
+
+class Transposed(_Wrapper):
+    """The lens of an image whose x and y are swapped, for a formula that has no such coefficients.
+
+    A transposed skew does not fit into a camera matrix. With ``sheared``, it is one more coefficient here instead.
+    """
+
+    def __init__(self, lens: Distortion, sheared: bool = False, coefficients: Any = None) -> None:
+        if coefficients is None:
+            coefficients = torch.nn.functional.pad(_own(lens), (0, int(sheared)))
+        shear_name = f"shear{sum(name.startswith('shear') for name in lens.names) or ''}"
+        super().__init__(lens, coefficients, [*lens.names, *([shear_name] if sheared else [])])
+        self.sheared = sheared
+        self.scan_directions = lens.scan_directions
+
+    def options(self) -> dict[str, Any]:
+        return {"lens": self.lens, "sheared": self.sheared}
+
+    def framed(self, frame: Frame) -> Self:
+        return self
+
+    def flipped_terms(self, axis: int) -> Mirror | None:
+        return _joined(self.lens.flipped_terms(1 - axis), [(0, -1.0)] if self.sheared else [])
+
+    def _parts(self, k: Tensor) -> tuple[Tensor, Tensor | float]:
+        return (k[:-1], k[-1]) if self.sheared else (k, 0.0)
+
+    def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
+        own, shear = self._parts(k)
+        inner = self.lens.forward_kernel(own, derivatives)
+
+        def kernel(x: Tensor, y: Tensor) -> Solution:
+            v, u, valid = inner(y, x)
+            return u, v + shear * u, valid
+
+        return kernel
+
+    def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
+        own, shear = self._parts(k)
+        inner = self.lens.inverse_kernel(own, derivatives)
+
+        def kernel(u: Tensor, v: Tensor) -> Solution:
+            y, x, valid = inner(v - shear * u, u)
+            return x, y, valid
+
+        return kernel
+
+    def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
+        own, shear = self._parts(k)
+        v, u = self.lens.evaluate(y, x, own)
+        return u, v + shear * u
+
+    def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
+        own, shear = self._parts(k)
+        v, u, yy, yx, xy, xx = self.lens.linearize(y, x, own)
+        return Linear(u, v + shear * u, xx, xy, yx + shear * xx, yy + shear * xy)

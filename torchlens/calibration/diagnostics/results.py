@@ -9,10 +9,11 @@ import torch
 
 from torchlens.calibration.bundle_adjustment import camera_fits, require_physical
 from torchlens.calibration.diagnostics.camera_checks import OF_RESIDUALS, camera_warnings, few_independent_views
-from torchlens.calibration.diagnostics.rig_checks import rig_warnings, scale_notes
+from torchlens.calibration.diagnostics.rig_checks import rig_warnings, scale_notes, single_link_notes
 from torchlens.calibration.job import CameraJob, Job, camera_errors
 from torchlens.calibration.model_selection import fit_alternatives
 from torchlens.calibration.monotonicity import Folds, find_folds
+from torchlens.calibration.plausibility import require_plausible
 from torchlens.calibration.result import Calibration, Timing
 from torchlens.calibration.rigs import RigCalibration, with_kept_uncertainty
 from torchlens.calibration.screening import skip_warnings
@@ -40,12 +41,14 @@ from torchlens.solver import (
 def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
     """Return the ``Calibration`` or ``RigCalibration``. ``folds`` are those of a single camera, if they are known."""
     require_physical(fit)
+    if not job.is_rig:
+        require_plausible(job.first, fit)
     covariance = estimate_covariance(fit)
     doubts = []
     if job.first.setup.options.uncertainty == "auto":
         groups = independent_groups(fit, _pose_names(job))
         covariance = jackknife_covariance(fit, covariance, groups)
-        doubts = list(few_independent_views(fit, groups.size)) if fit.problem.layout.columns else []
+        doubts = list(few_independent_views(fit, groups.size)) if _has_free_lens(job, fit) else []
     if isinstance(fit.problem, RigProblem):
         rig_result = _rig_result(job, fit, fit.problem, with_kept_uncertainty(job, fit, covariance))
         rig_result.warnings += doubts
@@ -53,6 +56,11 @@ def diagnose(job: Job, fit: Fit, folds: Folds | None = None) -> Any:
     result = _camera_result(job.first, fit, covariance, folds, in_rig=False)
     result.warnings = [*result.observations.remarks, *skip_warnings(result.skipped), *result.warnings, *doubts]
     return result
+
+
+def _has_free_lens(job: Job, fit: Fit) -> bool:
+    """A rig of known cameras needs only one frame."""
+    return bool(fit.problem.layout.columns) and not all(each.setup.is_camera_fixed for each in job.cameras.values())
 
 
 def _pose_names(job: Job) -> Sequence[str]:
@@ -165,6 +173,7 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
     for (name, camera_job), camera, part in zip(job.cameras.items(), problem.cameras, camera_fits(fit)):
         rows = camera.values[: len(camera.problem.layout.main)]
         with camera_errors(name):
+            require_plausible(camera_job, part)
             marginal = covariance._replace(shared=covariance.shared[:, rows][..., rows])
             if name in job.kept_lenses:  # The cameras' disagreement has not touched this lens.
                 marginal = marginal._replace(inflation=1.0)
@@ -188,4 +197,6 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
     )
     result.frame_offsets = frame_offsets(job.used_frames())
     result.warnings = rig_warnings(result, job)
+    if all(each.observations.unique_numbering for each in cameras.values()):
+        result.notes += single_link_notes(result)
     return result

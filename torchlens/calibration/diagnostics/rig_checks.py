@@ -112,13 +112,18 @@ def _far_out_of_step(result: RigCalibration) -> Iterator[str]:
             )
 
 
-def _weak_links(result: RigCalibration) -> Iterator[str]:
+def single_link_notes(result: RigCalibration) -> Iterator[str]:
     shared_frames = (result.seen & (result.seen.sum(0) > 1)).sum(1).tolist()
     if names := [name for name, count in zip(result.rig.names, shared_frames) if count == 1]:
         yield (
             f"Only one frame links each of {listed(names)} to the other cameras, so nothing checks that the views were "
-            "taken together. Add frames that several cameras see."
+            "taken together."
         )
+
+
+def _weak_links(result: RigCalibration) -> Iterator[str]:
+    if not all(each.observations.unique_numbering for each in result.cameras.values()):
+        yield from (f"{note} Add frames that several cameras see." for note in single_link_notes(result))
     distance = float(result.cameras[result.rig.names[0]].poses.translation.norm(dim=-1).median())
     negligible = RIG_WARNINGS.negligible_baseline_std * distance
     if weak := [

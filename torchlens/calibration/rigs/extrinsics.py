@@ -74,7 +74,8 @@ def _synchronised(job: Job, fits: Mapping[str, Fit]) -> Job:
     paths = {}
     for name, camera in job.cameras.items():
         numbers = [frame_number(job.frames[name][view]) for view in camera.observations.names]
-        is_numbered = None not in numbers and len(set(numbers)) == len(numbers)
+        known = [number for number in numbers if number is not None]
+        is_numbered = len(set(known)) == len(known)
         paths[name] = TargetPath.from_fit(fits[name], camera.observations, numbers if is_numbered else [])
     offsets = whole_frame_offsets(paths, is_video=False)
     cameras = {

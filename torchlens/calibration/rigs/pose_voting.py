@@ -107,7 +107,8 @@ def _vote(own: ViewTable, placed: ViewTable, symmetries: TargetSymmetries) -> tu
             "may be off by whole squares. Add shared views of the whole board, or at more tilts."
         )
     is_different = (hypotheses.rotation * rotation).sum((1, 2)) < 1 + 2 * math.cos(VOTING.ambiguous_angle)
-    if (is_different & (costs < costs[best] + VOTING.ambiguous_cost)).any():
+    is_certain = symmetries.unique_numbering and not unknown.all() and bool(votes.is_identity[best, ~unknown].all())
+    if not is_certain and (is_different & (costs < costs[best] + VOTING.ambiguous_cost)).any():
         return extrinsics, (
             "its shared views would fit as well if it had numbered the target from another end. The given numbering "
             "was kept. Unless the target has markers, add shared views with the target moved and tilted."

@@ -14,6 +14,7 @@ from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs.depth import Baseline, DepthError, baseline, depth_error
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.errors import CalibrationError, counted
+from torchlens.geometry.orientation import upright_rig
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rectification import chosen_pair
 from torchlens.geometry.rig import Rig
@@ -66,6 +67,10 @@ class RigCalibration:
         whole = self.frame_offsets or {}
         fractions = {name: each.timing.time_offset for name, each in self.cameras.items() if each.timing}
         return {name: whole.get(name, 0) + fractions.get(name, 0.0) for name in self.cameras}
+
+    def upright(self) -> Rig:
+        """Return the rig of the images as viewers and ``cv2.imread`` show them, after their EXIF rotation."""
+        return upright_rig(self.rig, {name: each.orientation for name, each in self.cameras.items()})
 
     @property
     def seen(self) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchlens.calibration.job import CameraJob, Job, camera_errors
+from torchlens.calibration.plausibility import require_numbering
 from torchlens.calibration.single_camera import fit_alone
 from torchlens.errors import CalibrationError
 from torchlens.solver import COARSE, Fit, estimate_covariance
@@ -34,6 +35,7 @@ def fit_separately(job: Job) -> tuple[Job, dict[str, Fit]]:
     for name, camera in job.cameras.items():
         with camera_errors(name):
             cameras[name], fits[name] = fit_alone(camera, _TOLERANCE)
+            require_numbering(cameras[name], fits[name])
     deformed = [name for name, camera in cameras.items() if camera.setup.deformation is not None]
     is_deformed = len(deformed) >= SHARED_DEFORMATION.min_camera_share * len(cameras) or any(
         _is_decisive(fits[name]) for name in deformed

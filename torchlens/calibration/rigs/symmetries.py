@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlens.calibration.rigs.view_table import ViewTable
+from torchlens.calibration.view_origins import lattice_rotations
 from torchlens.data.observations import Observations
 from torchlens.geometry.transforms import RigidTransform
 from torchlens.solver import find_points, unique_points
@@ -73,6 +74,7 @@ class TargetSymmetries(NamedTuple):
     centre: Tensor
     corner: Tensor
     pitch: Tensor  # (3,); zero along the normal of a planar target
+    unique_numbering: bool  # whether markers or colours should have given every camera the same numbering
 
     @classmethod
     def from_observations(cls, cameras: Iterable[Observations]) -> "TargetSymmetries":
@@ -85,9 +87,11 @@ class TargetSymmetries(NamedTuple):
         normal = (pitch == 0).to(nodes)
         rotations = nodes.new_tensor(_cube_rotations())
         rotations = rotations[(rotations.abs() @ normal == normal).all(1)]
+        if len(in_plane := lattice_rotations(nodes)) == 6:
+            rotations = torch.cat([in_plane, in_plane * nodes.new_tensor([1, -1, -1])])
         exact = find_points(nodes, (nodes - centre) @ rotations.mT + centre)[1].all(1)
         useful = exact | (not all(bool(each.origin_known.all()) for each in cameras))
-        return cls(rotations[useful], exact[useful], centre, low, pitch)
+        return cls(rotations[useful], exact[useful], centre, low, pitch, all(each.unique_numbering for each in cameras))
 
     def transforms(self) -> RigidTransform:
         return RigidTransform(self.rotations, self.centre).about(-self.centre)

@@ -7,11 +7,11 @@ import torch
 
 from torchlens import limits
 from torchlens.data.observations import Observations, of_padded
-from torchlens.data.targets import Target
+from torchlens.data.targets import MarkerTarget, Target
 from torchlens.errors import CalibrationError, listed
 from torchlens.files import check_version, error_prefix, natural_order
 from torchlens.formats.detections.spreadsheets import Table, read_table
-from torchlens.formats.detections.stray_rows import refuse_stray_rows
+from torchlens.formats.detections.stray_rows import refuse_stray_cameras, refuse_stray_rows
 from torchlens.formats.detections.text import Text
 from torchlens.formats.hints import Hints
 
@@ -47,12 +47,14 @@ def read(text: Text, hints: Hints, target: Target | None) -> Observations:
 
 def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -> dict[str, Observations]:
     """The cameras come in the order of their names, unless the file has a number for each."""
-    table = _table(text, ("camera", "view", "u", "v"), ["camera_number"])
+    table = _table(text, ("camera", "view", "u", "v"), ["camera_number", "unique_numbering"])
     _require_labels(table, "camera")
     names = table.labels["camera"]
     cameras = table.columns["camera"]
     if len(names) > limits.KEYS:
         raise CalibrationError(f"It has more than the limit of {limits.KEYS:,} cameras.")
+    refuse_stray_cameras(table)
+    is_unique = bool(np.all(table.columns.pop("unique_numbering", 0) == 1)) or isinstance(target, MarkerTarget)
     places = np.zeros(len(names))
     if "camera_number" in table.columns:
         table.require(np.isnan(table.columns["camera_number"]), "camera_number is empty.")
@@ -64,6 +66,7 @@ def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -
     for camera in sorted(range(len(names)), key=lambda each: (places[each], natural_order(names[each]))):
         with error_prefix(f"Camera {names[camera]}"):
             views[names[camera]] = _observations(parts[camera], hints(names[camera]), target)
+        views[names[camera]].unique_numbering = is_unique
     return views
 
 

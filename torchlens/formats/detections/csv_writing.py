@@ -20,6 +20,9 @@ def write_rig(views: Mapping[str, Observations], path: PathLike) -> None:
     if not views or len({str(name).strip() for name in views} - {""}) < len(views):
         raise CalibrationError("Cameras need distinct names to be saved as CSV.")
     parts = {str(name): _columns(own, _optional(views.values())) for name, own in views.items()}
+    if all(each.unique_numbering for each in views.values()):  # An older reader ignores this column, at no harm.
+        for columns in parts.values():
+            columns["unique_numbering"] = itertools.repeat(1)
     version = FORMAT_VERSION if "velocities" in _optional(views.values()) else RIG_VERSION
     rows = (
         (name, *row, number, version)
