@@ -219,9 +219,10 @@ def test_a_chessboards_size_is_worked_out_or_corrected():
             tl.calibrate_photos(images, Chessboard(cols, rows))
 
 
+@pytest.mark.slow
 def test_an_aprilgrid_is_not_worked_out_to_be_a_chessboard():
-    with pytest.raises(tl.CalibrationError, match="found AprilGrid tags"):
-        tl.calibrate_photos(scene(AprilGrid(4, 3, 0.03)).images[:4])
+    result = tl.calibrate_photos(scene(AprilGrid(4, 3, 0.03)).images[:4], second_look=False)
+    assert any("target=aprilgrid target.cols=4 target.rows=3" in note for note in result.notes)
 
 
 @pytest.mark.slow

@@ -114,3 +114,27 @@ def test_a_board_of_small_squares_is_calibrated(data):
     rms, matrix, *_ = cv2.calibrateCamera(*map(list, points), (160, 120), None, None, flags=flags)
     assert (len(result.poses), rms < 0.1) == (7, True)
     assert result.camera.focal[0].item() == pytest.approx(matrix[0, 0], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchlens.CalibrationWarning")
+@pytest.mark.parametrize(
+    ("folder", "views", "points", "focal"), [("aruco-grid", 14, 80, 809), ("dots-hexagonal", 7, 336, 701)]
+)
+def test_targets_that_are_worked_out(data, folder, views, points, focal):
+    """The focal lengths are OpenCV's, and that which is published for the camera."""
+    result = tl.calibrate_photos(data / "photos" / folder, model="radial", second_look=False)
+    assert result.observations.seen.sum(1).tolist() == [points] * views
+    assert result.camera.values()["fx"] == pytest.approx(focal, rel=0.015)
+    assert result.rms < 1
+
+
+@pytest.mark.slow
+def test_leds_and_several_boards(data):
+    assert tl.detect(data / "photos/dots-tiny", tl.targets.CircleGrid(8, 6)).point_count == 11 * 48
+    with pytest.raises(tl.CalibrationError, match="several_boards=true"):
+        tl.calibrate_photos(data / "photos/three-boards.png")
+    with pytest.warns(tl.CalibrationWarning):
+        result = tl.calibrate_photos(data / "photos/three-boards.png", several_boards=True)
+    assert result.observations.seen.sum(1).tolist() == [35] * 3
+    assert result.rms < 1

@@ -294,7 +294,7 @@ def test_photographs_get_guided_refinement_unless_it_is_switched_off(folder, cap
     assert twice["rms"] < once["rms"]
     assert tl.load_observations("twice/detections.csv").target_points.max() == pytest.approx(0.18)
     assert main(["calibrate", "photos", "target=charuco"]) == 2
-    assert "Only a chessboard's" in capsys.readouterr().err
+    assert "Pass target=chessboard target.cols=7 target.rows=4" in capsys.readouterr().err
 
 
 def test_detections_are_kept_when_the_calibration_fails(folder):

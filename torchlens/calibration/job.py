@@ -128,7 +128,10 @@ class CameraJob:
             camera = camera.keep_views(
                 counts >= SCREENING.min_points, f"it has fewer than {SCREENING.min_points} points"
             )
-        camera.setup.check()
+        try:
+            camera.setup.check()
+        except CalibrationError as error:  # What went wrong in gathering the views often says why they are too few.
+            raise CalibrationError(" ".join([str(error), *given.remarks[:3]])) from None
         return camera
 
     def with_setup(self, **changes: Any) -> "CameraJob":

@@ -78,7 +78,9 @@ def _absurdity(job: CameraJob, fit: Fit) -> str | None:
         return f"a focal length of {fx:.3g} px, in an image that is {width} px wide"
     if "fy" not in given and max(fx, fy) > PLAUSIBILITY.max_pixel_aspect * min(fx, fy):
         return f"fx = {fx:.0f} but fy = {fy:.0f}"
-    if "cx" not in given and math.hypot(cx - width / 2, cy - height / 2) > PLAUSIBILITY.max_centre_offset * diagonal:
+    # Plain least squares cannot place the principal point of a narrow lens, and its warnings say exactly that.
+    is_far = math.hypot(cx - width / 2, cy - height / 2) > PLAUSIBILITY.max_centre_offset * diagonal
+    if is_far and "cx" not in given and job.setup.options.robust:
         return f"its principal point at ({cx:.0f}, {cy:.0f}), far outside the image"
     return None
 

@@ -73,8 +73,8 @@ def identify(source: ImageSource) -> Sighting | None:
             return _chessboard(sizes)
         other = None
     else:
-        other = _marker_board(source, few, _marker_kinds(), False) or _dot_grid(source)
-        other = other or _marker_board(source, few, _marker_kinds(), True)
+        other = _marker_board(source, few, _marker_kinds(), False)
+        other = other or _marker_board(source, few[::2], _marker_kinds(), True) or _dot_grid(source)
     if other is not None and not isinstance(other.target, dots.UncountedGrid):
         return other
     sizes |= _each(source, [name for name in many if name not in sizes], _chessboard_size, "Counting squares")
@@ -195,7 +195,7 @@ def _dot_grid(source: ImageSource) -> Sighting | None:
     # A part of the dots can look like a smaller grid, but then it runs off the image, or differs from view to view.
     framed = {next(_whole_grids(patch), None) for patch in found if patch.in_view}
     large = [grid for grid in whole if grid.cols * grid.rows >= dots.DOTS.min_whole_share * largest]
-    grids = [grid for grid in whole if (grid in framed and grid in large) or whole[grid] > max(len(found) / 2, 1)]
+    grids = [grid for grid in whole if (grid in framed and grid in large) or 2 * whole[grid] > len(found)]
     if grids:
         grid = max(grids, key=lambda each: (whole[each], each.cols * each.rows))
         description = f"found about {grid.cols * grid.rows} dots, in a grid of {grid.cols} x {grid.rows}"

@@ -91,9 +91,9 @@ def camera_warnings(result: Calibration, job: CameraJob, fit: Fit, folds: Folds)
     positions, residuals = (a.reshape(-1, 2).T.take(index, 1) for a in (pixels, result.residuals.cpu().numpy()))
     positions = positions / np.array(result.observations.image_size)[:, None]
     correlation = neighbour_correlation(fit.problem.views, result.residuals)
-    stretched = list(stretch_warnings(job, fit, correlation >= WARNINGS.correction_correlation))
     return [
-        *(stretched or _missing_corrections(job, fit, correlation)),
+        *stretch_warnings(job, fit, correlation >= WARNINGS.correction_correlation),
+        *_missing_corrections(job, fit, correlation),
         *_many_outliers(result, job.setup, len(index)),
         *_convergence_and_folds(fit, job.setup, folds),
         *_unmodelled(result, fit),

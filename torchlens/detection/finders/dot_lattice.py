@@ -203,7 +203,7 @@ def _surroundings(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> tu
     wanted = _adjoining(cells, cells)
     expected, jacobians = local_mapping.predict(cells, pixels, wanted)
     size = np.array(grey.shape[::-1])
-    # A dot that touches the border is not found, so a cell proves nothing unless half a step around it is in view.
+    # A dot that touches the border is not found, so a cell there proves nothing unless it shows the paper.
     reach = 0.5 * np.linalg.norm(jacobians, axis=1)
     is_inside = ((expected >= reach) & (expected < size - reach)).all(1)
 
@@ -212,4 +212,5 @@ def _surroundings(grey: np.ndarray, cells: np.ndarray, pixels: np.ndarray) -> tu
     between = np.stack([_levels(grey, pixels[nearest] + step @ jacobians) for step in _AROUND[[0, 2, 5, 7]] * 0.4])
     paper = between[np.abs(between - dot).argmax(0), np.arange(len(dot))]
     is_paper = np.abs(_levels(grey, expected) - paper) < 0.3 * np.abs(dot - paper)
+    is_inside |= is_paper & ((expected >= 0) & (expected < size)).all(1)
     return wanted[is_inside & is_paper], bool(is_inside.all())

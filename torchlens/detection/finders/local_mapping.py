@@ -65,14 +65,16 @@ def prediction_errors(cells: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 def smooth_points(cells: np.ndarray, pixels: np.ndarray, max_error: float = 0.3) -> np.ndarray:
     """Return which points a smooth mapping explains. That is none of them if more than a quarter are out of place.
 
-    A wrong point spoils the predictions of its neighbours too, so the worst are removed first.
+    A wrong point spoils the predictions of its neighbours too. So the worst are removed first, and are judged again by
+    the points that remain.
     """
     kept = np.ones(len(cells), bool)
-    while kept.sum() > 8:  # Fewer points cannot predict each other.
+    while kept.sum() > 8 and kept.mean() > 0.5:  # Fewer points cannot predict each other.
         errors = prediction_errors(cells[kept], pixels[kept])
         if errors.max() <= max_error:
             break
         kept[np.flatnonzero(kept)[errors >= max(max_error, 0.7 * errors.max())]] = False
-        if kept.mean() < 0.75:
-            return np.zeros_like(kept)
-    return kept
+    if kept.any() and not kept.all():
+        expected, jacobians = predict(cells[kept], pixels[kept], cells[~kept])
+        kept[~kept] = in_cells((pixels[~kept] - expected)[:, None], jacobians)[:, 0] <= max_error
+    return kept if kept.mean() >= 0.75 else np.zeros_like(kept)
