@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlens.numerics.devices import upload
 from torchlens.solver import Views, shuffle_keys
 
 # The measure uses a sample of the views and of their points, so that it needs about this many distances at most.
@@ -22,16 +23,19 @@ def neighbour_correlation(views: Views, residuals: Tensor) -> float:
     sample = views.select_views(index)
     unused = sample.weight[0] == 0
     errors = (residuals[index] * sample.weight[0, ..., None]).masked_fill_(unused[..., None], 0)
-    points = (sample.points[0] / sample.extent[0, :, :1, None]).masked_fill_(unused[:, None], 1e3).mT
-
     count = min(max(_MAX_DISTANCES // unused.numel(), _MIN_POINTS), unused.shape[1])
-    chosen = (
-        (shuffle_keys(sample.u[0], sample.v[0]) + unused).topk(count, largest=False, sorted=False).indices[..., None]
-    )
-    queries = points.take_along_dim(chosen, 1) + points.new_tensor(_TIE_BREAK)
+    points = (sample.points[0] / sample.extent[0, :, :1, None]).masked_fill_(unused[:, None], 1e3).mT
+    if count < unused.shape[1]:
+        keys = shuffle_keys(sample.u[0], sample.v[0]) + unused
+        chosen = keys.topk(count, largest=False, sorted=False).indices[..., None]
+    else:
+        chosen = torch.arange(count, device=points.device)[None, :, None]
+        if points.is_cpu and torch.equal(points, points[:1].expand_as(points)):  # Then one view stands for all.
+            points = points[:1]
+    queries = points.take_along_dim(chosen, 1) + upload(_TIE_BREAK, points)
     # These are the squared distances, apart from a constant for each query.
     distances = torch.baddbmm(points.square().sum(-1)[:, None], queries, points.mT, alpha=-2)
-    nearest = distances.scatter_(-1, chosen, torch.inf).min(-1, keepdim=True).indices
+    nearest = distances.scatter_(-1, chosen.expand(len(points), -1, -1), torch.inf).min(-1, keepdim=True).indices
     own, neighbours = errors.take_along_dim(chosen, 1), errors.take_along_dim(nearest, 1)
     return float((own * neighbours).sum() / own.square().sum().clamp(min=1e-300))
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry.camera import Camera
+from torchlens.numerics.devices import download, upload
 from torchlens.solver import MAX_ITERATIONS, Fit, Problem, State, solve
 
 
@@ -113,10 +114,10 @@ def find_folds(problem: Problem, state: State) -> Folds:
     x, y, z = problem.views.camera_points(state)[0].unbind(1)
     sector = torch.atan2(y, x).mul_(_SECTORS / math.tau).add_(_SECTORS).long().flatten() % _SECTORS
     angle = (torch.atan2(torch.addcmul(x * x, y, y).sqrt_(), z) * problem.views.weight[0].sign()).flatten()
-    farthest = angle.new_zeros(_SECTORS).scatter_reduce_(0, sector, angle, "amax").cpu().numpy()
+    farthest, shared = download(angle.new_zeros(_SECTORS).scatter_reduce_(0, sector, angle, "amax"), state.shared[:1])
     data_angles = np.maximum(farthest, farthest[np.arange(_SECTORS) - 1])
 
-    fx, fy, cx, cy = problem.layout.take(state.shared[0], "fx", "fy", "cx", "cy").tolist()
+    fx, fy, cx, cy = (float(shared[0, problem.layout.index(name)]) for name in ("fx", "fy", "cx", "cy"))
     width, height = camera.image_size
     border = _border((-0.5 - cx) / fx, (width - 0.5 - cx) / fx, (-0.5 - cy) / fy, (height - 0.5 - cy) / fy)
     end = min(_max_angle(camera), max(border.max() * (7.5 if camera.projection.names else 2.5), 1.1 * farthest.max()))
@@ -124,8 +125,12 @@ def find_folds(problem: Problem, state: State) -> Folds:
     angles = np.empty((_SECTORS, steps + 1))
     angles[:, :-1] = np.arange(1, steps + 1) * (end / steps)
     angles[:, -1] = data_angles  # A fold just inside the outermost point could fall between two steps.
-    probes = torch.from_numpy(np.stack([angles.ravel(), _AZIMUTHS.repeat(steps + 1)])).to(x.device)
-    slope, u, v = torch.cat(_probe(problem, state.shared[:1], *probes)).cpu().numpy().reshape(3, *angles.shape)
+    probes = torch.from_numpy(np.stack([angles.ravel(), _AZIMUTHS.repeat(steps + 1)]))
+    if (
+        camera.distortion.has_other_state
+    ):  # That state is on the device. Otherwise so few probes are quicker on the host.
+        probes = probes.to(x.device)
+    slope, u, v = torch.cat(_probe(problem, upload(shared, probes), *probes)).cpu().numpy().reshape(3, *angles.shape)
     folded = slope <= 0
     with np.errstate(all="ignore"):
         outside = (u * u + v * v > border[:, None] ** 2) & ~folded

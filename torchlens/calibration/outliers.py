@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlens.calibration.screening import SCREENING
 from torchlens.errors import CalibrationError
+from torchlens.numerics.devices import nanmedian
 from torchlens.solver import COARSE, Fit, Problem, State, solve
 
 
@@ -41,7 +42,7 @@ def _median_noise(errors: Tensor, used: Tensor) -> float:
 
     Errors follow Rayleigh's distribution.
     """
-    median = torch.where(used, errors, torch.nan).flatten(1).nanmedian(1).values.min()
+    median = nanmedian(torch.where(used, errors, torch.nan).flatten(1)).min()
     return float(median) / math.sqrt(2 * math.log(2))
 
 

@@ -16,6 +16,7 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.transforms import RigidTransform
 from torchlens.models.coefficients import positive_number
 from torchlens.numerics import modes
+from torchlens.numerics.devices import nanmedian
 from torchlens.numerics.points import as_tensor
 from torchlens.solver import FixedProjection, Layout, Problem, State, ViewPose, Views, shuffle_keys, solve
 
@@ -69,7 +70,7 @@ class _Correspondences:
         if threshold is not None:
             return seen & (squares <= threshold**2)
         count = used.sum(1)
-        median = torch.where(used, squares, math.nan).nanmedian(1).values
+        median = nanmedian(torch.where(used, squares, math.nan))
         # A pose absorbs the errors of three points, and a few points say little about the noise.
         redundancy = (count - 3).clamp(min=1).to(squares)
         variance = median / math.log(4) * count / redundancy * (1 + 10 / redundancy)
@@ -171,8 +172,8 @@ def solve_pose(
     points, pixels, usable = _batched(camera, points.to(precise), pixels.to(precise), seen)
     with modes.full_precision(pixels):
         present = torch.where(usable[..., None], points.detach(), math.nan)
-        centre = present.nanmedian(1).values.nan_to_num()
-        scale = (present - centre[:, None]).norm(dim=-1).nanmedian(1, keepdim=True).values.nan_to_num()
+        centre = nanmedian(present, 1).nan_to_num()
+        scale = nanmedian((present - centre[:, None]).norm(dim=-1))[:, None].nan_to_num()
         scale = torch.where(scale > 0, scale, 1.0)
         matches = _Correspondences(camera, (points - centre[:, None]) / scale[..., None], pixels)
         pose, used, valid = _estimate(matches, usable, robust, threshold)

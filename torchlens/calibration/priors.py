@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlens.calibration.target_shape import TargetShape
 from torchlens.geometry.camera import Camera
+from torchlens.numerics.devices import upload
 from torchlens.solver import Layout
 
 
@@ -85,7 +86,7 @@ class Priors:
             [*(each.factors.get(name, 0.0) / each.std for name in layout.main), -each.mean / each.std]
             for each in beliefs
         ]
-        scaled = like.new_tensor(rows) / PRIORS.tail
+        scaled = upload(rows, like) / PRIORS.tail
         self.matrix = layout.put(like.new_zeros(len(rows), len(layout.names)), layout.main, scaled[:, :-1])
         self.offset = scaled[:, -1]
         self.weight = noise * PRIORS.tail

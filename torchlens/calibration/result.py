@@ -1,7 +1,9 @@
 """The result of calibrating one camera."""
 
+import copy
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -163,7 +165,14 @@ class Calibration:
 
     def accuracy(self) -> Accuracy:
         """Return :meth:`uncertainty` in a few numbers, such as its ``median`` and its ``worst`` value."""
-        return Accuracy.from_uncertainty(self.camera, self._anchors(), self.rms, self.uncertainty)
+        # Its few hundred pixels take hundreds of small operations, which are quicker on the host than on a device.
+        camera, anchors = _on_host(self.camera), self._anchors().cpu()
+        alternatives = [Rival(each.model, _on_host(each.camera), each.covariance.cpu()) for each in self.rivals]
+        given = camera, self._camera_covariance().cpu(), anchors
+        uncertainty = partial(
+            projection_uncertainty, *given, alternatives=alternatives, has_priors=bool(self.candidates)
+        )
+        return Accuracy.from_uncertainty(camera, anchors, self.rms, uncertainty)
 
     def board_points(self) -> Tensor:
         """Return the fitted positions ``(V, N, 3)`` of each view's points on the target, with every deformation."""
@@ -266,6 +275,14 @@ class Calibration:
 
     def __repr__(self) -> str:
         return f"Calibration({self.headline()}, {counted(len(self.warnings), 'warning')})"
+
+
+def _on_host(camera: Camera) -> Camera:
+    if camera.focal.is_cpu:
+        return camera
+    if camera.distortion.has_other_state:
+        return copy.deepcopy(camera).cpu()
+    return camera.with_vector(camera.vector().detach().cpu())
 
 
 def uncertainty_map(result: Calibration) -> Tensor:

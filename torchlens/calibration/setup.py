@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
+import torch
 from torch import Tensor
 
 from torchlens.calibration.options import CalibrationOptions, as_model
@@ -148,7 +149,8 @@ class ModelSetup:
         lens = self.model.distortion.framed(frame)
         if lens.has_other_state:
             lens = copy.deepcopy(lens).to(self.views.u)
-        matrix = self.views.u.new_tensor([[frame.focal, values["skew"], 0], [0, frame.focal, 0], [0, 0, 1]])
+        # This camera gives the solver its model and no values, so it stays on the host.
+        matrix = torch.tensor([[frame.focal, values["skew"], 0], [0, frame.focal, 0], [0, 0, 1]], dtype=torch.float64)
         camera = Camera(matrix, self.image_size, lens, self.model.projection)
         smooth = () if self.deformation is None else self.deformation.stages()
         target_stages = [stage for stage in (self.offset_stage, *smooth, self.view_bend) if stage is not None]

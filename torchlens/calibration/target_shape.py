@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlens.numerics.devices import upload
 from torchlens.solver import PLANAR_THICKNESS, Deformation, Layout, PointOffsets, Stage, Views, find_points
 
 # The total degree of the polynomial that bends a planar target out of its plane.
@@ -71,10 +72,10 @@ class TargetShape:
         fields = []
         for name in (name.removeprefix("target_") for name in self.names):
             if name in _STRAINS:
-                fields.append(local @ local.new_tensor(_STRAINS[name]))
+                fields.append(local @ upload(_STRAINS[name], local))
             else:
                 height = along_x[int(name[-2])] * along_y[int(name[-1])]
-                fields.append(height[..., None] * local.new_tensor([0, 0, 1]))
+                fields.append(torch.nn.functional.pad(height[..., None], (2, 0)))
         return torch.stack(fields, -2) @ axes.T
 
     def stages(self) -> list[Stage]:

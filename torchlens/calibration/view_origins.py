@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlens.calibration.initialization import solve_poses
 from torchlens.data.observations import Observations
 from torchlens.geometry.transforms import RigidTransform
+from torchlens.numerics.devices import nanmedian
 from torchlens.solver import Problem, Views
 
 _MAX_PLACEMENTS = 256
@@ -55,7 +56,7 @@ def place_views(observations: Observations, problem: Problem, shared: Tensor, ta
         trials.target_points = placements.transform_cloud(points)
         trial_problem = problem.replace(views=Views.from_observations(trials))
         errors = trial_problem.errors(solve_poses(trial_problem, shared))[0]
-        median = torch.where(trials.weights > 0, errors, torch.nan).nanmedian(1).values.min()
+        median = nanmedian(torch.where(trials.weights > 0, errors, torch.nan)).min()
         best = best.put(view, placements[torch.minimum(errors, _TRUNCATION * median).square().sum(1).argmin()])
     placed = observations[:]
     with torch.inference_mode(False), torch.enable_grad():  # The points keep their graph, for calibration as a layer.

@@ -213,6 +213,16 @@ class Camera(Holder):
         """
         points, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(points)
         with modes.full_precision(points):
+            if not derivatives and not points.is_cpu and modes.readable(points):
+                distort_values = self.distortion.values_kernel(k)
+
+                def values(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+                    x, y, valid = distort_values(*self.projection.plane_points(x, y, z, projection_k))
+                    return torch.addcmul(cx, x, fx).addcmul_(y, skew), torch.addcmul(cy, y, fy), valid
+
+                pixels, valid = pointwise(values, points, 3, self.batch_shape)
+                return pixels.masked_fill_(~valid[..., None], 0.0), valid
+
             distort = self.distortion.forward_kernel(k, derivatives)
 
             def kernel(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, ...]:

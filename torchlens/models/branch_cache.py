@@ -1,7 +1,8 @@
 """A cache of each lens's principal branch, so that a lens is scanned once, however often it is used."""
 
 import functools
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ from torchlens.numerics.branch import Branch, scan
 # The scans that are kept, and the most lenses in one. A lens takes about 10 kB in float32.
 KEPT = 16
 MOST_LENSES = 512
+# The squared radius up to which a lens with no fold is evaluated. Its powers stay finite in float32.
+_FARTHEST2 = 1e8
 _PLAIN = (bool, int, float, str, type(None))
 
 
@@ -27,6 +30,42 @@ def branch_of(lens: Any, k: Tensor) -> Branch:
     if not kept:
         kept.append(scan(lens.linearize, k, lens.scan_directions, lens.scan_scale))
     return kept[0] if rows is None else kept[0].rows(rows)
+
+
+class _DeviceLimit(NamedTuple):
+    source: tuple[Any, ...]  # which tensor the coefficients were, and its version
+    k: Tensor
+    limit2: Tensor | None
+    unbounded: Tensor
+    has_changed: Tensor  # on the host; the device writes it when it gets there
+
+
+_DEVICE_LIMITS: weakref.WeakKeyDictionary[nn.Module, _DeviceLimit] = weakref.WeakKeyDictionary()
+
+
+def device_limit(lens: Any, k: Tensor) -> Tensor | None:
+    """Return ``Branch.common_limit2`` for a lens's own coefficients ``k``. This waits only when they have changed.
+
+    A write through ``.data`` leaves no trace on the host. The device notices it and drops the stale limit at once, so
+    that the map's orientation alone decides in that call. The next call scans the lens again.
+    """
+    own = lens.coefficients
+    if lens._linked or own.is_inference() or lens.has_other_state:
+        return None
+    source = id(own), own.data_ptr(), own._version, k.shape, k.dtype, k.device, identity(lens)
+    known = _DEVICE_LIMITS.get(lens)
+    if known is None or known.source != source or known.has_changed:
+        with torch.inference_mode(False):
+            limit2 = branch_of(lens, k).common_limit2()
+            unbounded = k.new_full((), _FARTHEST2)
+            flag = torch.zeros((), dtype=torch.bool, device="cpu", pin_memory=k.is_cuda)
+            known = _DeviceLimit(
+                source, k.clone(), limit2 if limit2 is None else limit2.clamp(max=_FARTHEST2), unbounded, flag
+            )
+        _DEVICE_LIMITS[lens] = known
+    has_changed = (k != known.k).any()
+    known.has_changed.copy_(has_changed, non_blocking=True)
+    return None if known.limit2 is None else torch.where(has_changed, known.unbounded, known.limit2)
 
 
 @functools.lru_cache(KEPT)

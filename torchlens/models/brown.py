@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationError
 from torchlens.models.distortion import Kernel, Mirror, Pair
 from torchlens.models.family import Family, radial_linear
+from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
 from torchlens.numerics.newton import Solution
 from torchlens.numerics.points import finite
@@ -166,12 +167,12 @@ class BrownConrady(Family):
         t = add(x * x, y, y)
         numerator = c.polynomial("n", max(self.numerator_order, 1))
         f = horner(numerator, t)
-        bend = horner_slope(numerator, t, 2)
+        slope = horner_slope(numerator, t)
         if self.denominator_order:
             below = c.polynomial("d", self.denominator_order)
             divisor = horner(below, t)
             f = f / divisor
-            bend = torch.addcmul(bend, f, horner_slope(below, t, 2), value=-1) / divisor
+            slope = torch.addcmul(slope, f, horner_slope(below, t), value=-1) / divisor
         if self.tangential:
             p1, p2 = c["p1"], c["p2"]
             if self.scaled_tangential:
@@ -180,17 +181,17 @@ class BrownConrady(Family):
                 p1, p2 = p1 * h, p2 * h
             f = add(add(f, y, p1, value=2), x, p2, value=2)
             u, v = add(x * f, t, p2), add(y * f, t, p1)
-            along_y = torch.addcmul(2 * p1, bend, y)
-            xy = yx = add(x * along_y, y, p2, value=2)
-            xx = torch.addcmul(f, x, torch.addcmul(4 * p2, bend, x))
-            yy = add(add(f, y, along_y), y, p1, value=2)
+            along_x, along_y = torch.addcmul(p2, slope, x, value=0.5), torch.addcmul(p1, slope, y, value=0.5)
+            xx, yy = torch.addcmul(f, x, along_x, value=4), add(f, y, along_y, value=4)
+            xy = add(x * along_y, y, along_x)
+            xy = yx = xy.mul_(2) if modes.may_overwrite() else xy * 2
         else:
-            u, v, xx, xy, yx, yy = radial_linear(x, y, f, bend)
+            u, v, xx, xy, yx, yy = radial_linear(x, y, f, 2 * slope)
         if self.prism or self.scaled_tangential:
             # Twice the derivative by t of the terms not yet differentiated.
             du, dv = 2 * c["s1"] + 4 * c["s2"] * t, 2 * c["s3"] + 4 * c["s4"] * t
             if self.scaled_tangential:
-                rate = horner_slope(scaling, t, 2)
+                rate = 2 * horner_slope(scaling, t)
                 (tu, tv) = _decentring(x, y, t, c)
                 du, dv = du + rate * tu, dv + rate * tv
             u = torch.addcmul(u, t, horner([c["s1"], c["s2"]], t))
@@ -232,6 +233,10 @@ class BrownConrady(Family):
             tilt = _tilt(u, v, c)
             by = {role: tilt.multiply(*pair) for role, pair in by.items()} | _tilt_sensitivities(u, v, tilt, c)
         return [part for role in self.roles for part in by[role]]
+
+    @property
+    def has_plain_kernel(self) -> bool:
+        return bool(self.roles) and type(self).forward_kernel is BrownConrady.forward_kernel
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         return super().forward_kernel(k, derivatives) if self.roles else _identity

@@ -189,6 +189,27 @@ class Distortion(Coefficients):
 
         return kernel
 
+    def values_kernel(self, k: Tensor) -> Kernel:
+        """The forward map for this lens's own coefficients, with no derivatives, and with no wait for a device.
+
+        The points need not be finite, and the values of invalid ones are arbitrary.
+        """
+        limit2 = branch_cache.device_limit(self, k) if self.has_plain_kernel else None
+        if limit2 is None:
+            return self.forward_kernel(k, False)
+
+        def kernel(x: Tensor, y: Tensor) -> Solution:
+            linear = self.linearize(x, y, k)
+            room = torch.addcmul(limit2, x, x, value=-1).addcmul_(y, y, value=-1)
+            return linear.x, linear.y, torch.minimum(linear.orientation(linear.determinant()), room) > 0
+
+        return kernel
+
+    @property
+    def has_plain_kernel(self) -> bool:
+        """Whether :meth:`forward_kernel` is the formula itself, masked by its branch."""
+        return type(self).forward_kernel is Distortion.forward_kernel
+
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """The masked inverse map for fixed coefficients."""
         fixed_k = k.detach()

@@ -78,6 +78,11 @@ class Projection(Coefficients):
         scale = self.scale(torch.addcmul(x * x, y, y), z, k)
         return x * scale, y * scale, valid
 
+    def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
+        """The forward kernel for values only. A ray that is not seen gives a point that is not finite."""
+        x, y, valid = self.flatten(x, y, z, k)
+        return torch.where(valid, x, math.nan), y
+
     def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
         """The masked inverse kernel, for finite points that are zero where not ``valid``."""
         r2 = torch.addcmul(x * x, y, y)
@@ -128,6 +133,10 @@ class Perspective(Projection):
                 if torch.hypot(u.detach(), v.detach()).max().item() < _PLAINLY_AHEAD:
                     return u, v, everywhere(u)
         return super().flatten(x, y, z, k)
+
+    def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
+        depth = z.nan_to_num(0.0, 0.0, 0.0).clamp_(min=0)
+        return x / depth, y / depth
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return z.reciprocal()

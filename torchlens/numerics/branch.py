@@ -7,7 +7,7 @@ can fold twice. Coordinates are ``(B, N)`` tensors and coefficients ``(P, B, 1)`
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,14 +73,23 @@ class Branch(NamedTuple):
     radii: Tensor  # (SAMPLES,)
     profile: Tensor  # (lenses, SAMPLES): the mean radius of each circle's image, inf once folded
     scale: float
-    tables: list[Tensor]  # :meth:`shrink_table`, once it has been needed
+    tables: dict[str, Any]  # what is worked out from the scan, once it has been needed
+    unfolds2: Tensor  # (B, 1): the smallest squared radius at which the map turns the right way again, past a fold
     lenses: Tensor | None = None  # (B, 1): each row's place in the profile and the table, if rows share them
 
     def rows(self, index: Tensor) -> "Branch":
         """The branch of each of these rows, which may repeat."""
         lenses = index[:, None] if self.lenses is None else self.lenses[index]
-        limit2, reach2 = self.limit2.index_select(0, index), self.reach2.index_select(0, index)
-        return self._replace(limit2=limit2, reach2=reach2, lenses=lenses)
+        limit2, reach2, unfolds2 = (each.index_select(0, index) for each in (self.limit2, self.reach2, self.unfolds2))
+        return self._replace(limit2=limit2, reach2=reach2, unfolds2=unfolds2, lenses=lenses)
+
+    def common_limit2(self) -> Tensor | None:
+        """Return a squared radius ``(B, 1)`` that lies within the first fold in every direction, if there is one.
+
+        A point inside it is then on the branch exactly if the map's orientation is positive there.
+        """
+        limit2 = self.limit2.amax(1, keepdim=True)
+        return limit2 if (limit2 <= self.unfolds2).all() else None
 
     def contains(
         self,
@@ -147,9 +156,9 @@ class Branch(NamedTuple):
 
     def look_up(self, radius2: Tensor, normalizer: Tensor) -> Tensor:
         """Return the table's entries for distorted points. ``normalizer`` is ``radius2 + scale^2``."""
-        if not self.tables:
-            self.tables.append(self.shrink_table())
-        table = self.tables[0]
+        if "shrink" not in self.tables:
+            self.tables["shrink"] = self.shrink_table()
+        table = self.tables["shrink"]
         index = (radius2 / normalizer).nan_to_num_(0.0).mul_(TABLE_SIZE + 0.999)
         if modes.readable(index) and len(table) == 1:
             return table[0].index_select(0, index.int().flatten()).view(index.shape)
@@ -164,8 +173,9 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     most = SCAN_POINTS // (directions * SAMPLES)
     if modes.readable(k) and batch > most:
         parts = [scan(plane_map, part, directions, scale) for part in k.split(most, 1)]
-        limit2, reach2, profile = map(torch.cat, zip(*((part.limit2, part.reach2, part.profile) for part in parts)))
-        return Branch(limit2, reach2, parts[0].radii, profile, scale, [])
+        tensors = zip(*((part.limit2, part.reach2, part.profile, part.unfolds2) for part in parts))
+        limit2, reach2, profile, unfolds2 = map(torch.cat, tensors)
+        return Branch(limit2, reach2, parts[0].radii, profile, scale, {}, unfolds2)
     steps = torch.arange(SAMPLES, dtype=k.dtype, device=k.device)
     radii = scale * portable.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
     angles = torch.arange(directions, dtype=k.dtype, device=k.device)[:, None] * (math.tau / directions)
@@ -192,4 +202,9 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     before = torch.cat([mean[:, :1], mean[:, :-1]], 1)
     after = torch.cat([mean[:, 1:], mean[:, -1:]], 1)
     without_spikes = mean.clamp(torch.minimum(before, after), torch.maximum(before, after))
-    return Branch(limit[..., 0].square(), reach.square(), radii, portable.running_maximum(without_spikes), scale, [])
+    profile = portable.running_maximum(without_spikes)
+    nearest_again = again.amin(1)
+    unfolds = torch.where(
+        nearest_again < SAMPLES, scale * portable.tan((nearest_again - 1) * (math.pi / 2 / SAMPLES)), math.inf
+    )
+    return Branch(limit[..., 0].square(), reach.square(), radii, profile, scale, {}, unfolds.square())

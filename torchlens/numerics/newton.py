@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, PlaneMap
-from torchlens.numerics.points import everywhere
+from torchlens.numerics.points import CPU_CHUNK, everywhere
 
 Solution = tuple[Tensor, Tensor, Tensor]
 Start = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -22,6 +23,8 @@ STALLED = 2.0**-14
 MAX_UNCONVERGED_SHARE = 0.1
 MAX_PLAIN_STEPS = 5
 MAX_UNGUARDED_STEPS = 10
+# For many points, a grid of solutions with this many nodes a side saves one Newton step.
+GRID_NODES = 257
 
 
 def _tolerance2(dtype: torch.dtype) -> float:
@@ -42,15 +45,18 @@ class Inverter:
         """x, y and whether each is a solution on the branch. Failures are (0, 0)."""
         radius2 = torch.addcmul(u * u, v, v)
         normalizer = radius2 + self.branch.scale**2
+        unchecked = 1 if u.dtype == torch.float32 else 2
         if self.start is not None:
-            x, y = self.start(u, v)
+            (x, y), unchecked = self.start(u, v), 0
+        elif modes.readable_on_cpu(u) and len(u) == 1 and u.numel() >= CPU_CHUNK:
+            (x, y), unchecked = self._interpolated(u, v, normalizer), unchecked - 1
         else:
             shrink = self.branch.look_up(radius2, normalizer)
             x, y = u * shrink, v * shrink
         if not modes.readable(u):
             return _search(self.plane_map, self.k, self.branch, u, v, x, y)
 
-        best_x, best_y, valid = self._plain_steps(u, v, x, y, normalizer)
+        best_x, best_y, valid = self._plain_steps(u, v, x, y, normalizer, unchecked)
         if valid is None:
             return best_x, best_y, everywhere(u)
         best_x, best_y = torch.where(valid, best_x, 0.0), torch.where(valid, best_y, 0.0)
@@ -67,11 +73,31 @@ class Inverter:
             best_x[left], best_y[left], valid[left] = (t.flatten() for t in found)
         return best_x, best_y, valid
 
+    def _interpolated(self, u: Tensor, v: Tensor, normalizer: Tensor) -> tuple[Tensor, Tensor]:
+        """Interpolate in a grid over the whole plane, which division by the root of ``normalizer`` makes a disc."""
+        if "grid" not in self.branch.tables:
+            side = torch.linspace(-1, 1, GRID_NODES, dtype=u.dtype, device=u.device)
+            disc = torch.stack(torch.meshgrid(side, side, indexing="xy")).view(2, 1, -1)
+            length = self.branch.scale * (1 - disc.square().sum(0)).rsqrt()
+            wanted_u, wanted_v = disc * length
+            radius2 = wanted_u.square() + wanted_v.square()
+            shrink = self.branch.look_up(radius2, length.square())
+            x, y, _ = self._plain_steps(wanted_u, wanted_v, wanted_u * shrink, wanted_v * shrink, length.square(), 1)
+            self.branch.tables["grid"] = (torch.cat([x, y]) / length).view(1, 2, GRID_NODES, GRID_NODES)
+        length = normalizer.sqrt()
+        # grid_sample gives each image of a batch to one thread.
+        parts = math.gcd(u.numel(), 8)
+        places = u.new_empty(*u.shape, 2)
+        torch.div(u, length, out=places[..., 0])
+        torch.div(v, length, out=places[..., 1])
+        places = places.view(parts, 1, -1, 2)
+        x, y = grid_sample(self.branch.tables["grid"].expand(parts, -1, -1, -1), places, align_corners=True).unbind(1)
+        return (x * length.view_as(x)).view_as(u), length.view_as(y).mul_(y).view_as(u)
+
     def _plain_steps(
-        self, u: Tensor, v: Tensor, x: Tensor, y: Tensor, normalizer: Tensor
+        self, u: Tensor, v: Tensor, x: Tensor, y: Tensor, normalizer: Tensor, unchecked: int
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The fast path: take full Newton steps from a good start. The mask is None if all points converge."""
-        unchecked = 0 if self.start is not None else 1 if u.dtype == torch.float32 else 2
         limit2 = self.branch.limit2.amin(1, keepdim=True)
         for step in range(MAX_PLAIN_STEPS):
             linear = self.plane_map(x, y, self.k)

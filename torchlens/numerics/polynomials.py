@@ -22,9 +22,18 @@ def accumulator() -> Callable[..., Tensor]:
     return Tensor.addcmul_ if modes.may_overwrite() else torch.addcmul
 
 
-def horner_slope(coefficients: Sequence[Tensor], t: Tensor, scale: float = 1.0) -> Tensor:
-    """``scale`` times the derivative of :func:`horner`, for two or more coefficients."""
-    return horner([c * (scale * n) for n, c in enumerate(coefficients) if n], t)
+def horner_slope(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
+    """The derivative of :func:`horner`, for two or more coefficients."""
+    value = coefficients[-1]
+    reuse = modes.may_overwrite()
+    for done, power in enumerate(range(len(coefficients) - 2, 0, -1)):
+        c, ratio = coefficients[power], (power + 1) / power
+        value = (
+            torch.addcmul(c, value, t, value=ratio, out=value)
+            if done and reuse
+            else torch.addcmul(c, value, t, value=ratio)
+        )
+    return value
 
 
 def safe_sqrt(square: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlens.geometry.camera import INTRINSICS
+from torchlens.numerics.devices import download, upload
 from torchlens.solver.chain import POSE
 from torchlens.solver.levenberg_marquardt import Fit
-from torchlens.solver.problem import Groups, Problem
+from torchlens.solver.problem import Groups, NormalEquations, Problem
 from torchlens.solver.schur import damped
 from torchlens.solver.uncertainty import Covariance
 from torchlens.solver.views import State
@@ -37,8 +38,15 @@ class GroupEquations(NamedTuple):
     priors: Tensor  # (S, S): the penalties, and the prior on the local parameters
 
     @classmethod
-    def from_state(cls, problem: Problem, state: State, groups: Groups) -> "GroupEquations":
-        equations = problem.observation_equations(state, groups)
+    def from_state(
+        cls, problem: Problem, state: State, groups: Groups, known: NormalEquations | None = None
+    ) -> "GroupEquations":
+        """``known`` are the problem's equations at this state, which may save a pass over the points."""
+        if known is not None and known.shared_by_view is not None:
+            sums = known.shared.new_zeros(groups.size, *known.shared.shape[1:])
+            equations = known._replace(shared=sums.index_add_(0, groups.labels, known.shared_by_view[0]))
+        else:
+            equations = problem.observation_equations(state, groups)
         width = problem.view_width
         matrix = equations.shared
         coupling = equations.pose_rows[0, ..., width:]
@@ -55,6 +63,9 @@ class GroupEquations(NamedTuple):
             coupling = torch.cat([coupling[..., :-1], equations.local_poses[0], coupling[..., -1:]], -1)
         blocks = equations.pose_rows[0, ..., :width]
         solution = torch.linalg.solve_ex(damped(blocks, blocks, None), coupling)[0]
+        if coupling.numel() * coupling.shape[-1] <= width * MAX_ELEMENTS:
+            return cls(matrix.index_add_(0, groups.labels, coupling.mT @ solution, alpha=-1), priors[0])
+        # A matrix for each view would be too large.
         coupling, solution = (_stacked_by_group(part, groups) for part in (coupling, solution))
         return cls(matrix.baddbmm_(coupling.mT, solution, alpha=-1), priors[0])
 
@@ -65,7 +76,7 @@ class GroupEquations(NamedTuple):
         """
         total = self.by_group.sum(0) + self.priors
         others = torch.add(total, self.by_group, alpha=-removed_share)
-        index = torch.tensor(free, dtype=torch.long, device=total.device)
+        index = upload(free, total, torch.long)
         scale = total.diagonal()[index].clamp(min=1e-100).rsqrt()
         gradient = (others @ start)[:, index] * scale
         is_everything = len(free) == len(total) - 1
@@ -113,14 +124,20 @@ def jackknife_covariance(fit: Fit, noise: Covariance, groups: Groups) -> Covaria
         return noise
     if groups.size * len(layout.names) ** 2 > MAX_ELEMENTS and layout.moves_local:
         problem = problem.freeing(layout.columns)
-    equations = GroupEquations.from_state(problem, fit.state, groups)
+    equations = GroupEquations.from_state(problem, fit.state, groups, fit.equations if problem is fit.problem else None)
     size = len(equations.priors)
-    steps = equations.steps(list(range(size - 1)), torch.eye(size).to(noise.root)[-1], REMOVED_SHARE)[:, :count]
-    root = noise.root[0] * noise.noise_variance.sqrt()
+    last = upload([0.0] * (size - 1) + [1.0], noise.root)
+    steps = equations.steps(list(range(size - 1)), last, REMOVED_SHARE)[:, :count]
+    # What follows has only as many rows as there are parameters, which is quicker on the host.
+    steps, unit_root, priors, variance = map(
+        torch.from_numpy, download(steps, noise.root[0], equations.priors[:count, :count], noise.noise_variance)
+    )
+    root = unit_root * variance.sqrt()
     scores = torch.linalg.solve_ex(root, (steps - steps.mean(0)).T / REMOVED_SHARE)[0].nan_to_num(0.0, 0.0, 0.0)
     scatter = scores @ scores.T
     # All groups agree on what only a prior determines, so that part of the variance cannot show in the scatter.
-    from_priors = noise.root[0].T @ equations.priors[:count, :count] @ noise.root[0]
+    from_priors = unit_root.T @ priors @ unit_root
+
     # Errors that are smooth across a view move the intrinsics more than they move fine details of the lens or board.
     intrinsics = [column for column, (name, *_) in enumerate(layout.columns) if name.rpartition(".")[2] in INTRINSICS]
     subspaces = torch.eye(count).to(root), torch.linalg.qr(root[intrinsics].T)[0]
@@ -141,7 +158,7 @@ def jackknife_covariance(fit: Fit, noise: Covariance, groups: Groups) -> Covaria
     variances = (allowance * ((1 - shrinkage) * variances + shrinkage * inflation)).clamp(min=1)
     variances = 1 + weight * (variances - 1)
     main = layout.selection(root.device)[:, : len(layout.main)].T @ root @ (axes * variances.sqrt())
-    return noise._replace(shared=(main @ main.T)[None], inflation=1 + weight * (inflation - 1))
+    return noise._replace(shared=upload((main @ main.T)[None], noise.root), inflation=1 + weight * (inflation - 1))
 
 
 def _mean_ratio(scatter: Tensor, from_priors: Tensor, basis: Tensor) -> float:

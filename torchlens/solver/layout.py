@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlens.numerics.devices import upload
 from torchlens.solver.stage import Block, JacobianRequest
 
 # Names that move together, as one column.
@@ -56,13 +57,18 @@ class Layout:
 
     def take(self, shared: Tensor, *names: str) -> Tensor:
         """The named values ``(..., len(names))``."""
-        return shared[..., [self._index[name] for name in names]]
+        return shared.index_select(-1, self._places(names, shared))
 
     def put(self, shared: Tensor, names: Sequence[str], values: Tensor | float) -> Tensor:
         """A copy with the named values replaced."""
         changed = shared.clone()
-        changed[..., [self._index[name] for name in names]] = values
+        if not isinstance(values, Tensor):
+            return changed.index_fill_(-1, self._places(names, shared), values)
+        changed[..., self._places(names, shared)] = values
         return changed
+
+    def _places(self, names: Sequence[str], like: Tensor) -> Tensor:
+        return upload([self._index[name] for name in names], like, torch.long)
 
     def named(self, shared: Tensor) -> dict[str, float]:
         """Return the parameters of the first trial by name."""
@@ -70,7 +76,7 @@ class Layout:
 
     def vector(self, values: Mapping[str, float], like: Tensor) -> Tensor:
         """``(1, P)``. Values that are not given are zero."""
-        return like.new_tensor([[values.get(name, 0.0) for name in self.names]])
+        return upload([[values.get(name, 0.0) for name in self.names]], like)
 
     def local(self, shared: Tensor) -> Tensor:
         return shared[..., len(self.main) :]
@@ -87,13 +93,13 @@ class Layout:
         if not self.ranges:
             return shared
         names = list(self.ranges)
-        (low, high) = shared.new_tensor(list(self.ranges.values())).T
+        (low, high) = upload(list(self.ranges.values()), shared).T
         return self.put(shared, names, self.take(shared, *names).clamp(low, high))
 
     def step_bounds(self, shared: Tensor) -> Tensor:
         """Return the lowest and the highest step that keeps each column in its range, ``(2, T, F)``."""
         names = [name for name, *_ in self.columns]
-        limits = shared.new_tensor([self.ranges.get(name, (-torch.inf, torch.inf)) for name in names])
+        limits = upload([self.ranges.get(name, (-torch.inf, torch.inf)) for name in names], shared)
         return limits.T[:, None] - self.take(shared, *names)
 
     def is_free(self, name: str) -> bool:
@@ -121,7 +127,7 @@ class Layout:
             matrix = torch.zeros(len(self.columns), size, dtype=torch.float64, device="cpu")
             ones = [row * size + self._index[name] for row, group in enumerate(self.columns) for name in group]
             matrix.view(-1)[ones] = 1
-            self._selections[device] = matrix.to(device)
+            self._selections[device] = matrix.to(device, non_blocking=True)
         return self._selections[device]
 
     def sum_tied(self, by_moving: Tensor, dim: int, first: int = 0) -> Tensor:
@@ -133,5 +139,5 @@ class Layout:
         shape = list(by_moving.shape)
         shape[dim] -= spare
         after = range(first + len(self.columns), shape[dim])
-        places = torch.tensor([*range(first), *(column[name] for name in self.moving), *after], device=by_moving.device)
+        places = upload([*range(first), *(column[name] for name in self.moving), *after], by_moving, torch.long)
         return by_moving.new_zeros(shape).index_add_(dim, places, by_moving)

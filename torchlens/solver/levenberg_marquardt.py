@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlens.numerics.devices import download
 from torchlens.solver.problem import NormalEquations, Problem
 from torchlens.solver.step import apply_step, compute_step
 from torchlens.solver.views import State
@@ -29,12 +30,27 @@ MIN_DAMPING, MAX_DAMPING = 1e-15, 1e9
 HOPELESS_STEPS = 20
 
 
+class _HostCopies:
+    """The host's copies of a fit's tensors, which never change, so that each costs at most one wait for the device."""
+
+    def __init__(self, *known: tuple[Tensor, np.ndarray]) -> None:
+        self._known = list(known)
+
+    def of(self, tensor: Tensor) -> np.ndarray:
+        if tensor.is_cpu:
+            return _host(tensor)
+        if not any(each is tensor for each, _ in self._known):
+            self._known.append((tensor, _host(tensor)))
+        return next(values for each, values in self._known if each is tensor)
+
+
 class Fit(NamedTuple):
     problem: Problem
     state: State
     equations: NormalEquations
     converged: Tensor  # (T,)
     iterations: int
+    on_host: _HostCopies | None = None
 
     @classmethod
     def at(cls, problem: Problem, state: State, converged: bool = True, iterations: int = 0) -> "Fit":
@@ -45,12 +61,12 @@ class Fit(NamedTuple):
     @property
     def cost(self) -> float:
         """The cost of a fit that has a single trial."""
-        return float(self.equations.cost)
+        return float((self.on_host or _HostCopies()).of(self.equations.cost).item())
 
     @property
     def values(self) -> dict[str, float]:
         """The shared parameters of the first trial, by name."""
-        return self.problem.layout.named(self.state.shared)
+        return dict(zip(self.problem.layout.names, (self.on_host or _HostCopies()).of(self.state.shared)[0].tolist()))
 
     def with_trials(self, index: Tensor, fit: "Fit") -> "Fit":
         """Replace the trials ``index`` by a later fit of them. The others stay exactly as they are."""
@@ -90,16 +106,16 @@ class _LevenbergMarquardt:
         self.goal = goal
         self.state = problem.matching(state)._replace(shared=problem.layout.within_ranges(state.shared))
         self.equations = problem.normal_equations(self.state)
-        self.cost = _host(self.equations.cost)
+        self.cost, squared_weights = download(self.equations.cost, problem.squared_weights())
         self.damping = np.full_like(self.cost, progress.damping)
         self.rejected = np.full(len(self.cost), bool(progress.rejected))
         self.converged = np.zeros_like(self.rejected)
         self.active = self.cost < np.inf
-        self.cost_floor = ROUNDING * _host(problem.squared_weights())
+        self.cost_floor = ROUNDING * squared_weights
         self.iterations = int(progress.iterations)
 
     def _on_device(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.equations.cost.device)
+        return torch.from_numpy(values).to(self.equations.cost.device, non_blocking=True)
 
     def step(self) -> None:
         """Try one step, and accept it in the trials in which it lowers the cost."""
@@ -135,12 +151,7 @@ class _LevenbergMarquardt:
 
     def _merge(self, chosen: np.ndarray, new: Any, old: Any) -> Any:
         """Take each tensor of the named tuple ``new`` in the chosen trials, and that of ``old`` in the others."""
-        if chosen.all():
-            return new
-        mask = self._on_device(chosen)
-        return new._make(
-            a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(new, old)
-        )
+        return new if chosen.all() else _choose(self._on_device(chosen), new, old)
 
     def _take_last_step(self, done: np.ndarray, shared_step: Tensor, pose_step: Tensor) -> None:
         """Take the last step unchecked, for its extra digits, unless it is long in an ill-conditioned direction."""
@@ -150,11 +161,20 @@ class _LevenbergMarquardt:
             curvature = torch.cat([curvature, equations.local.diagonal(dim1=2, dim2=3).flatten(1)], 1)
         size = (shared_step.square() * curvature).sum(1)
         size += self.problem.reduce((pose_step.square() * equations.pose_rows.diagonal(dim1=2, dim2=3)).sum((1, 2)))
-        if (safe := done & (_host(size) <= TINY_STEP * self.cost)).any():
-            self.state = self._merge(safe, apply_step(self.problem, self.state, shared_step, pose_step), self.state)
+        is_safe = self._on_device(done) & (size <= TINY_STEP * equations.cost)
+        if not is_safe.is_cpu or is_safe.any():
+            self.state = _choose(is_safe, apply_step(self.problem, self.state, shared_step, pose_step), self.state)
 
     def fit(self) -> Fit:
-        return Fit(self.problem, self.state, self.equations, self._on_device(self.converged), self.iterations)
+        converged = self._on_device(self.converged)
+        return Fit(
+            self.problem,
+            self.state,
+            self.equations,
+            converged,
+            self.iterations,
+            _HostCopies((self.equations.cost, self.cost)),
+        )
 
     def run(self, max_iterations: int, callback: Callback | None = None) -> Fit:
         while self.iterations < max_iterations and self.active.any():
@@ -174,6 +194,12 @@ class _LevenbergMarquardt:
         rest.damping = self.damping[self.active]
         rest.rejected = self.rejected[self.active]
         return self.fit().with_trials(index, rest.run(max_iterations))
+
+
+def _choose(mask: Tensor, new: Any, old: Any) -> Any:
+    if mask.is_cpu and mask.all():
+        return new
+    return new._make(a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(new, old))
 
 
 def _host(tensor: Tensor) -> np.ndarray:

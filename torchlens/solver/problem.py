@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.transforms import RigidTransform
+from torchlens.numerics import modes
 from torchlens.solver import chain
 from torchlens.solver.chain import POSE
 from torchlens.solver.layout import Group, Layout
@@ -43,6 +44,8 @@ class NormalEquations(NamedTuple):
     local: Tensor | None = None  # (T, K, A, A)
     local_rows: Tensor | None = None  # (T, K * A, F + 1)
     local_poses: Tensor | None = None  # (T, V, W, K * A)
+    # Each view's part of ``shared``, if it came at no cost: (T, V, F + 1, F + 1).
+    shared_by_view: Tensor | None = None
 
 
 class Groups(NamedTuple):
@@ -200,7 +203,7 @@ class Problem:
         points, weight = views.points.flatten(0, 1), views.weight.flatten(0, 1)
         centroid, inverse_focus = views.centroid.flatten(0, 1), views.inverse_focus.flatten(0, 1)
         pixels = torch.stack([views.u, views.v]).flatten(1, 2)
-        plain = not weight.is_meta and bool((weight == 1).all())
+        plain = modes.readable_on_cpu(weight) and bool((weight == 1).all())  # On a device, asking would cost more.
         if not plain:
             # An unused point is moved to the centroid, so that it always has a projection.
             points = points * (weight > 0)[:, None]
@@ -275,7 +278,7 @@ class Problem:
         layout = self.layout
         width = self.view_width
         size = len(layout.moving) + 1
-        costs, pose_rows, local = [], [], []
+        costs, pose_rows, local, by_view_parts = [], [], [], []
         shared = state.shared.new_zeros(sums, size, size)
         for rows, jacobian in self._jacobians(state):
             views = len(jacobian.cost)
@@ -288,6 +291,7 @@ class Problem:
             if sums == 1 and not jacobian.sparse_parts and jacobian.local is None:
                 shared += gram[:, width:, width:].sum(0)
                 pose_rows.append(gram[:, :width])
+                by_view_parts.append(gram[None, :, width:, width:])
                 continue
             if groups is None:
                 owner = torch.arange(rows.start, rows.start + views, device=gram.device) // count
@@ -307,6 +311,8 @@ class Problem:
         equations = NormalEquations(
             view_costs.sum(1), view_costs, by_view, layout.sum_tied(layout.sum_tied(shared, 1), 2)
         )
+        if len(costs) == len(by_view_parts) == 1 and len(layout.moving) == len(layout.columns):
+            equations = equations._replace(shared_by_view=by_view_parts[0])
         return self._with_local(equations, local) if layout.moves_local else equations
 
     def _add_bend_prior(self, gram: Tensor, state: State, rows: slice) -> Tensor:

@@ -15,6 +15,7 @@ from torchlens.files import PathLike, check_version, error_prefix
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.rig import Rig
 from torchlens.geometry.serialization import describe, describe_rig, rebuild, rebuild_rig
+from torchlens.numerics.devices import nanmedian
 from torchlens.solver import Problem, RigProblem, State
 
 # Version 2 brought rigs. A checkpoint of one camera is still version 1.
@@ -69,7 +70,7 @@ def resembles(checkpoint: dict[str, Any], problem: Problem, fitted: Camera | Rig
         return False
     state = State(*map(checkpoint["state_dict"].get, State._fields)).map(lambda part: part.to(problem.views.u))
     errors = torch.where(problem.views.weight > 0, problem.residuals(state).norm(dim=-1), torch.nan)
-    return bool(errors.nanmedian(-1).values.max() < _MAX_ERROR * math.hypot(*cameras_of(fitted)[0].image_size))
+    return bool(nanmedian(errors).max() < _MAX_ERROR * math.hypot(*cameras_of(fitted)[0].image_size))
 
 
 def stored_order(problem: Problem) -> list[int]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlens.calibration.correlation import neighbour_correlation
 from torchlens.calibration.initialization import refine_poses
+from torchlens.numerics.devices import upload
 from torchlens.solver import (
     COARSE,
     Fit,
@@ -74,7 +75,7 @@ def suits_leave_one_out(problem: Problem) -> bool:
 
 def held_out_rms(errors: Tensor, views: Views) -> float:
     """Return the RMS reprojection error in pixels, from the result of :func:`cross_validate` on these views."""
-    return math.sqrt(errors.sum() / views.weight.square().sum())
+    return math.sqrt(float(errors.sum()) / float(views.weight.square().sum()))
 
 
 def _fit_folds(fit: Fit, fold: Tensor, count: int) -> tuple[State, Tensor]:
@@ -126,9 +127,10 @@ class LeaveOneOut(NamedTuple):
         values = layout.named(self.state.shared) if zeroed else {}
         fixed = {column: -values[name] for column, (name, *_) in enumerate(layout.columns) if name in zeroed}
         columns = range(by_view.shape[1] - 1)
-        start = by_view.new_tensor([*(fixed.get(column, 0.0) for column in columns), 1.0])
+        start = upload([*(fixed.get(column, 0.0) for column in columns), 1.0], by_view)
         steps = self.equations.steps([column for column in columns if column not in fixed], start)
-        return (steps[:, None] @ by_view @ steps[..., None]).flatten().clamp(min=0).nan_to_num(torch.inf)
+        # Model selection compares these few numbers many times, so they go to the host.
+        return (steps[:, None] @ by_view @ steps[..., None]).flatten().cpu().clamp(min=0).nan_to_num(torch.inf)
 
 
 def effective_variance(fit: Fit) -> float:

@@ -12,6 +12,7 @@ from torchlens.calibration.initialization import flip_planar_pose
 from torchlens.data.observations import Observations
 from torchlens.files import natural_order
 from torchlens.geometry.transforms import RigidTransform
+from torchlens.numerics.devices import nanmedian
 from torchlens.solver import Fit, RigProblem, State, Views
 
 
@@ -104,7 +105,7 @@ class ViewTable:
     def camera_medians(self, values: Tensor, cameras: int) -> Tensor:
         """Return each camera's median of a value per view. NaN is ignored, and a camera with no value gets zero."""
         is_of_camera = self.camera_index == torch.arange(cameras, device=values.device)[:, None]
-        return torch.where(is_of_camera, values, torch.nan).nanmedian(1).values.nan_to_num()
+        return nanmedian(torch.where(is_of_camera, values, torch.nan)).nan_to_num()
 
     def in_rig(self, extrinsics: RigidTransform, poses: RigidTransform) -> RigidTransform:
         """Convert a pose for each view from its camera's coordinates to the rig's."""
