@@ -37,9 +37,11 @@ if TYPE_CHECKING:
         save_rig,
     )
     from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
+    from torchlens.formats.scenes import load_scene, save_scene
     from torchlens.geometry.camera import Camera
     from torchlens.geometry.poses import Poses
     from torchlens.geometry.rig import Rig
+    from torchlens.geometry.scene import Scene
     from torchlens.geometry.stacking import stack
 
 __all__ = [
@@ -52,6 +54,7 @@ __all__ = [
     "Poses",
     "Rig",
     "RigCalibration",
+    "Scene",
     "VirtualCamera",
     "VirtualRig",
     "analysis",
@@ -68,6 +71,7 @@ __all__ = [
     "load_observations",
     "load_rig",
     "load_rig_observations",
+    "load_scene",
     "models",
     "nn",
     "report",
@@ -75,6 +79,7 @@ __all__ = [
     "save_camera",
     "save_observations",
     "save_rig",
+    "save_scene",
     "solve_pose",
     "stack",
     "targets",
@@ -93,6 +98,8 @@ _MODULES = {
     "errors": "CalibrationError CalibrationWarning",
     "formats.cameras": "convert_camera convert_rig load_camera load_rig save_calibration save_camera save_rig",
     "formats.detections": "load_observations load_rig_observations save_observations",
+    "formats.scenes": "load_scene save_scene",
+    "geometry.scene": "Scene",
     "geometry.camera": "Camera",
     "geometry.poses": "Poses",
     "geometry.rig": "Rig",

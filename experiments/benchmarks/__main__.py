@@ -11,7 +11,7 @@ import kornia
 import torch
 
 import torchlens as tl
-from experiments.benchmarks import calibration, command, detection, files, layers, resources, rigs
+from experiments.benchmarks import calibration, command, detection, files, launches, layers, resources, rigs
 from experiments.benchmarks.timing import Bench
 
 SECTIONS = {
@@ -30,6 +30,8 @@ SECTIONS = {
     "small": layers.small_calls,
     "per_ray": layers.per_ray,
     "warp": layers.warp,
+    "launches": launches.counts,
+    "scene": files.scene,
     "scale": resources.scale,
     "rows": files.detections,
     "memory": files.memory,

@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import torchlens as tl
 from experiments.benchmarks.resources import with_peak
-from experiments.benchmarks.timing import Bench, Rows
+from experiments.benchmarks.timing import Bench, Rows, ms
 from torchlens import limits
+from torchlens.geometry.scene import Tracks
 
 SIZE = (1920, 1080)
 BOARD = tl.targets.Chessboard(10, 10, 0.025)
@@ -80,3 +82,21 @@ def memory(bench: Bench) -> Rows:
         for title, text in _hungry_cameras():
             path.write_text(text, "utf-8")
             yield f"{title} at its limits", *measured("load_camera", path, camera=0)
+
+
+def scene(bench: Bench) -> Rows:
+    import pycolmap
+
+    yield "1,000 images and a million observations", "Load", "pycolmap", "Save"
+    cameras = tl.stack([tl.Camera.from_model("ma2", (1920, 1080), fx=1000 + n) for n in range(1000)], learnable=True)
+    poses = tl.Poses(torch.rand(1000, 3).double() * 0.1, torch.rand(1000, 3).double())
+    point = torch.arange(1_000_000) // 5
+    tracks = Tracks(torch.arange(1_000_000) % 1000, point, torch.rand(1_000_000, 2) * 1000)
+    large = tl.Scene(cameras, poses, [f"{n}.jpg" for n in range(1000)], torch.rand(200_000, 3).double() + 2, tracks)
+    for format in ("colmap", "colmap_text"):
+        with tempfile.TemporaryDirectory() as folder:
+            saving = bench.once(partial(tl.save_scene, large, folder, format))
+            ours, theirs = bench.race(
+                partial(tl.load_scene, folder), partial(pycolmap.Reconstruction, folder), rounds=3
+            )
+        yield format, ms(ours), ms(theirs), ms(saving)

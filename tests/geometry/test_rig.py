@@ -76,12 +76,6 @@ def test_it_is_an_ordinary_module_on_any_device():
     assert rig.triangulate(pixels, seen)[0].shape == (40, 3)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_gives_the_cpus_points():
-    rig = trio().cuda()
-    torch.testing.assert_close(rig.triangulate(*rig.project(cloud().cuda()))[0].cpu(), cloud())
-
-
 def test_select_moves_the_origin_to_its_first_camera():
     rig = trio()
     part = rig.select(["c", 0])

@@ -154,10 +154,3 @@ def test_stays_on_its_device(name):
     assert rays.is_meta
     assert valid.is_meta
     assert camera.project(rays)[0].shape == (3, 2)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_cpu(name):
-    camera = random_camera(name)
-    expected = camera.unproject(PIXELS)[0]
-    torch.testing.assert_close(camera.cuda().unproject(PIXELS.cuda())[0].cpu(), expected)

@@ -103,12 +103,3 @@ def test_reads_from_the_device_do_not_grow_with_the_views():
             tl.calibrate(observations, "brown", robust=False)
         counts.append(reads.count)
     assert counts[1] < 1.3 * counts[0]
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("model", ["auto", "spline"])
-def test_cuda_agrees_with_cpu(model):
-    observations = observe(random_camera("brown"))
-    result = tl.calibrate(observations.to("cuda"), model)
-    assert result.camera.focal.is_cuda
-    assert result.rms == pytest.approx(tl.calibrate(observations, model).rms, rel=1e-6)

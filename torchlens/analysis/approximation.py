@@ -12,6 +12,7 @@ from torchlens.calibration import CalibrationOptions, ModelLike, as_model, fit_r
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.solver import Views
 
 # The fit's grid shares only its corners and middle with the finer one that judges it.
@@ -31,6 +32,7 @@ class Approximation(NamedTuple):
         return "Exact." if self.difference is None else f"Approximated by {self.model}: {self.difference}."
 
 
+@follows_its_inputs
 @torch.no_grad()
 def approximate(
     camera: Camera,

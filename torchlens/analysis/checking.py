@@ -17,6 +17,7 @@ from torchlens.errors import CalibrationError, CalibrationWarning, listed
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.solver import EXTRINSICS, shuffle_keys
 
 
@@ -143,6 +144,7 @@ class Check:
     __str__ = summary
 
 
+@follows_its_inputs
 @torch.no_grad()
 def compare_with_new_fit(stored: Stored, result: Calibration | RigCalibration) -> Check:
     """Judge the stored calibration by a new one of the same cameras."""

@@ -11,6 +11,7 @@ from torchlens.models.catalog import Model, ProjectionName
 from torchlens.models.orthogonal import Orthogonal
 from torchlens.models.orthogonal_basis import Basis
 from torchlens.models.orthogonal_terms import STAGES
+from torchlens.numerics.devices import follows_its_inputs
 
 ALL_TERMS = tuple(term for stage in STAGES for term in stage)
 
@@ -28,6 +29,7 @@ class Decomposition:
     difference: Difference
 
 
+@follows_its_inputs
 def decompose(
     camera: Camera,
     basis: Basis = "odd",

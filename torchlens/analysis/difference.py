@@ -10,6 +10,7 @@ from torchlens.analysis import directions
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
+from torchlens.numerics.devices import exact_matmul, follows_its_inputs
 
 GRID = (65, 49)
 
@@ -60,7 +61,7 @@ class Difference:
 def measure(first: Camera, second: Camera, rotation: Tensor, grid: tuple[int, int] = GRID) -> Difference:
     pixels = first.pixel_grid(*grid)
     rays, has_ray = first.unproject(pixels)
-    moved, seen = second.project(rays @ rotation.T)
+    moved, seen = second.project(exact_matmul(rays, rotation.T))
     valid = has_ray & seen
     if not valid.any():
         raise CalibrationError("The two cameras have no ray in common.")
@@ -68,6 +69,7 @@ def measure(first: Camera, second: Camera, rotation: Tensor, grid: tuple[int, in
     return Difference(pixels, (moved - pixels) * valid[..., None], valid, lost, rotations.to_vector(rotation))
 
 
+@follows_its_inputs
 @torch.no_grad()
 def diff(first: Camera, second: Camera, *, align: bool = True, radius: float = 1.0) -> Difference:
     """The pixel difference of two cameras of any models, over the whole image.

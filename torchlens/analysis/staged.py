@@ -11,6 +11,7 @@ from torchlens.errors import checks_keywords
 from torchlens.models.catalog import Model, ProjectionName
 from torchlens.models.orthogonal_basis import Basis
 from torchlens.models.orthogonal_terms import STAGES
+from torchlens.numerics.devices import follows_its_inputs
 
 # A term is significant if it is this many standard deviations from zero.
 SIGNIFICANT = 3.0
@@ -53,6 +54,7 @@ class StagedFit:
 
 
 @checks_keywords
+@follows_its_inputs
 @torch.no_grad()
 def fit_in_stages(
     observations: Observations,

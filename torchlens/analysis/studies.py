@@ -23,6 +23,7 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.serialization import describe
 from torchlens.models.catalog import Model
 from torchlens.models.coefficients import whole_number
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.version import __version__
 
 # Trials are solved and saved in blocks of about this many points.
@@ -134,6 +135,7 @@ def _distances(given: Any, truth: Camera, models: list[Model | None]) -> list[fl
 
 
 @checks_keywords
+@follows_its_inputs
 @torch.no_grad()
 def study(
     cameras: Camera | Mapping[str, Camera],

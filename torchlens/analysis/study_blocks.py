@@ -96,7 +96,7 @@ def batched(block: Block, model: Model, options: dict[str, Any]) -> Rows:
     if unsupported := options.keys() - {"skew", "square_pixels", "fixed", "initial", "uncertainty"}:
         raise CalibrationError(f"Batched trials do not take {', '.join(unsupported)}. Loop over tl.calibrate instead.")
     options = {"uncertainty": "auto", **options}  # The options hold only what differs from calibrate's defaults.
-    fitted = calibrate_trials(block.observe(), block.trials, model, **options)
+    fitted = calibrate_trials(block.observe().to(block.truth.focal.device), block.trials, model, **options)
     known = block.known(model)
     hidden = {model.distortion.focus_coefficient, None if options.get("skew") else "skew"}
     columns = (

@@ -18,6 +18,7 @@ from torchlens.calibration import (
 from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, checks_keywords
 from torchlens.geometry.camera import Camera
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.solver import Fit, estimate_covariance, jackknife_covariance
 
 
@@ -37,6 +38,7 @@ class Trials:
 
 
 @checks_keywords
+@follows_its_inputs
 @torch.no_grad()
 def calibrate_trials(
     observations: Observations,

@@ -30,6 +30,7 @@ from torchlens.data.observations import Observations
 from torchlens.errors import CalibrationError, checks_keywords, unknown
 from torchlens.files import PathLike, write_table
 from torchlens.models.catalog import Model
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.progress import working
 
 MA_MODELS = tuple(f"ma{n}" for n in range(1, 11))
@@ -161,6 +162,7 @@ class Comparison:
 
 
 @checks_keywords
+@follows_its_inputs
 @torch.no_grad()
 def compare(
     observations: Observations,

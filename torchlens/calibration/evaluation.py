@@ -21,9 +21,11 @@ from torchlens.data.velocities import with_velocities_from_neighbours
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.solver import Problem, RigProblem, Views, rig_values
 
 
+@follows_its_inputs
 @torch.no_grad()
 def evaluate(
     result: Calibration | Camera | RigCalibration | Rig,

@@ -31,6 +31,7 @@ from torchlens.detection import (
     with_velocities,
 )
 from torchlens.errors import CalibrationError, counted, listed
+from torchlens.numerics.devices import follows_its_inputs
 
 _INTRINSICS = "intrinsics/"
 
@@ -73,6 +74,7 @@ class Dataset(NamedTuple):
         return result
 
 
+@follows_its_inputs
 @torch.no_grad()
 def detect_targets(
     sources: Mapping[str, Any],

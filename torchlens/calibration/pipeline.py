@@ -20,9 +20,11 @@ from torchlens.calibration.options import CalibrationOptions
 from torchlens.calibration.photos import DetectionOptions, detect_targets
 from torchlens.calibration.rigs import initialize_extrinsics
 from torchlens.calibration.single_camera import initialize, select_model
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.solver import Fit
 
 
+@follows_its_inputs
 def run(
     sources: Mapping[str, Any],
     options: Mapping[str, CalibrationOptions],
@@ -40,6 +42,7 @@ def run(
     return dataset.attach_photographs(result)
 
 
+@follows_its_inputs
 @torch.no_grad()
 def prepare(job: Job) -> Job:
     """Return the job with its models and inliers decided, and with a start for the bundle adjustment."""
@@ -51,6 +54,7 @@ def prepare(job: Job) -> Job:
     return initialize_extrinsics(job) if job.is_rig else job
 
 
+@follows_its_inputs
 @torch.no_grad()
 def finish(job: Job, fit: Fit, check_optimum: bool = True) -> tuple[Any, Fit]:
     """Return the result and the final fit. Without ``check_optimum``, the fit is reported exactly as it is."""

@@ -16,7 +16,7 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.transforms import RigidTransform
 from torchlens.models.coefficients import positive_number
 from torchlens.numerics import modes
-from torchlens.numerics.devices import nanmedian
+from torchlens.numerics.devices import follows_its_inputs, nanmedian
 from torchlens.numerics.points import as_tensor
 from torchlens.solver import FixedProjection, Layout, Problem, State, ViewPose, Views, shuffle_keys, solve
 
@@ -144,6 +144,7 @@ def _batched(camera: Camera, points: Tensor, pixels: Tensor, seen: Any) -> tuple
     return torch.where(usable[..., None], points, 0.0), torch.where(usable[..., None], pixels, 0.0), usable
 
 
+@follows_its_inputs
 def solve_pose(
     camera: Camera, points: Any, pixels: Any, seen: Any = None, *, robust: bool = True, threshold: float | None = None
 ) -> tuple[Poses, Tensor]:

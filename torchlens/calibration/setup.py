@@ -174,7 +174,7 @@ class ModelSetup:
         lens = self.model.distortion
         if lens.coefficients.ndim > 1:
             raise CalibrationError("Calibration fits one camera, but the model's coefficients are a batch.")
-        counts = ((self.views.weight if weight is None else weight)[0] > 0).sum(-1)
+        counts = ((self.views.weight if weight is None else weight)[0] > 0).sum(-1).cpu()
         views, points = int((counts > 0).sum()), int(counts.sum())
         free = self.free_parameters()
         unknowns = sum(group[0] in INTRINSICS for group in free)

@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from torchlens import report
 from torchlens.calibration import SINGLE, CalibrationOptions, as_model, compare
-from torchlens.cli import inputs, settings
+from torchlens.cli import inputs, repeating, settings
 from torchlens.errors import CalibrationError
 from torchlens.files import protect_inputs
 
@@ -22,7 +22,7 @@ def run(paths: list[Path], config: DictConfig) -> float:
     dataset = inputs.detect(sources, {SINGLE: CalibrationOptions()}, config)
     comparison = compare(dataset.views[SINGLE], models, **settings.options(config))
     print(comparison.table(), flush=True)
-    settings.record(config, out)
+    repeating.record(config, paths, out)
     comparison.write_csv(out / "comparison.csv")
     if not comparison.ranking():
         raise CalibrationError("No model could be fitted.")

@@ -25,6 +25,7 @@ class Sources(NamedTuple):
     target: Target | None
     truth: Any = None  # the virtual camera or rig
     layout: str = ""  # how the files of a rig were sorted by camera
+    paths: Sequence[Path] = ()  # as they were typed
 
     @property
     def has_images(self) -> bool:

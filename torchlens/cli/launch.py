@@ -22,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlens.cli import process
 from torchlens.cli.overrides import completed, composed
 from torchlens.cli.pipes import ignoring_broken_pipes
+from torchlens.cli.repeating import repeated
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
 
 
@@ -122,11 +123,14 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
     # Otherwise Hydra prints a traceback and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        settings, folder = completed(name, paths, settings, flags)
+        config_name = name
+        if (again := repeated(name, paths, settings)) is not None:
+            config_name, paths = again
+        settings, folder = completed(name, paths, settings, flags, has_inputs=again is not None)
         best = Path((folder or "").strip("'\""), "optimization_results.yaml")
         started = time.time()
         with _arguments([f"torchlens {name}", *flags, *settings]):
-            hydra.main("pkg://torchlens.configs", name, version_base="1.3")(task)()
+            hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, settings) from error
     if folder and best.is_file() and best.stat().st_mtime >= started:

@@ -65,10 +65,12 @@ def _with_the_right_plus(command: str, settings: Sequence[str]) -> list[str]:
     return result
 
 
-def completed(command: str, paths: Sequence[Path], settings: Sequence[str], flags: Sequence[str]) -> Completed:
+def completed(
+    command: str, paths: Sequence[Path], settings: Sequence[str], flags: Sequence[str], has_inputs: bool = False
+) -> Completed:
     settings = _with_the_right_plus(command, settings)
     experiments = list(_experiments(command, settings, flags))
-    if command in WITH_DEMO and not paths:
+    if command in WITH_DEMO and not paths and not has_inputs:
         is_given = any(setting.lstrip("+").startswith(("data=", "data.path=")) for setting in settings)
         if not is_given and not any(each.data.get("path") or "camera" in each.data for each in experiments):
             settings = ["data=virtual", *settings]

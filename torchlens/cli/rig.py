@@ -25,7 +25,7 @@ DEMO_BASELINE = 3.0
 
 def run(paths: list[Path], config: DictConfig) -> float | None:
     with running.reporter_for(config) as reporter:
-        sources = rig_sources(paths, config)
+        sources = rig_sources(paths, config)._replace(paths=paths)
         return running.calibrate(sources, *_arguments(config, list(sources.views)), config, reporter)
 
 

@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from torchlens.analysis.difference import diff
 from torchlens.calibration import SINGLE, Dataset, by_camera, options_by_camera
-from torchlens.cli import inputs, process, settings
+from torchlens.cli import inputs, process, repeating, settings
 from torchlens.cli.reporter import Reporter
 from torchlens.detection import short_name
 from torchlens.errors import counted
@@ -56,7 +56,7 @@ def calibrate(
     save_calibration(dataset.attach_photographs(result), path)
     if any(each.orientation != 1 for each in (result.cameras.values() if is_rig else [result])):
         (save_rig if is_rig else save_camera)(result.upright(), upright_path)
-    settings.record(config, out)
+    repeating.record(config, sources.paths, out)
     print(result.summary(sources.truth))
     if sources.truth is not None and not is_rig:
         error = diff(sources.truth, result.camera)

@@ -1,5 +1,8 @@
 """From a composed config to the library's objects."""
 
+import os
+import re
+import sys
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,6 @@ from torchlens.cli.reading import load_camera, load_rig
 from torchlens.data.handheld import Handheld
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError, unknown
-from torchlens.files import write_whole
 from torchlens.formats.cameras import NoRig
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
@@ -40,10 +42,22 @@ def number(config: DictConfig, key: str, kind: type = float) -> Any:
 
 
 def build(node: DictConfig, **changes: Any) -> Any:
+    # An installed command does not search the working folder. It comes last, so that it can hide no library.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
     try:
         return instantiate(node, _convert_="all", **changes)
     except InstantiationException as error:
+        if missing := re.search(r"Error locating target '([^']+)'", str(error)):
+            raise CalibrationError(
+                f"The _target_ {missing[1]} cannot be imported: {_innermost(error)}. Its module "
+                "must be in the working folder, be installed, or be in a folder that PYTHONPATH names."
+            ) from error
         raise CalibrationError(str(error.__cause__ or error).split("\n")[0]) from error
+
+
+def _innermost(error: BaseException) -> str:
+    return str(error).split("\n")[0] if error.__cause__ is None else _innermost(error.__cause__)
 
 
 def model(config: DictConfig) -> Any:
@@ -147,7 +161,3 @@ def rig_cameras(whole: Rig, config: DictConfig) -> list[str]:
     """The names of those that ``camera`` lists, or of all."""
     listed = whole.names if config.camera is None else several(config.camera)
     return [str(each) if str(each) in whole.names else whole.names[whole.index(each)] for each in listed]
-
-
-def record(config: DictConfig, folder: Path) -> None:
-    write_whole(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from torchlens import report
 from torchlens.analysis.studies import study
-from torchlens.cli import settings
+from torchlens.cli import repeating, settings
 from torchlens.cli.inputs import DEMO_TARGET
 from torchlens.errors import unknown
 from torchlens.files import protect_inputs
@@ -44,7 +44,7 @@ def run(paths: list[Path], config: DictConfig) -> float:
     truths = _truths(paths, config)
     models = settings.models(config)
     target = settings.target(config, DEMO_TARGET)
-    settings.record(config, out)
+    repeating.record(config, paths, out)
     try:
         result = study(truths, models, target=target, out=out, **factors, **settings.options(config))
     except KeyboardInterrupt:

@@ -14,9 +14,19 @@ from torchlens.geometry.camera import checked_size
 from torchlens.models.coefficients import positive_number
 
 
+def _on(tensor: Tensor, device: torch.device | str, dtype: torch.dtype | None = None) -> Tensor:
+    try:
+        return tensor.to(device, dtype)
+    except TypeError as error:  # This is how Apple's MPS refuses float64.
+        raise CalibrationError(
+            f"Calibration needs float64, which the device {device} lacks. Keep the observations on the CPU, and move "
+            "the camera afterwards with .float().to(device)."
+        ) from error
+
+
 def _double(values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        return values.double()
+        return _on(values, values.device, torch.float64)
     return torch.from_numpy(np.array(values, dtype=np.float64))
 
 
@@ -32,6 +42,8 @@ def _padded(name: str, views: Any, widths: tuple[int, ...]) -> tuple[Tensor, lis
         else:
             parts = [_double(view)[None] for view in views]
             lengths = [part.shape[1] for part in parts]
+    except CalibrationError:
+        raise
     except (TypeError, ValueError, IndexError) as error:
         raise CalibrationError(f"{name} must hold an array of numbers for each view: {error}") from error
     if not lengths:
@@ -179,7 +191,7 @@ class Observations:
 
     def to(self, device: torch.device | str) -> "Observations":
         """The same observations on a device. Calibration runs where they are."""
-        return self._mapped(lambda tensor: tensor.to(device))
+        return self._mapped(lambda tensor: _on(tensor, device))
 
     def detach(self) -> "Observations":
         """The same observations without their graph."""

@@ -1,6 +1,7 @@
 """A simulated camera with known parameters, which observes a target."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -21,11 +22,27 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
 from torchlens.models.coefficients import positive_number, whole_number
+from torchlens.numerics.devices import follows_its_inputs
 from torchlens.numerics.points import as_tensor
 
 # A placement that does not fit is drawn again, a little nearer the centre and a little smaller.
 _ROUNDS = 60
 _INWARD, _SMALLER = 0.96, 0.985
+
+
+def _through_device(shape: Callable[[Tensor], Tensor], device: torch.device, points: Tensor) -> Tensor:
+    return shape(points.to(device)).cpu()
+
+
+def _on_host(shape: Callable[[Tensor], Tensor], camera_device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return the deformation as a function of points on the host. Its own tensors may be on the camera's device."""
+    device = getattr(getattr(shape, "coefficients", None), "device", None)
+    if device is None and camera_device.type != "cpu":
+        try:
+            shape(torch.zeros(1, 3, dtype=torch.float64))
+        except RuntimeError:
+            device = camera_device
+    return shape if device is None or device.type == "cpu" else functools.partial(_through_device, shape, device)
 
 
 class VirtualCamera:
@@ -53,6 +70,7 @@ class VirtualCamera:
     _board: BoardErrors | None = None
     _view_cameras: Tensor | None = None  # (V, P)
 
+    @follows_its_inputs
     def __init__(
         self,
         camera: Camera,
@@ -81,6 +99,8 @@ class VirtualCamera:
             pupil = Pupil(pupil.coefficients.detach().cpu() if isinstance(pupil, Pupil) else pupil).requires_grad_(
                 False
             )
+        if callable(target_shape):
+            target_shape = _on_host(target_shape, camera.focal.device)
         self.pupil, self.target_shape = pupil, target_shape
         self._deformed_points(target_shape)
         self.generator = torch.Generator().manual_seed(seed)
@@ -162,6 +182,7 @@ class VirtualCamera:
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64)
 
+    @follows_its_inputs
     def observe(self, noise: float = 0.0) -> Observations:
         """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
         points = self._deformed_points(self.target_shape)
@@ -178,6 +199,7 @@ class VirtualCamera:
         pixels = pixels + noise * torch.randn(pixels.shape, generator=self.generator, dtype=torch.float64)
         return Observations(self.points, pixels, self.camera.image_size, seen=seen)
 
+    @follows_its_inputs
     def video(self, frames: int = 200, *, readout: float = 0.0, exposure: float = 0.2) -> VirtualVideo:
         """Return a hand-held video that passes near each of the poses in turn. It has ``observe`` and ``render``.
 
@@ -189,6 +211,7 @@ class VirtualCamera:
         trajectory = Trajectory.through(self.poses, self.points, frames, self.generator)
         return VirtualVideo(self, trajectory, frames, readout, exposure, 0.0, torch.eye(4, dtype=torch.float64))
 
+    @follows_its_inputs
     def render(
         self,
         *,

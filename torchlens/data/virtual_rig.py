@@ -19,6 +19,7 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.models.coefficients import whole_number
+from torchlens.numerics.devices import follows_its_inputs
 
 # A target that is tilted further than this from a camera's line of sight is not detected.
 GRAZING = 70.0  # degrees
@@ -43,6 +44,7 @@ class VirtualRig:
     ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
     """
 
+    @follows_its_inputs
     def __init__(
         self,
         rig: Rig,
@@ -123,6 +125,7 @@ class VirtualRig:
             taken.add(pick)
             yield pick
 
+    @follows_its_inputs
     def observe(self, noise: float | Mapping[str, float] = 0.0) -> dict[str, Observations]:
         """Each camera's views, named by their frame, with fresh Gaussian noise in pixels: for all, or by name."""
         views = {}
@@ -135,6 +138,7 @@ class VirtualRig:
             views[name] = seen[visible]
         return views
 
+    @follows_its_inputs
     def video(
         self,
         frames: int = 200,
@@ -159,6 +163,7 @@ class VirtualRig:
             )
         return videos
 
+    @follows_its_inputs
     def render(
         self,
         *,

@@ -20,6 +20,7 @@ from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models.coefficients import positive_number, whole_number
+from torchlens.numerics.devices import follows_its_inputs
 
 if TYPE_CHECKING:
     from torchlens.data.virtual import VirtualCamera
@@ -91,6 +92,7 @@ class VirtualVideo:
         weights = self.trajectory.weights(frames + self.time_offset)
         return source.camera.with_vector(weights @ source._view_cameras), weights @ source._board.bends
 
+    @follows_its_inputs
     @torch.no_grad()
     def observe(self, noise: float = 0.0) -> Observations:
         """Return the points of every frame, with Gaussian noise of ``noise`` pixels. The views are named by number."""
@@ -109,6 +111,7 @@ class VirtualVideo:
             rows = pixels[..., 1].clamp(0, height)
         return source._with_noise(pixels, valid, noise)
 
+    @follows_its_inputs
     def render(
         self,
         *,

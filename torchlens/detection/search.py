@@ -20,6 +20,7 @@ from torchlens.detection.numbering import with_steady_numbering
 from torchlens.detection.repeated_targets import board_name, check_repeats
 from torchlens.detection.target_description import UnknownTarget
 from torchlens.errors import CalibrationError, listed
+from torchlens.numerics.devices import follows_its_inputs
 
 
 class _Searched(NamedTuple):
@@ -29,6 +30,7 @@ class _Searched(NamedTuple):
     sharpness: float
 
 
+@follows_its_inputs
 def detect(
     images: Images,
     target: Target,

@@ -26,6 +26,7 @@ from torchlens.models.holding import (
     derived,
     freeze_like,
     register_value,
+    warn_if_kept,
 )
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
@@ -43,11 +44,15 @@ class Camera(Holder):
         image_size: (width, height).
         distortion: None by default.
         projection: Perspective by default.
+
+    Attributes:
+        square_pixels: Set it to keep fx and fy equal while the camera learns.
     """
 
     focal: Tensor
     centre: Tensor
     skew: Tensor
+    square_pixels: bool = False
 
     def __init__(
         self,
@@ -90,7 +95,7 @@ class Camera(Holder):
 
         fy defaults to fx, the principal point to the image's centre, and the rest to the model's own. Numbers give
         float64. A value may also be a tensor, or a batch ``(B,)``, which gives its dtype, its device and its graph.
-        ``"equirectangular"`` needs no values: it is then a whole panorama.
+        ``"equirectangular"`` and ``"cylindrical"`` need no values: they then span 360 degrees.
         """
         lens, projection, values = naming.model_parts(model, image_size, values)
         tensors = naming.tensor_values(values)
@@ -107,6 +112,36 @@ class Camera(Holder):
         """From OpenCV's camera matrix and 4, 5, 8, 12 or 14 coefficients, or a fisheye's 4, in their dtype."""
         matrix, distortion, projection = opencv.parts(K, coefficients, fisheye)
         return cls(matrix, checked_size(image_size), distortion, projection)
+
+    @classmethod
+    def from_rays(
+        cls,
+        rays: Any,
+        pixels: Any,
+        model: str | Model | Distortion,
+        image_size: Sequence[int],
+        weights: Any = None,
+        *,
+        robust: bool = True,
+        skew: bool = False,
+        square_pixels: bool = False,
+    ) -> Camera:
+        """Fit a model to a field of rays, with no guess. Gradients of the optimum reach the rays, pixels and weights.
+
+        Args:
+            rays: ``(N, 3)`` or ``(H, W, 3)`` in camera coordinates, of any length. With a leading dimension B, the
+                result is a batch. A ray that is zero or not finite is left out.
+            pixels: Their pixels, ``(..., 2)``. A batch may share them.
+            model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``.
+            image_size: (width, height).
+            weights: One for each ray. It multiplies the error in pixels, and zero leaves the ray out.
+            robust: Reject rays that are over six standard deviations off. They get no gradient.
+            skew: Fit the skew of the pixel grid.
+            square_pixels: Keep fx equal to fy.
+        """
+        from torchlens.calibration.ray_fields import camera_from_rays
+
+        return camera_from_rays(rays, pixels, model, image_size, weights, robust, skew, square_pixels)
 
     @classmethod
     def from_focus_settings(cls, cameras: Sequence[Camera], focus_distances: Sequence[float]) -> Camera:
@@ -128,6 +163,20 @@ class Camera(Holder):
         sizes = self._batch_sizes()
         return (next((size for size in sizes if size != 1), 1),) if sizes else ()
 
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("A single camera has no length. tl.stack([camera]) makes a batch of one.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Camera:
+        """The same as :meth:`select`."""
+        if not self.batch_shape:
+            raise TypeError("A single camera cannot be indexed. tl.stack([camera]) makes a batch of one.")
+        return self.select(index)
+
     def require_single(self, action: str) -> None:
         if self.batch_shape:
             raise CalibrationError(f"{action} takes one camera, not a batch. Pick one with camera.select(index).")
@@ -143,13 +192,17 @@ class Camera(Holder):
             freeze_like(own, *theirs)
         return self
 
+    def _focal(self) -> Tensor:
+        """Tied focal lengths are used as their mean. Both get the same gradient, so any optimiser keeps them equal."""
+        return self.focal.mean(-1, keepdim=True).expand_as(self.focal) if self.square_pixels else self.focal
+
     def _axis_scale(self) -> Tensor:
         return self.projection.axis_scale().to(self.focal)
 
     @property
     def matrix(self) -> Tensor:
         """K, ``(3, 3)`` or ``(B, 3, 3)``."""
-        return matrix_of(torch.cat([self.focal, self.centre, self.skew[..., None]], -1))
+        return matrix_of(torch.cat([self._focal(), self.centre, self.skew[..., None]], -1))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -159,7 +212,7 @@ class Camera(Holder):
     def vector(self) -> Tensor:
         """All values in the order of :attr:`names`, with their graph."""
         parts = (
-            self.focal,
+            self._focal(),
             self.centre,
             self.skew[..., None],
             self.projection.coefficients,
@@ -196,12 +249,14 @@ class Camera(Holder):
         points = as_tensor(points, focal.dtype, focal.device)
         dtype = modes.working_dtype(points, focal, k)
         derivatives = modes.differentiating(points, *tensors, self.distortion)
-        parts = [focal, centre, skew[..., None]]
+        parts = [self._focal(), centre, skew[..., None]]
         if derivatives and not modes.exporting():
             # DistributedDataParallel waits for every parameter's gradient, even an empty one's.
             empty = (each for each in (projection_k, k) if each.shape[-1] == 0 and each.requires_grad)
             parts += [each.to(focal).view(*skew.shape, 0) for each in empty]
-        intrinsics = torch.cat(parts, -1).to(dtype).view(-1, 5, 1).unbind(1)
+        if derivatives or focal.is_cpu:
+            parts = [torch.cat(parts, -1)]
+        intrinsics = [each for part in parts for each in part.to(dtype).reshape(-1, part.shape[-1], 1).unbind(1)]
         projection_k, k = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
         return points.to(dtype), derivatives, intrinsics, projection_k, k
 
@@ -294,11 +349,14 @@ class Camera(Holder):
 
     def _changed(self, change: changes.Change, tied: bool | None) -> Camera:
         camera = Camera(*changes.arguments(self, change, tied))
+        camera.square_pixels = self.square_pixels and change.keeps_aspect
         if tied or modes.transformed():
             return camera
         camera._frozen_like(self)
         if tied is None:
             changes.warn_on_backward(self, camera, camera._tensors(), change.method)
+            if change.keeps_graph:
+                warn_if_kept(camera.focal, self._tensors(), "Selected cameras", "select(index, tied=True) follows them")
         return camera
 
     def resize(self, image_size: Sequence[int], *, tied: bool | None = None) -> Camera:

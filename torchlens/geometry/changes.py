@@ -30,6 +30,7 @@ class Change:
     method: str
     # Whether gradients reach the old camera when ``tied`` is not stated.
     keeps_graph: ClassVar[bool] = False
+    keeps_aspect: ClassVar[bool] = True
 
     def image_size(self, camera: Any) -> tuple[int, int]:
         return camera.image_size
@@ -55,7 +56,7 @@ class Change:
 
 def _moved(camera: Any, scale: Iterable[float], shift: Iterable[float], skew_sign: float = 1.0) -> Tensor:
     """K for pixels that are scaled, then shifted. A negative scale is a flip, which mirrors the rays too."""
-    (fx, fy) = camera.focal.unbind(-1)
+    (fx, fy) = camera._focal().unbind(-1)
     (cx, cy) = camera.centre.unbind(-1)
     (sx, sy) = scale
     (dx, dy) = shift
@@ -67,6 +68,7 @@ def _moved(camera: Any, scale: Iterable[float], shift: Iterable[float], skew_sig
 class Resize(Change):
     size: tuple[int, int]
     method = "resize"
+    keeps_aspect = False
 
     def image_size(self, camera: Any) -> tuple[int, int]:
         return self.size
@@ -131,7 +133,7 @@ class Transpose(Change):
         return camera.image_size[::-1]
 
     def matrix(self, camera: Any) -> Tensor:
-        return matrix_of(torch.cat([camera.focal.flip(-1), camera.centre.flip(-1), 0 * camera.skew[..., None]], -1))
+        return matrix_of(torch.cat([camera._focal().flip(-1), camera.centre.flip(-1), 0 * camera.skew[..., None]], -1))
 
     def alters(self, part: Any) -> bool:
         return isinstance(part, Distortion) and (len(part.names) > 0 or self.has_skew)

@@ -27,9 +27,10 @@ def combine(cameras: Sequence[Any], distances: Sequence[float]) -> tuple[Any, ..
     count = max([int(role[1:]) for role in roles if role[0] == "n"] + [1])
     tangential = "p1" in roles or "p2" in roles
     order = [f"n{n + 1}" for n in range(count)] + ["p1", "p2"] * tangential
-    first, second = (torch.tensor([term.get(role, 0.0) for role in order], dtype=torch.float64) for term in terms)
+    like = {"dtype": torch.float64, "device": cameras[0].focal.device}
+    first, second = (torch.tensor([term.get(role, 0.0) for role in order], **like) for term in terms)
     w1, w2 = (1 / distance for distance in distances)
-    matrices = [camera.matrix.detach().double().cpu() for camera in cameras]
+    matrices = [camera.matrix.detach().to(**like) for camera in cameras]
     c1, c2 = (float((matrix[0, 0] * matrix[1, 1]).sqrt()) for matrix in matrices)
     # C (1 - focal_length / s) is the same at both settings.
     focal_length = (c1 - c2) / (c1 * w1 - c2 * w2)

@@ -13,7 +13,7 @@ from torchlens.geometry.intrinsics import checked_size
 from torchlens.models.catalog import Model
 from torchlens.models.coefficients import positive_number
 from torchlens.models.distortion import Distortion, Frame
-from torchlens.models.equirectangular import Equirectangular
+from torchlens.models.equirectangular import PANORAMAS, Equirectangular
 from torchlens.models.holding import Link, derived
 from torchlens.models.projections import Projection
 from torchlens.numerics import modes
@@ -42,10 +42,10 @@ def model_parts(
     """Return a model's distortion, scaled for the image, its projection, and the values with defaults filled in."""
     width, height = checked_size(image_size)
     defaults: dict[str, Any] = {"cx": (width - 1) / 2, "cy": (height - 1) / 2}
-    if model == Equirectangular.kind:
-        model = Model("pinhole", Equirectangular())
+    if isinstance(model, str) and model in PANORAMAS:
         if "fx" not in values:
-            defaults |= {"fx": width / math.tau, "fy": height / math.pi}
+            defaults |= {"fx": width / math.tau} | ({"fy": height / math.pi} if model == Equirectangular.kind else {})
+        model = Model("pinhole", PANORAMAS[model]())
     model = Model(model) if isinstance(model, str) else model
     values = defaults | dict(values)
     if "fx" not in values:

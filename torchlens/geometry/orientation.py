@@ -10,6 +10,7 @@ from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
+from torchlens.numerics.devices import exact_matmul
 
 # For each tag: the anticlockwise quarter turns that display the image, and whether it is then flipped vertically.
 DISPLAY = {
@@ -47,5 +48,5 @@ def upright_rig(rig: Rig, tags: Mapping[str, int]) -> Rig:
     if len({DISPLAY[tag][1] for tag in tags.values()}) > 1:
         raise CalibrationError("The tags mirror the images of only some cameras, so no rig sees them as displayed.")
     axes = torch.stack([_upright_axes(tags[name]) for name in rig.names]).to(rig.poses.rotation)
-    matrices = axes @ rotations.to_matrix(rig.poses.rotation) @ axes[0].T
-    return Rig(cameras, Poses(matrices, (axes @ rig.poses.translation[..., None])[..., 0]))
+    matrices = exact_matmul(exact_matmul(axes, rotations.to_matrix(rig.poses.rotation)), axes[0].T)
+    return Rig(cameras, Poses(matrices, exact_matmul(axes, rig.poses.translation[..., None])[..., 0]))

@@ -8,8 +8,17 @@ from torch import Tensor
 from torchlens import compat
 from torchlens.errors import CalibrationError
 from torchlens.geometry import rotations
-from torchlens.models.holding import Holder, as_tensor_or_link, current_value, derived, freeze_like, register_value
+from torchlens.models.holding import (
+    Holder,
+    as_tensor_or_link,
+    current_value,
+    derived,
+    freeze_like,
+    register_value,
+    warn_if_kept,
+)
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 from torchlens.numerics.points import as_tensor
 
 
@@ -83,7 +92,14 @@ class Poses(Holder):
         return self
 
     def __getitem__(self, index: Any) -> "Poses":
-        return Poses(self.rotation[index].reshape(-1, 3), self.translation[index].reshape(-1, 3))._frozen_like(self)
+        """Some of the poses. Gradients reach these, and a number or a slice also follows them as they learn."""
+        return self._derived(Poses(self.rotation[index].reshape(-1, 3), self.translation[index].reshape(-1, 3)))
+
+    def _derived(self, poses: "Poses", *others: "Poses") -> "Poses":
+        if not poses._linked:
+            sources = [part for each in (self, *others) for part in (each.rotation, each.translation)]
+            warn_if_kept(poses.translation, sources, "Indexed, inverted or composed poses", "train a .copy() of them")
+        return poses._frozen_like(self, *others)
 
     @property
     def matrices(self) -> Tensor:
@@ -94,7 +110,7 @@ class Poses(Holder):
     def inverse(self) -> "Poses":
         """Return the inverse transforms. Gradients reach these poses."""
         matrices = rotations.to_matrix(self.rotation)
-        return Poses(-self.rotation, -(matrices * self.translation[..., None]).sum(-2))._frozen_like(self)
+        return self._derived(Poses(-self.rotation, -(matrices * self.translation[..., None]).sum(-2)))
 
     def __matmul__(self, other: "Poses") -> "Poses":
         """Compose poses: apply ``other`` first, then these. Either may be a single pose."""
@@ -104,7 +120,9 @@ class Poses(Holder):
             raise CalibrationError(f"{len(self)} poses cannot be composed with {len(other)}. Give as many, or one.")
         dtype = modes.working_dtype(self.rotation, other.rotation)
         with modes.full_precision(self.rotation):
-            return Poses.from_matrices(self.matrices.to(dtype) @ other.matrices.to(dtype))._frozen_like(self, other)
+            return self._derived(
+                Poses.from_matrices(exact_matmul(self.matrices.to(dtype), other.matrices.to(dtype))), other
+            )
 
     def copy(self) -> "Poses":
         """An independent copy, which is frozen if these are."""
@@ -126,7 +144,9 @@ class Poses(Holder):
         flat = points.flatten(1, -2)
         is_finite = flat.isfinite().all(-1, keepdim=True)
         with modes.full_precision(points):
-            moved = torch.where(is_finite, flat, 0.0).to(dtype) @ rotations.to_matrix(rotation.to(dtype)).mT
+            moved = exact_matmul(
+                torch.where(is_finite, flat, 0.0).to(dtype), rotations.to_matrix(rotation.to(dtype)).mT
+            )
         moved = torch.where(is_finite, moved + translation[:, None], torch.nan)
         return moved.reshape(moved.shape[0], *points.shape[1:])
 

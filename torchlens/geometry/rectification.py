@@ -16,6 +16,7 @@ from torchlens.geometry.framing import FRAMINGS, WIDEST, same_matrix
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 
 Alignment = Literal["auto", "rows", "columns"]
 ALIGNMENTS = get_args(Alignment)
@@ -35,11 +36,11 @@ class PairOrientation(NamedTuple):
     def _half_rotations(self, poses: Poses) -> tuple[Tensor, Tensor]:
         """Return rotations ``(2, 3, 3)`` that make the cameras parallel, and the translation."""
         first, second = (poses.matrices[index] for index in self.pair)
-        rotation = second[:3, :3] @ first[:3, :3].T
+        rotation = exact_matmul(second[:3, :3], first[:3, :3].T)
         rolls = rotations.to_matrix(rotation.new_tensor([[0, 0, roll * math.pi / 2] for roll in self.rolls]))
-        half = rotations.to_matrix(rotations.to_vector(rolls[1] @ rotation @ rolls[0].T) / 2)
-        halves = torch.stack([half, half.T]) @ rolls
-        return halves, halves[1] @ (second[:3, 3] - rotation @ first[:3, 3])
+        half = rotations.to_matrix(rotations.to_vector(exact_matmul(exact_matmul(rolls[1], rotation), rolls[0].T)) / 2)
+        halves = exact_matmul(torch.stack([half, half.T]), rolls)
+        return halves, exact_matmul(halves[1], second[:3, 3:] - exact_matmul(rotation, first[:3, 3:]))[:, 0]
 
     def apply(self, poses: Poses) -> tuple[Tensor, Tensor]:
         """Return the rectifying rotations ``(2, 3, 3)`` and the signed baseline, by Bouguet's method."""
@@ -49,8 +50,8 @@ class PairOrientation(NamedTuple):
             along = normalize(translation, dim=0)
             wanted = self.sign * identity[self.axis]
             cross = rotations.cross_matrix(torch.linalg.cross(along, wanted))
-            least = identity + cross + cross @ cross / (1 + along @ wanted)
-            return least @ halves, self.sign * translation.norm()
+            least = identity + cross + exact_matmul(cross, cross) / (1 + (along * wanted).sum())
+            return exact_matmul(least, halves), self.sign * translation.norm()
 
     @classmethod
     @torch.no_grad()
@@ -58,7 +59,7 @@ class PairOrientation(NamedTuple):
         if align not in ALIGNMENTS:
             raise unknown("alignment", align, ALIGNMENTS)
         first, second = chosen_pair(rig, pair)
-        rotation = rig.poses.matrices[second, :3, :3] @ rig.poses.matrices[first, :3, :3].T
+        rotation = exact_matmul(rig.poses.matrices[second, :3, :3], rig.poses.matrices[first, :3, :3].T)
         # A second camera that is upside down, or on its side, is rotated to match the first.
         roll = -round(math.atan2(rotation[1, 0] - rotation[0, 1], rotation[0, 0] + rotation[1, 1]) / (math.pi / 2))
         orientation = cls((first, second), (0, roll), 0, 1.0)
@@ -151,7 +152,7 @@ def rectified_cameras(
 def _on_plane(camera: Camera, rotation: Tensor) -> tuple[Tensor, Tensor]:
     """Project a grid of pixels onto the rectified plane. Return its valid points, and its middle point."""
     rays, valid = camera.unproject(camera.pixel_grid(*_GRID))
-    rays = rays.to(rotation) @ rotation.T
+    rays = exact_matmul(rays.to(rotation), rotation.T)
     least = math.cos(math.radians(WIDEST))
     plane = rays[..., :2] / rays[..., 2:].clamp(min=least)
     return plane[valid & (rays[..., 2] > least)], plane[_GRID[1] // 2, _GRID[0] // 2]
@@ -168,7 +169,7 @@ def _least_focal(cameras: Sequence[Camera], rectifying: Tensor, centres: Tensor,
         good = len(zooms)
         for camera, rotation, centre in zip(cameras, rectifying, centres):
             rays = torch.nn.functional.pad(centre + border * zooms[:, None, None], (0, 1), value=1.0)
-            pixels, valid = camera.project(rays @ rotation)
+            pixels, valid = camera.project(exact_matmul(rays, rotation))
             inside = valid & ((pixels >= 0) & (pixels <= pixels.new_tensor(camera.image_size) - 1)).all(-1)
             good = min(good, int(inside.all(1).cumprod(0).sum()))
         if good == 0:

@@ -12,6 +12,7 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.triangulation import intersect
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 from torchlens.numerics.points import as_tensor, chunk_size
 
 
@@ -106,7 +107,7 @@ class Rig(nn.Module):
                 raise CalibrationError(f"seen must have the shape {tuple(pixels.shape[:-1])}, not {tuple(seen.shape)}.")
             used = used & seen.bool().reshape(used.shape)
         with modes.full_precision(rays):
-            rays = rays @ rotations.to_matrix(self.poses.rotation.to(rays.dtype))
+            rays = exact_matmul(rays, rotations.to_matrix(self.poses.rotation.to(rays.dtype)))
             focals = torch.stack([each.focal.mean() * each.projection.axis_scale() for each in self.cameras])
             origins = self.centres.to(rays)[:, None]
             focals = (focals / focals.max()).to(rays)[:, None]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlens.errors import CalibrationError
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 
 # Below this squared angle the series are exact in float64.
 _SERIES_BELOW = 1e-6
@@ -27,7 +28,11 @@ def to_matrix(vectors: Tensor) -> Tensor:
     second = torch.where(near, 0.5 - angle2 / 24, 2 * ((angle / 2).sin() / angle).square())
     cross = cross_matrix(vectors)
     with modes.full_precision(vectors):
-        return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
+        return (
+            torch.eye(3, dtype=vectors.dtype, device=vectors.device)
+            + first * cross
+            + second * exact_matmul(cross, cross)
+        )
 
 
 def left_jacobian(vectors: Tensor) -> Tensor:
@@ -38,7 +43,9 @@ def left_jacobian(vectors: Tensor) -> Tensor:
     first = torch.where(near, 0.5 - angle2 / 24, 2 * ((angle / 2).sin() / angle).square())
     second = torch.where(near, 1 / 6 - angle2 / 120, (angle - angle.sin()) / angle**3)
     cross = cross_matrix(vectors)
-    return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * (cross @ cross)
+    return (
+        torch.eye(3, dtype=vectors.dtype, device=vectors.device) + first * cross + second * exact_matmul(cross, cross)
+    )
 
 
 def cayley_update(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -73,7 +80,8 @@ def to_vector(matrices: Tensor) -> Tensor:
 def nearest(matrices: Tensor) -> Tensor:
     """The rotations closest to ``(..., 3, 3)`` matrices."""
     u, _, vh = torch.linalg.svd(matrices.nan_to_num(0.0, 0.0, 0.0))
-    return torch.cat([u[..., :2], u[..., 2:] * torch.linalg.det(u @ vh)[..., None, None]], -1) @ vh
+    sign = torch.linalg.det(exact_matmul(u, vh))[..., None, None]
+    return exact_matmul(torch.cat([u[..., :2], u[..., 2:] * sign], -1), vh)
 
 
 def require_rotations(matrices: Tensor, advice: str = "") -> None:
@@ -91,3 +99,16 @@ def require_rotations(matrices: Tensor, advice: str = "") -> None:
         )
     if least < 0:
         raise CalibrationError("A 3 x 3 rotation has a determinant of -1: it is a mirror image. Is one axis negated?")
+
+
+def from_quaternion(quaternions: Tensor) -> Tensor:
+    """The rotation vectors of quaternions ``(..., 4)`` in the order w, x, y, z. It is for values, not for autograd."""
+    quaternions = torch.where(quaternions[..., :1] < 0, -quaternions, quaternions)
+    axis, sine = quaternions[..., 1:], quaternions[..., 1:].norm(dim=-1, keepdim=True)
+    return axis * (2 * torch.atan2(sine, quaternions[..., :1]) / sine).nan_to_num()
+
+
+def to_quaternion(vectors: Tensor) -> Tensor:
+    """The unit quaternions w, x, y, z of rotation vectors ``(..., 3)``."""
+    half = vectors.norm(dim=-1, keepdim=True) / 2
+    return torch.cat([half.cos(), vectors * (half / torch.pi).sinc() / 2], -1)

@@ -1,6 +1,8 @@
 """Converting cameras and rigs to and from plain JSON values without loss, for calibration files and checkpoints."""
 
+import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,11 +13,11 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import PROJECTIONS
 from torchlens.models.distortion import Distortion
-from torchlens.models.equirectangular import Equirectangular
+from torchlens.models.equirectangular import PANORAMAS
 from torchlens.models.holding import without_links
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_PROJECTIONS = PROJECTIONS | {Equirectangular.kind: Equirectangular}
+_PROJECTIONS = PROJECTIONS | PANORAMAS
 
 
 def describe(camera: Camera) -> dict[str, Any]:
@@ -33,6 +35,39 @@ def describe(camera: Camera) -> dict[str, Any]:
         },
         "distortion": _describe_lens(camera.distortion),
     }
+
+
+@torch.no_grad()
+def rebuilding_fault(camera: Camera) -> str | None:
+    """Return why a camera with a lens of the user's own would not load as it is, or None if it would."""
+    if _is_built_in(camera.distortion):
+        return None
+    advice = (
+        f"Give {type(camera.distortion).__name__} a method options() that returns its constructor's arguments, other "
+        "than the coefficients, as a dict of JSON values."
+    )
+    try:
+        twin = rebuild(json.loads(json.dumps(describe(camera)))).to(camera.focal.device)
+    except Exception as error:  # The user's constructor may raise anything.
+        return f"its lens cannot be built again from what is saved ({error}). {advice}"
+    plane = (camera.pixel_grid(9, 9) - camera.centre) / camera.focal
+    own, loaded = (each.distortion(plane) for each in (camera, twin.train(camera.distortion.training)))
+    # Coefficients that are still zero would hide a difference.
+    probe = camera.distortion.coefficients + 0.01
+    own_probe, loaded_probe = (each.distortion.with_coefficients(probe)(plane) for each in (camera, twin))
+    if not all(torch.allclose(a, b, 1e-6, 1e-7, equal_nan=True) for a, b in ((own, loaded), (own_probe, loaded_probe))):
+        return f"its lens would be another one when it is loaded. {advice}"
+    return None
+
+
+def require_rebuildable(cameras: Iterable[Camera]) -> None:
+    for fault in filter(None, map(rebuilding_fault, cameras)):
+        raise CalibrationError(f"The camera cannot be saved: {fault}")
+
+
+def _is_built_in(lens: Distortion) -> bool:
+    parts = (each for each in lens.options().values() if isinstance(each, Distortion))
+    return type(lens).__module__.startswith("torchlens.") and all(map(_is_built_in, parts))
 
 
 def describe_rig(rig: Rig) -> list[dict[str, Any]]:

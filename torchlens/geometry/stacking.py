@@ -1,6 +1,6 @@
 """Many cameras as one batch, whatever their models and sizes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -12,46 +12,56 @@ from torchlens.geometry import changes, field
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models import branch_cache
-from torchlens.models.holding import Holder, freeze_like
+from torchlens.models.holding import Holder, freeze_like, warn_if_kept
 from torchlens.numerics.points import as_tensor
 
 Stackable = TypeVar("Stackable", Camera, Poses)
 
 
-def stack(items: Sequence[Stackable]) -> Stackable:
-    """Stack single cameras, or single poses, into one batch. Gradients reach them, and frozen ones give a frozen batch.
+def stack(items: Sequence[Stackable], *, learnable: bool = False) -> Stackable:
+    """Stack single cameras, or single poses, into one batch. The cameras may differ in model and in size.
 
-    This is what a DataLoader's default collate gives. The cameras may differ in model and in size.
+    Args:
+        items: The cameras or the poses.
+        learnable: Give the batch parameters of its own, as a copy that can be trained. By default it has the items'
+            present values with their graph, as a DataLoader's batch does, and is frozen if they are.
     """
     items = list(items)
+    return _stack(items, learnable, owners=items)
+
+
+def _stack(items: list[Any], learnable: bool, owners: Sequence[nn.Module]) -> Any:
+    def joined(parts: list[Tensor], sources: Iterable[Tensor]) -> Tensor:
+        if learnable:
+            return torch.stack(parts).detach()
+        values = torch.stack(parts)
+        warn_if_kept(values, sources, "Stacked cameras and poses", "use tl.stack(items, learnable=True)", owners)
+        return values
+
     if items and all(isinstance(each, Poses) for each in items):
-        return _stack_poses(items)  # type: ignore[return-value]
+        if any(len(each) != 1 for each in items):
+            raise CalibrationError("Each item must be a single pose. For several in each, stack their .matrices.")
+        sources = [part for each in items for part in (each.rotation, each.translation)]
+        rotation, translation = joined(
+            [torch.cat([each.rotation, each.translation]) for each in items], sources
+        ).unbind(1)
+        poses = Poses(rotation, translation)
+        return poses if learnable or rotation.requires_grad else poses.requires_grad_(False)
     if not items or not all(isinstance(each, Camera) for each in items):
         raise CalibrationError("stack takes one or more tl.Camera, or one or more tl.Poses.")
-    return _stack_cameras(items)  # type: ignore[return-value]
 
-
-def _stack_poses(poses: Sequence[Any]) -> Poses:
-    if any(len(each) != 1 for each in poses):
-        raise CalibrationError("Each item must be a single pose. For several in each, stack their .matrices.")
-    rotation, translation = (torch.cat([getattr(each, name) for each in poses]) for name in ("rotation", "translation"))
-    joined = Poses(rotation, translation)
-    freeze_like(joined.rotation, rotation)
-    freeze_like(joined.translation, translation)
-    return joined
-
-
-def _stack_cameras(cameras: Sequence[Any]) -> Camera:
     alike: dict[Any, list[int]] = {}
-    for row, camera in enumerate(cameras):
+    for row, camera in enumerate(items):
         camera.require_single("Each place in a stack")
         lens = branch_cache.identity(camera.distortion) or id(camera.distortion)
-        alike.setdefault((camera.image_size, type(camera.projection), lens), []).append(row)
+        alike.setdefault((camera.image_size, type(camera.projection), lens, camera.square_pixels), []).append(row)
     groups = []
     for rows in alike.values():
-        vector = torch.stack([cameras[row].vector() for row in rows])
-        groups.append(cameras[rows[0]].with_vector(vector))
-        for tensor in groups[-1]._tensors():
+        first = items[rows[0]]
+        vector = joined([items[row].vector() for row in rows], (part for row in rows for part in items[row]._tensors()))
+        groups.append(first.with_vector(vector))
+        groups[-1].square_pixels = first.square_pixels
+        for tensor in () if learnable else groups[-1]._tensors():
             freeze_like(tensor, vector)
     return groups[0] if len(groups) == 1 else MixedCameras(groups, list(alike.values()))
 
@@ -122,6 +132,9 @@ class MixedCameras(Camera):
     def projection(self) -> Any:  # type: ignore[override]
         raise self._refusal("projection")
 
+    def _focal(self) -> Tensor:
+        return self._of_each(lambda group: group._focal(), 2)
+
     def _axis_scale(self) -> Tensor:
         return self._of_each(lambda group: group._axis_scale())
 
@@ -146,13 +159,16 @@ class MixedCameras(Camera):
         return MixedCameras([group._changed(change, tied) for group in self.groups], self.rows)
 
     def select(self, index: Any, *, tied: bool | None = None) -> Camera:
-        chosen = torch.arange(len(self.order))[index.cpu() if isinstance(index, Tensor) else index]
+        chosen = torch.arange(len(self.order), device="cpu")[index.cpu() if isinstance(index, Tensor) else index]
+        sizes = chosen.new_tensor([len(own) for own in self.rows])
+        joined = chosen.new_tensor(self.order)[chosen.reshape(-1)]
+        owner = torch.bucketize(joined, sizes.cumsum(0), right=True)
         groups, rows = [], []
-        for group, own in zip(self.groups, self.rows):
-            new_rows, places = (chosen.reshape(-1, 1) == torch.tensor(own)).nonzero().T
-            if len(places):
-                groups.append(group.select(places if chosen.ndim else int(places), tied=tied))
-                rows.append(new_rows.tolist())
+        for number in owner.unique().tolist():
+            new_rows = (owner == number).nonzero()[:, 0]
+            places = joined[new_rows] - sizes[:number].sum()
+            groups.append(self.groups[number].select(places if chosen.ndim else int(places), tied=tied))
+            rows.append(new_rows.tolist())
         if not groups:
             raise CalibrationError("Select one or more cameras.")
         return groups[0] if len(groups) == 1 else MixedCameras(groups, rows)
@@ -172,7 +188,7 @@ class MixedCameras(Camera):
 def _collate(items: list[Any], **_: Any) -> Any:
     """Stack cameras or poses for a DataLoader. An autograd graph cannot leave a worker process, so none is built."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and torch.utils.data.get_worker_info() is None):
-        return stack(items)
+        return _stack(items, False, owners=())
 
 
 default_collate_fn_map.update({Camera: _collate, Poses: _collate})

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchlens.numerics.devices import exact_matmul
+
 # The linear answer is within the noise of the best one, so two Gauss-Newton steps are enough.
 REFINEMENTS = 2
 # Rays are parallel if the square of the angle between them is under this many machine epsilons.
@@ -43,7 +45,7 @@ def intersect(origins: Tensor, rays: Tensor, used: Tensor, focals: Tensor) -> tu
         jacobians = (projectors - residuals[..., :, None] * rays[..., None, :]) / depth[..., None]
         weighted = (jacobians * (used * focals.square())[..., None, None]).mT
         points = points - _solved(
-            (weighted @ jacobians).sum(0), (weighted * residuals[..., None, :]).sum((0, -1)), valid
+            exact_matmul(weighted, jacobians).sum(0), (weighted * residuals[..., None, :]).sum((0, -1)), valid
         )
     valid = valid & points.isfinite().all(-1)
     return torch.where(valid[:, None], points, 0.0), valid

@@ -3,7 +3,7 @@
 from torchlens.models.angular import Equidistant, FieldOfView
 from torchlens.models.catalog import NAMES, Model, create
 from torchlens.models.distortion import Distortion
-from torchlens.models.equirectangular import Equirectangular
+from torchlens.models.equirectangular import Cylindrical, Equirectangular
 from torchlens.models.focus import principal_distance, refocus
 from torchlens.models.orthogonal_basis import derived_polynomials
 from torchlens.models.orthogonal_terms import from_rotating_vector, to_rotating_vector
@@ -16,6 +16,7 @@ from torchlens.models.variants import Correcting, PerAxis
 __all__ = [
     "NAMES",
     "Correcting",
+    "Cylindrical",
     "Distortion",
     "DoubleSphere",
     "Equidistant",

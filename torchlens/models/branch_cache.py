@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torchlens.models.holding import MODULE_ATTRIBUTES
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, scan
+from torchlens.numerics.points import HUGE
 
 # The scans that are kept, and the most lenses in one. A lens takes about 10 kB in float32.
 KEPT = 16
 MOST_LENSES = 512
-# The squared radius up to which a lens with no fold is evaluated. Its powers stay finite in float32.
-_FARTHEST2 = 1e8
+# The squared radius that stands for no fold at all.
+_FARTHEST2 = 1e30
 _PLAIN = (bool, int, float, str, type(None))
 
 
@@ -32,19 +33,26 @@ def branch_of(lens: Any, k: Tensor) -> Branch:
     return kept[0] if rows is None else kept[0].rows(rows)
 
 
-class _DeviceLimit(NamedTuple):
+class Limit(NamedTuple):
+    """A point is valid if the map's orientation is positive, and x^2 + y^2 + share * (u^2 + v^2) is under radius2."""
+
+    radius2: Tensor
+    share: float  # so small that it only masks pixels too large for float32
+
+
+class _Known(NamedTuple):
     source: tuple[Any, ...]  # which tensor the coefficients were, and its version
     k: Tensor
-    limit2: Tensor | None
+    limit: Limit | None
     unbounded: Tensor
     has_changed: Tensor  # on the host; the device writes it when it gets there
 
 
-_DEVICE_LIMITS: weakref.WeakKeyDictionary[nn.Module, _DeviceLimit] = weakref.WeakKeyDictionary()
+_DEVICE_LIMITS: weakref.WeakKeyDictionary[nn.Module, _Known] = weakref.WeakKeyDictionary()
 
 
-def device_limit(lens: Any, k: Tensor) -> Tensor | None:
-    """Return ``Branch.common_limit2`` for a lens's own coefficients ``k``. This waits only when they have changed.
+def device_limit(lens: Any, k: Tensor) -> Limit | None:
+    """Return one limit for all directions of a lens with its own coefficients ``k``. It waits only if they changed.
 
     A write through ``.data`` leaves no trace on the host. The device notices it and drops the stale limit at once, so
     that the map's orientation alone decides in that call. The next call scans the lens again.
@@ -56,16 +64,15 @@ def device_limit(lens: Any, k: Tensor) -> Tensor | None:
     known = _DEVICE_LIMITS.get(lens)
     if known is None or known.source != source or known.has_changed:
         with torch.inference_mode(False):
-            limit2 = branch_of(lens, k).common_limit2()
-            unbounded = k.new_full((), _FARTHEST2)
+            limit = None
+            if (radius2 := branch_of(lens, k).common_limit2()) is not None:
+                radius2 = radius2.clamp(max=_FARTHEST2)
+                limit = Limit(radius2, float(radius2.min()) / HUGE**2)
             flag = torch.zeros((), dtype=torch.bool, device="cpu", pin_memory=k.is_cuda)
-            known = _DeviceLimit(
-                source, k.clone(), limit2 if limit2 is None else limit2.clamp(max=_FARTHEST2), unbounded, flag
-            )
-        _DEVICE_LIMITS[lens] = known
+            known = _DEVICE_LIMITS[lens] = _Known(source, k.clone(), limit, k.new_full((), _FARTHEST2), flag)
     has_changed = (k != known.k).any()
     known.has_changed.copy_(has_changed, non_blocking=True)
-    return None if known.limit2 is None else torch.where(has_changed, known.unbounded, known.limit2)
+    return known.limit and known.limit._replace(radius2=torch.where(has_changed, known.unbounded, known.limit.radius2))
 
 
 @functools.lru_cache(KEPT)

@@ -22,6 +22,7 @@ from torchlens.models.series import SeriesRadial
 from torchlens.models.spherical import DoubleSphere, ExtendedUnified, Unified
 from torchlens.models.spline import Spline
 from torchlens.models.variants import Chain, Correcting, PerAxis
+from torchlens.models.woodscape import WoodScape
 
 ProjectionName = Literal["perspective", "equidistant", "stereographic", "fov", "unified", "eucm", "double_sphere"]
 PROJECTIONS: dict[str, type[Projection]] = {
@@ -91,6 +92,7 @@ _CATALOG: dict[str, tuple[str, Callable[..., Distortion]]] = {
     "fisheye": ("equidistant", partial(_polynomial, terms=4)),
     "thin_prism_fisheye": ("equidistant", _brown(THIN_PRISM)),
     "fisheye624": ("equidistant", _fisheye624),
+    "woodscape": ("equidistant", WoodScape),
     "unified": ("unified", partial(_polynomial, terms=0)),
     "eucm": ("eucm", _brown({})),
     "double_sphere": ("double_sphere", _brown({})),

@@ -194,13 +194,14 @@ class Distortion(Coefficients):
 
         The points need not be finite, and the values of invalid ones are arbitrary.
         """
-        limit2 = branch_cache.device_limit(self, k) if self.has_plain_kernel else None
-        if limit2 is None:
+        limit = branch_cache.device_limit(self, k) if self.has_plain_kernel else None
+        if limit is None:
             return self.forward_kernel(k, False)
 
         def kernel(x: Tensor, y: Tensor) -> Solution:
             linear = self.linearize(x, y, k)
-            room = torch.addcmul(limit2, x, x, value=-1).addcmul_(y, y, value=-1)
+            room = torch.addcmul(limit.radius2, x, x, value=-1).addcmul_(y, y, value=-1)
+            room.addcmul_(linear.x, linear.x, value=-limit.share).addcmul_(linear.y, linear.y, value=-limit.share)
             return linear.x, linear.y, torch.minimum(linear.orientation(linear.determinant()), room) > 0
 
         return kernel

@@ -1,4 +1,4 @@
-"""The projection of panoramas."""
+"""The projections of panoramas."""
 
 import math
 
@@ -42,6 +42,23 @@ class Equirectangular(Projection):
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         raise CalibrationError(
-            "An equirectangular camera is not symmetric about its axis, so it cannot be calibrated or fitted. "
+            f"The {self.kind} projection is not symmetric about its axis, so it cannot be calibrated or fitted. "
             "It projects, unprojects and warps, and tl.solve_pose takes it."
         )
+
+
+class Cylindrical(Equirectangular):
+    """x is the longitude, and y the height on a cylinder of radius 1. Vertical lines stay straight."""
+
+    kind = "cylindrical"
+
+    def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
+        longitude, latitude, valid = super().flatten(x, y, z, k)
+        valid = valid & (latitude.abs() < math.pi / 2 - _ROUNDING)
+        return torch.where(valid, longitude, 0.0), portable.tan(torch.where(valid, latitude, 0.0)), valid
+
+    def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
+        return super().unflatten(x, portable.atan2(y, torch.ones_like(y)), valid, k)
+
+
+PANORAMAS = {each.kind: each for each in (Equirectangular, Cylindrical)}

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 import torch
@@ -237,3 +238,38 @@ def without_links(module: AnyModule) -> AnyModule:
         duplicate._buffers.update(module._followed())  # type: ignore[operator]
         duplicate._linked = ()
     return duplicate
+
+
+def warn_if_kept(
+    snapshot: Tensor, sources: Iterable[Tensor], what: str, advice: str, owners: Iterable[nn.Module] = ()
+) -> None:
+    """Warn of a backward pass into values that were taken from parameters earlier, and so cannot learn.
+
+    That is so if the parameters have changed since, if an earlier pass has ended, or if all their ``owners`` are gone.
+    """
+    if (
+        modes.transformed()
+        or snapshot.grad_fn is None
+        or (snapshot._base is not None and isinstance(snapshot._base, nn.Parameter))
+    ):
+        return
+    parameters = [(each, each._version) for each in sources if isinstance(each, nn.Parameter) and each.requires_grad]
+    alive = [weakref.ref(each) for each in owners]
+    passes = 0
+
+    @torch.utils.hooks.unserializable_hook
+    def warn(_: Tensor) -> None:
+        nonlocal passes
+        is_stale = passes > 0 or any(each._version != version for each, version in parameters)
+        if parameters and (is_stale or (alive and not any(each() is not None for each in alive))):
+            parameters.clear()
+            warnings.warn(
+                f"{what} keep the values that they had when they were made, so training them does nothing. Make them "
+                f"anew at each step; or {advice}.",
+                CalibrationWarning,
+                stacklevel=1,
+            )
+        passes += not torch._C._autograd._get_current_graph_task_keep_graph()
+
+    if parameters:
+        snapshot.register_hook(warn)

@@ -65,7 +65,7 @@ class _Watch:
             self.bytes = [view.tobytes() for view in self.views]
         else:
             self.versions = [None if tensor.is_inference() else tensor._version for tensor in tensors]
-            self.confirmed = torch.ones((), dtype=torch.bool, pin_memory=self.values.is_cuda)
+            self.confirmed = torch.ones((), dtype=torch.bool, device="cpu", pin_memory=self.values.is_cuda)
 
     def unchanged(self, tensors: Sequence[Tensor], trust_versions: bool) -> bool | Tensor:
         """Return whether the values are unchanged. On a device this is a tensor, which is almost always true."""

@@ -22,6 +22,7 @@ from torchlens.geometry.rig import Rig
 from torchlens.nn.sampling import ImageKind, Interpolation
 from torchlens.nn.warps import _Grid, _Resampler
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 
 
 class _RectifyingGrid(_Grid):
@@ -143,7 +144,7 @@ class Rectify(nn.Module):
         for side, own, rotation in zip(self.sides, pixels, self.rotations):
             rays, has_ray = side.source.unproject(own)
             with modes.full_precision(rays):
-                place, seen = side.target.project(rays @ rotation.to(rays).T)
+                place, seen = side.target.project(exact_matmul(rays, rotation.to(rays).T))
             moved.append(place * has_ray[..., None])
             valid.append(has_ray & seen)
         return torch.stack(moved), torch.stack(valid)

@@ -13,6 +13,7 @@ from torchlens.geometry.depth import DepthKind, measured, per_range
 from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.equirectangular import Equirectangular
 from torchlens.numerics import modes
+from torchlens.numerics.devices import exact_matmul
 
 Interpolation = Literal["bilinear", "nearest", "bicubic"]
 MODES = get_args(Interpolation)
@@ -74,7 +75,7 @@ def _strips(source: Camera, target: Camera, rotation: Tensor | None) -> Iterator
     for strip in rows.split(max(STRIP // width, 1)) if modes.readable(rows) else [rows]:
         rays, has_ray = target.unproject(torch.stack(torch.meshgrid(columns, strip, indexing="xy"), -1)[None])
         with modes.full_precision(rays):
-            rotated = rays if rotation is None else rays @ rotation.to(rays).reshape(-1, 1, 3, 3)
+            rotated = rays if rotation is None else exact_matmul(rays, rotation.to(rays).reshape(-1, 1, 3, 3))
         yield rays, rotated, has_ray
 
 

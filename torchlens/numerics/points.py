@@ -29,7 +29,7 @@ def as_tensor(values: Any, dtype: torch.dtype | None = None, device: torch.devic
         dtype, device = dtype or modes.working_dtype(*tensors), device or tensors[0].device
         values = torch.stack(torch.broadcast_tensors(*(as_tensor(v, dtype, device) for v in values)))
     elif not isinstance(values, Tensor):
-        values = torch.from_numpy(np.array(values, dtype=float)).to(device, dtype or modes.default_dtype())
+        values = torch.tensor(np.array(values, dtype=float), dtype=dtype or modes.default_dtype(), device=device)
     return values if values.is_floating_point() else values.to(dtype or modes.default_dtype())
 
 

@@ -7,7 +7,7 @@ values. A :class:`RigProblem` joins the problems of several cameras.
 """
 
 from torchlens.solver.chain import POSE
-from torchlens.solver.implicit import differentiable_state
+from torchlens.solver.implicit import differentiable_lens, differentiable_state
 from torchlens.solver.jackknife import GroupEquations, jackknife_covariance
 from torchlens.solver.layout import Layout
 from torchlens.solver.levenberg_marquardt import COARSE, MAX_ITERATIONS, TOLERANCE, Callback, Fit, Progress, solve

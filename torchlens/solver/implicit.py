@@ -7,7 +7,7 @@ from torchlens.data.observations import Observations
 from torchlens.solver.levenberg_marquardt import Fit
 from torchlens.solver.problem import Problem
 from torchlens.solver.step import apply_step
-from torchlens.solver.views import State
+from torchlens.solver.views import State, Views
 
 
 def _gradient(problem: Problem, start: State, shared: Tensor, poses: Tensor) -> tuple[Tensor, ...]:
@@ -64,3 +64,31 @@ def differentiable_state(fit: Fit, observations: Observations, unit_weight: floa
         shared = shared + shared_step
         poses = poses - torch.linalg.solve(pose_block, d_pose[0, ..., None])[..., 0] - solution @ shared_step
     return apply_step(problem, fit.state, shared, poses)
+
+
+@torch.enable_grad()
+def differentiable_lens(fit: Fit, views: Views) -> Tensor:
+    """Return the shared parameters ``(T, P)`` of trials whose poses are fixed, as a function of ``views``."""
+    problem, layout = fit.problem, fit.problem.layout
+    (down, up) = layout.step_bounds(fit.state.shared)
+    is_free = (down < -1e-9) & (up > 1e-9)  # A parameter that is at a bound stays there.
+
+    def gradient(own: Problem, step: Tensor) -> Tensor:
+        state = fit.state._replace(shared=fit.state.shared + step @ layout.selection(step.device))
+        cost = (own.residuals(state) * own.views.weight[..., None]).square().sum() + own.penalty_cost(
+            state.shared
+        ).sum()
+        return torch.autograd.grad(cost, step, create_graph=True)[0] * is_free
+
+    step = torch.zeros_like(down).requires_grad_()
+    slopes = gradient(problem, step).sum(0)
+    hessian = (
+        torch.stack([torch.autograd.grad(each, step, retain_graph=True)[0] for each in slopes], 1) * is_free[:, None]
+    )
+    scale = hessian.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-100).rsqrt()[..., None] * is_free[..., None]
+    inverse = torch.linalg.pinv(hessian * scale * scale.mT, hermitian=True, rtol=1e-14) * scale * scale.mT
+    differentiable = problem.replace(views=views)
+    for _ in range(2):
+        change = (inverse @ gradient(differentiable, step)[..., None])[..., 0]
+        step = step - (change - change.detach())
+    return fit.state.shared + step @ layout.selection(step.device)

@@ -146,6 +146,8 @@ class Views(NamedTuple):
         return self._map(lambda t: t[index])
 
     def select_views(self, index: Any) -> "Views":
+        if isinstance(index, Tensor) and index.dtype == torch.bool:  # Each use of a mask would wait for the device.
+            index = index.nonzero()[:, 0]
         return self._map(lambda t: t[:, index])
 
     def repeated(self, count: int) -> "Views":

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchlens.calibration import Job
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, check_version, error_prefix
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.rig import Rig
-from torchlens.geometry.serialization import describe, describe_rig, rebuild, rebuild_rig
+from torchlens.geometry.serialization import describe, describe_rig, rebuild, rebuild_rig, rebuilding_fault
 from torchlens.numerics.devices import nanmedian
 from torchlens.solver import Problem, RigProblem, State
 
@@ -22,6 +22,7 @@ from torchlens.solver import Problem, RigProblem, State
 FORMAT_VERSION, RIG_VERSION = 1, 2
 # Stored poses belong to other views if they miss a view's points by this share of the image's diagonal, at the median.
 _MAX_ERROR = 0.02
+_COMPARED_OPTIONS = ("skew", "square_pixels", "robust", "target_warp", "pupil", "outlier_threshold", "rolling_shutter")
 # The key by which the stored settings of each optimiser are recognised.
 _OPTIMIZER_KEYS = {"betas": "adam", "history_size": "lbfgs"}
 
@@ -48,6 +49,35 @@ def fingerprints(job: Job, problem: Problem, optimizer: str) -> dict[str, str]:
     given = (part for camera in job.cameras.values() for part in (camera.given.image_points, camera.given.weights))
     final = views.u, views.v, views.weight * job.first.unit_weight
     return {"fingerprint": _hash(final, tuple(settings)), "inputs": _hash(given, settings)}
+
+
+def settings_of(job: Job, optimizer: str) -> dict[str, str]:
+    """Return the settings that a checkpoint depends on, by name, so that a refusal can say which one differs."""
+    found = {"optimizer": optimizer}
+    for camera, own in job.cameras.items():
+        options = own.setup.options
+        checksum = _hash([own.given.image_points, own.given.weights], "")[:8]
+        values: dict[str, object] = {
+            "the input": f"{counted(len(own.given), 'view')} with the checksum {checksum}",
+            "model": own.setup.model.name,
+            "fixed": sorted(options.fixed),
+            **{name: getattr(options, name) for name in _COMPARED_OPTIONS},
+        }
+        found |= {f"{camera}.{name}" if camera else name: str(value) for name, value in values.items()}
+    return found
+
+
+def differences(checkpoint: dict[str, Any], settings: dict[str, str]) -> str:
+    """Return a sentence on the settings that differ from those of the checkpoint."""
+    stored = our_part(checkpoint).get("settings")
+    changed = [
+        f"{name} was {stored.get(name, 'absent')}, and is now {settings.get(name, 'absent')}"
+        for name in ({**stored, **settings} if isinstance(stored, dict) else ())
+        if stored is not None and stored.get(name) != settings.get(name)
+    ]
+    if not changed:  # Older checkpoints do not list their settings.
+        return "The checkpoint is of other views, another model or another optimizer."
+    return f"The checkpoint is of other views or settings: {'; '.join(changed[:6])}."
 
 
 def has_priors(job: Job) -> bool:
@@ -85,9 +115,12 @@ def stored_order(problem: Problem) -> list[int]:
 
 
 def description(fitted: Camera | Rig) -> dict[str, Any]:
+    """A lens that cannot be built again stops the camera's loading, but not a run, which resumes without it."""
+    fault = next(filter(None, map(rebuilding_fault, cameras_of(fitted))), None)
+    faults = {} if fault is None else {"fault": fault}
     if isinstance(fitted, Rig):
-        return {"format_version": RIG_VERSION, "rig": describe_rig(fitted)}
-    return {"format_version": FORMAT_VERSION, "camera": describe(fitted)}
+        return {"format_version": RIG_VERSION, "rig": describe_rig(fitted), **faults}
+    return {"format_version": FORMAT_VERSION, "camera": describe(fitted), **faults}
 
 
 def our_part(checkpoint: Any) -> dict[str, Any]:
@@ -99,6 +132,8 @@ def our_part(checkpoint: Any) -> dict[str, Any]:
 
 def stored_cameras(checkpoint: dict[str, Any]) -> Camera | Rig:
     ours = our_part(checkpoint)
+    if "fault" in ours:
+        raise CalibrationError(f"The checkpoint's camera cannot be loaded: {ours['fault']}")
     return rebuild_rig(ours["rig"]) if "rig" in ours else rebuild(ours["camera"])
 
 
@@ -110,7 +145,8 @@ def load(path: PathLike) -> dict[str, Any]:
             raise CalibrationError(f"It cannot be read: {error.strerror}.") from error
         except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, ValueError) as error:
             raise CalibrationError("It is not a checkpoint of tensors and plain values.") from error
-        stored_cameras(checkpoint)
+        if "fault" not in our_part(checkpoint):
+            stored_cameras(checkpoint)
     return checkpoint
 
 

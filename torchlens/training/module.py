@@ -127,6 +127,11 @@ class CalibrationModule(Run, pl.LightningModule):
         return tensor if self.trainer.world_size == 1 else self.trainer.strategy.reduce(tensor.clone(), reduce_op="sum")
 
     def setup(self, stage: str) -> None:
+        if (precision := str(self.trainer.precision)) in ("16-true", "bf16-true", "transformer-engine"):
+            raise CalibrationError(
+                f"precision={precision} would round the camera by whole pixels. Calibration runs in float64, so drop "
+                "that setting."
+            )
         if stage == "fit":
             reuse.prepare(self.trainer, is_new=self._progress().iterations == 0, validates=self.validation is not None)
 
@@ -158,7 +163,6 @@ class CalibrationModule(Run, pl.LightningModule):
                 prog_bar=name.endswith("rms"),
                 batch_size=1,
                 sync_dist=True,
-                logger=self.logger is not None,
             )
 
     def _optimizer(self) -> Any:

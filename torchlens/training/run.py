@@ -136,6 +136,7 @@ class Run(nn.Module):
     @torch.no_grad()
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchlens"] = checkpoints.description(self._fitted()) | self._fingerprints
+        checkpoint["torchlens"]["settings"] = checkpoints.settings_of(self._job, self.method)
 
     @torch.no_grad()
     def _matches(self, checkpoint: dict[str, Any]) -> bool:
@@ -151,10 +152,8 @@ class Run(nn.Module):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if not self._matches(checkpoint):
-            raise CalibrationError(
-                "The checkpoint is of other views, another model or another optimizer. Resume with the settings that "
-                "made it."
-            )
+            difference = checkpoints.differences(checkpoint, checkpoints.settings_of(self._job, self.method))
+            raise CalibrationError(f"{difference} Resume with the settings that made it.")
         layout = self.problem.layout
         stored, wanted = layout.named(checkpoint["state_dict"]["shared"]), layout.named(self.prepared.shared)
         for camera, job in self._job.cameras.items():

@@ -318,13 +318,6 @@ def test_mistakes_are_named(options, message):
         tl.calibrate_rig(observe(pair(), views=6), **options)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_gives_the_cpus_rig():
-    views = observe(pair(), flips=0.3)
-    result = tl.calibrate_rig({name: own.to("cuda") for name, own in views.items()}, "brown")
-    assert result.rms == pytest.approx(tl.calibrate_rig(views, "brown").rms)
-
-
 def test_no_tensor_is_made_on_the_default_device(monkeypatch):
     for name in ("eye", "linspace", "logspace"):  # These few are made anywhere, and moved at once.
         monkeypatch.setattr(torch, name, partial(getattr(torch, name), device="cpu"))

@@ -16,6 +16,7 @@ from torchlens.calibration.initialization.pnp import linear_poses
 from torchlens.calibration.initialization.zhang import estimate_zhang, match_distortion
 from torchlens.calibration.setup import ModelSetup
 from torchlens.errors import CalibrationError
+from torchlens.numerics.devices import upload
 from torchlens.solver import COARSE, MAX_ITERATIONS, TOLERANCE, Fit, Problem, State, solve
 
 
@@ -35,7 +36,7 @@ def best_fit(
 def is_physical(fit: Fit) -> bool:
     """Return whether the cost and all parameters are finite, and every camera's focal lengths are positive."""
     focals = [value for name, value in fit.values.items() if name.rpartition(".")[2] in ("fx", "fy")]
-    return fit.cost < math.inf and bool(fit.state.shared.isfinite().all()) and min(focals) > 0
+    return fit.cost < math.inf and all(map(math.isfinite, fit.values.values())) and min(focals) > 0
 
 
 def direct_start(setup: ModelSetup) -> Start | None:
@@ -103,7 +104,7 @@ def _suits_zhang(setup: ModelSetup) -> bool:
 
 def _principal_point(setup: ModelSetup) -> Tensor:
     values = setup.values({})
-    return setup.views.u.new_tensor([values["cx"], values["cy"]])
+    return upload([values["cx"], values["cy"]], setup.views.u)
 
 
 def _zhang_start(setup: ModelSetup) -> Start:

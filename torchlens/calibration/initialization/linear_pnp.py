@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from torchlens.calibration.initialization import dlt
 from torchlens.geometry.transforms import RigidTransform
+from torchlens.numerics.devices import nanmedian
 from torchlens.solver import Views
 
 
@@ -49,7 +50,7 @@ def _pose_errors(views: Views, poses: RigidTransform, rays: Tensor) -> Tensor:
 
 
 def _median(values: Tensor, weight: Tensor) -> Tensor:
-    return torch.where(weight > 0, values, torch.nan).nanmedian(-1).values.nan_to_num(4.0)
+    return nanmedian(torch.where(weight > 0, values, torch.nan)).nan_to_num(4.0)
 
 
 def _robust_dlt(views: Views, rays: Tensor, weight: Tensor, dims: int, robust: bool) -> Tensor:

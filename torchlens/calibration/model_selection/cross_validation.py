@@ -61,9 +61,9 @@ def cross_validate(fit: Fit, k_fold: bool = False) -> Tensor:
     large problems, and on request. With too few views, the errors are those of groups of points.
     """
     if fit.problem.views.u.shape[1] < CROSS_VALIDATION.folds:
-        return _k_fold_by_points(fit)
+        return _k_fold_by_points(fit).cpu()
     if k_fold or not suits_leave_one_out(fit.problem):
-        return _k_fold_by_views(fit)
+        return _k_fold_by_views(fit).cpu()
     return LeaveOneOut.from_state(fit.problem, fit.state).errors()
 
 

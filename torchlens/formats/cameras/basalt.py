@@ -1,12 +1,11 @@
 """Basalt's calibration JSON: any number of cameras, each with its pose on the IMU."""
 
-import math
 from functools import partial
 from typing import Any
 
 from torchlens import limits
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, Cameras, block_of, build, named, pose
+from torchlens.formats.cameras.common import Cameras, block_of, build, named, quaternion_pose
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys, refuse_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, numbers
@@ -52,11 +51,7 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
 
 def _pose(entry: Any) -> Poses:
     *translation, x, y, z, w = named(block_of(entry, "T_imu_cam"), ("px", "py", "pz", "qx", "qy", "qz", "qw"))
-    sine = math.hypot(x, y, z)
-    if abs(math.hypot(sine, w) - 1) > ORTHONORMAL_TOLERANCE:
-        raise CalibrationError("A quaternion of T_imu_cam is not of length 1.")
-    scale = 2 * math.atan2(sine, w) / sine if sine else 0.0
-    return pose("", (x * scale, y * scale, z * scale), translation)
+    return quaternion_pose("T_imu_cam", (w, x, y, z), translation)
 
 
 def _camera(whole: Any, entry: Any, resolution: Any, hints: Hints) -> Camera:

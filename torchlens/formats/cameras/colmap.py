@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import torch
+
 from torchlens import limits
 from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras.common import Cameras, build, fitting, intrinsics, no_model, require_ranges
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers, written
-from torchlens.geometry.camera import Camera
+from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.serialization import same_family
 from torchlens.models.brown import opencv_terms, radial_terms
 from torchlens.models.catalog import PROJECTIONS, THIN_PRISM, create
@@ -93,10 +95,43 @@ def _from_line(content: str, line: int, hints: Hints) -> Camera:
     return _camera(name, fields, f"line {line}", hints)
 
 
-def read_binary(content: bytes) -> Cameras:
+class CameraRecord(NamedTuple):
+    """One camera as COLMAP stores it."""
+
+    id: int
+    model: str
+    size: tuple[int, int]
+    values: tuple[float, ...]
+
+    @classmethod
+    def of(cls, camera: Camera, number: int = 1, preferred: str = "") -> "CameraRecord":
+        """Take the ``preferred`` model if it can hold the camera, and else the simplest one that can."""
+        name, values = _parameters(camera, preferred)
+        return cls(number, name, camera.image_size, tuple(values))
+
+    def camera(self, hints: Hints | None = None) -> Camera:
+        camera = _camera(self.model, (*self.size, *self.values), f"camera {self.id}", hints or Hints())
+        # A scene keeps its model as it learns. A camera that is read alone is an ordinary one.
+        camera.square_pixels = hints is None and self.model in _MODELS and _MODELS[self.model].focals == 1
+        return camera
+
+
+def text_records(text: str) -> list[CameraRecord]:
+    records = []
+    for line, content in enumerate(text.split("\n"), 1):
+        if fields := _fields(content):
+            if len(fields) < 5 or not re.fullmatch(r"\d{1,9}", fields[0], re.ASCII):
+                raise CalibrationError(f"Line {line} needs a camera number, a model, a width, a height and parameters.")
+            size = _from_line(content, line, Hints()).image_size
+            records.append(CameraRecord(int(fields[0]), fields[1], size, tuple(map(float, fields[4:]))))
+            _check_count(len(records))
+    return records
+
+
+def binary_records(content: bytes) -> list[CameraRecord]:
     by_number = {model.number: (name, model.length) for name, model in _MODELS.items()}
     by_number[_PANORAMA_NUMBER] = _PANORAMA, 2
-    cameras: Cameras = {}
+    records = []
     offset = 8
     try:
         for index in range(int.from_bytes(content[:8], "little")):
@@ -106,13 +141,17 @@ def read_binary(content: bytes) -> Cameras:
                 raise CalibrationError(f"Camera {label} has COLMAP's model number {model}, which is not supported.")
             name, count = by_number[model]
             values = struct.unpack_from(f"<{count}d", content, offset + _HEADER.size)
-            cameras[str(label)] = partial(_camera, name, (width, height, *values), f"camera {label}")
+            records.append(CameraRecord(label, name, (width, height), values))
             offset += _HEADER.size + 8 * count
     except struct.error as error:
         raise CalibrationError(f"It ends in the middle of a camera, at byte {offset}.") from error
     if offset != len(content):
         raise CalibrationError("It goes on after its cameras. Is it COLMAP's cameras.bin?")
-    return cameras
+    return records
+
+
+def read_binary(content: bytes) -> Cameras:
+    return {str(record.id): record.camera for record in binary_records(content)}
 
 
 def _camera(name: str, fields: Sequence[object], where: str, hints: Hints) -> Camera:
@@ -140,10 +179,14 @@ def _camera(name: str, fields: Sequence[object], where: str, hints: Hints) -> Ca
     )
 
 
-def _parameters(camera: Camera) -> tuple[str, list[float]]:
+def _parameters(camera: Camera, preferred: str) -> tuple[str, list[float]]:
     fx, fy, cx, cy = intrinsics(camera, ORIGIN)
     require_ranges(camera, _RANGES.get(camera.projection.kind, {}))
-    for name, model in _MODELS.items():
+    if camera.projection.kind == "equirectangular":
+        whole = Camera.from_model("equirectangular", camera.image_size).vector()
+        if camera.names == INTRINSICS and torch.allclose(camera.vector().cpu().double(), whole):
+            return _PANORAMA, list(map(float, camera.image_size))
+    for name, model in sorted(_MODELS.items(), key=lambda each: each[0] != preferred):
         if isinstance(model.lens, str):
             same = camera.projection.kind == model.projection and same_family(camera.distortion, create(model.lens))
             k = camera.distortion.coefficients.tolist() if same else None
@@ -154,16 +197,22 @@ def _parameters(camera: Camera) -> tuple[str, list[float]]:
     raise no_model(camera)
 
 
+def text_of(records: Sequence[CameraRecord]) -> str:
+    lines = (" ".join(map(str, (each.id, each.model, *each.size, *map(written, each.values)))) for each in records)
+    return "\n".join(["# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]", *lines, ""])
+
+
+def binary_of(records: Sequence[CameraRecord]) -> bytes:
+    def packed(record: CameraRecord) -> bytes:
+        number = _PANORAMA_NUMBER if record.model == _PANORAMA else _MODELS[record.model].number
+        return _HEADER.pack(record.id, number, *record.size) + struct.pack(f"<{len(record.values)}d", *record.values)
+
+    return struct.pack("<Q", len(records)) + b"".join(map(packed, records))
+
+
 def write_text(camera: Camera) -> str:
-    name, values = _parameters(camera)
-    fields = ["1", name, *map(str, camera.image_size), *map(written, values)]
-    return "# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]\n" + " ".join(fields) + "\n"
+    return text_of([CameraRecord.of(camera)])
 
 
 def write_binary(camera: Camera) -> bytes:
-    name, values = _parameters(camera)
-    return (
-        struct.pack("<Q", 1)
-        + _HEADER.pack(1, _MODELS[name].number, *camera.image_size)
-        + struct.pack(f"<{len(values)}d", *values)
-    )
+    return binary_of([CameraRecord.of(camera)])

@@ -1,5 +1,6 @@
 """What the camera formats share: building a camera from a file's values, and taking one apart."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -53,6 +54,13 @@ def pose(name: str, rotation: Sequence[float], translation: Sequence[float] = (0
             raise CalibrationError(f"{name} is not a rotation.")
         turn = rotations.nearest(turn)
     return Poses(turn[None], [translation])
+
+
+def quaternion_pose(name: str, quaternion: Sequence[float], translation: Sequence[float]) -> Poses:
+    """Build one pose from a translation, and a quaternion in the order w, x, y, z."""
+    if abs(math.hypot(*quaternion) - 1) > ORTHONORMAL_TOLERANCE:
+        raise CalibrationError(f"A quaternion of {name} is not of length 1.")
+    return pose(name, rotations.from_quaternion(torch.tensor(quaternion, dtype=torch.float64)).tolist(), translation)
 
 
 def rigid_pose(name: str, rows: Sequence[float]) -> Poses:

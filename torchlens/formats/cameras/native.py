@@ -21,7 +21,7 @@ from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
-from torchlens.geometry.serialization import describe, describe_rig, rebuild
+from torchlens.geometry.serialization import describe, describe_rig, rebuild, require_rebuildable
 from torchlens.solver import EXTRINSICS
 
 # Version 2 brought rigs. A file of one camera is still version 1.
@@ -116,6 +116,7 @@ def _text(document: dict[str, Any]) -> str:
 
 
 def write(content: Camera | Rig) -> str:
+    require_rebuildable(content if isinstance(content, Rig) else [content])
     return _text({"rig": describe_rig(content)} if isinstance(content, Rig) else {"camera": describe(content)})
 
 
@@ -135,6 +136,7 @@ def _points(shape: Any) -> dict[str, Any]:
 
 def save_calibration(result: Calibration | RigCalibration, path: PathLike) -> Path:
     """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit."""
+    require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
     return write_whole(path, _text(_rig_document(result) if isinstance(result, RigCalibration) else _document(result)))
 
 

@@ -1,6 +1,8 @@
 """nerfstudio's transforms.json. Its first pixel's centre is (0.5, 0.5), and its k4 multiplies r^8."""
 
 import json
+import math
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -12,7 +14,9 @@ from torchlens.formats.cameras.unknown_keys import check_unknown_keys, not_under
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import Camera
-from torchlens.models.brown import TANGENTIAL, radial_terms
+from torchlens.geometry.serialization import same_family
+from torchlens.models.brown import TANGENTIAL, BrownConrady, radial_terms
+from torchlens.models.catalog import create
 
 ORIGIN = 0.5
 _TERMS = radial_terms(4) | TANGENTIAL
@@ -20,15 +24,17 @@ _INTRINSICS = ("fl_x", "fl_y", "cx", "cy")
 _KEYS = (*_INTRINSICS, "w", "h", "camera_model", "is_fisheye", "distortion_params", *_TERMS)
 _PROJECTIONS = {
     **dict.fromkeys(("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "SIMPLE_RADIAL", "RADIAL"), "perspective"),
-    "OPENCV_FISHEYE": "equidistant",
+    **dict.fromkeys(("OPENCV_FISHEYE", "FISHEYE624"), "equidistant"),
+    "EQUIRECTANGULAR": "equirectangular",
 }
 # nerfstudio's undistortion refuses a perspective k4, and drops a fisheye's tangential terms.
 _WRITTEN = {"OPENCV": radial_terms(3) | TANGENTIAL, "OPENCV_FISHEYE": radial_terms(4)}
+_ANGLES = {"camera_angle_x": ("fl_x", "w"), "camera_angle_y": ("fl_y", "h")}
+CAMERA_KEYS = (*_KEYS, *_ANGLES)
 _LENS = ("distortion_params", *_TERMS)
 # Of the scene, or the focal lengths once more.
 _OTHER = (
-    "camera_angle_x",
-    "camera_angle_y",
+    *_ANGLES,
     "scale",
     "offset",
     "applied_scale",
@@ -41,13 +47,17 @@ _OTHER = (
 
 def recognises(document: dict[Any, Any]) -> bool:
     frames = document.get("frames")
-    return "fl_x" in document or (isinstance(frames, list) and not opencv.recognises(document))
+    return (
+        "fl_x" in document
+        or "camera_angle_x" in document
+        or (isinstance(frames, list) and not opencv.recognises(document))
+    )
 
 
 def _merged(document: dict[Any, Any], frame: dict[Any, Any]) -> dict[str, Any]:
     """Merge a frame's values with the top level's. As in nerfstudio, the top level overrides the whole distortion."""
     lens = document if any(key in document for key in _LENS if key != "k4") else document | frame
-    return {key: lens.get(key) if key in _LENS else document.get(key, frame.get(key)) for key in _KEYS}
+    return {key: lens.get(key) if key in _LENS else document.get(key, frame.get(key)) for key in CAMERA_KEYS}
 
 
 def read(document: dict[Any, Any]) -> Cameras:
@@ -60,6 +70,33 @@ def read(document: dict[Any, Any]) -> Cameras:
     labels = [str(frame.get("file_path", n)) for n, frame in enumerate(frames)]
     labels = labels if len(set(labels)) == len(labels) else [str(n) for n in range(len(frames))]
     return {label: partial(_camera, document, [frame]) for label, frame in zip(labels, frames)}
+
+
+def distinct_cameras(
+    document: dict[Any, Any], frames: list[dict[Any, Any]]
+) -> tuple[list[Callable[[Hints], Camera]], list[int]]:
+    """Return each different camera, and which of them each frame has."""
+    keys = [repr(_merged(document, frame)) for frame in frames]
+    groups: dict[str, list[dict[Any, Any]]] = {}
+    for key, frame in zip(keys, frames):
+        groups.setdefault(key, []).append(frame)
+    if len(groups) > limits.KEYS:
+        raise CalibrationError(f"It has more than the limit of {limits.KEYS:,} different cameras.")
+    places = {key: number for number, key in enumerate(groups)}
+    return [partial(_camera, document, own) for own in groups.values()], [places[key] for key in keys]
+
+
+def _intrinsics(entry: dict[str, Any], size: tuple[int, int]) -> list[float]:
+    """NeRF's Blender scenes give only the field of view, and have their principal point in the middle."""
+    if entry["fl_x"] is None and entry["camera_angle_x"] is not None:
+        focals: list[float] = []
+        for key, side in zip(_ANGLES, size):
+            if entry[key] is not None and not 0 < number(entry[key], key) < math.pi:
+                raise CalibrationError(f"{key} is in radians, and must be from 0 to pi, not {entry[key]}.")
+            focals.append(focals[0] if entry[key] is None else side / 2 / math.tan(number(entry[key], key) / 2))
+        defaults = dict(zip(_INTRINSICS, (*focals, size[0] / 2, size[1] / 2)))
+        entry = defaults | {key: value for key, value in entry.items() if value is not None}
+    return [number(entry[name], name) for name in _INTRINSICS]
 
 
 def _camera(document: dict[Any, Any], frames: list[dict[Any, Any]], hints: Hints) -> Camera:
@@ -77,24 +114,42 @@ def _camera(document: dict[Any, Any], frames: list[dict[Any, Any]], hints: Hints
         raise CalibrationError(f"Its is_fisheye and its camera_model, {model}, name different models.")
     if model not in _PROJECTIONS:
         raise unknown("camera_model", model, _PROJECTIONS)
-    if entry["distortion_params"] is not None:
-        k = numbers(entry["distortion_params"], "distortion_params", len(_TERMS))
+    lens = create("fisheye624") if model == "FISHEYE624" else BrownConrady(terms=_TERMS)
+    if entry["distortion_params"] is not None or model == "FISHEYE624":
+        k = numbers(entry["distortion_params"], "distortion_params", len(lens.names))
     else:
         k = [0.0 if entry[name] is None else number(entry[name], name) for name in _TERMS]
     size = hints.size(None if entry["w"] is None else [number(entry[side], side) for side in "wh"])
-    return build(
-        [number(entry[name], name) for name in _INTRINSICS],
-        size,
-        _TERMS,
-        k,
-        _PROJECTIONS[model],
-        origin=ORIGIN,
-    )
+    fx, fy, cx, cy = _intrinsics(entry, size)
+    if model != "EQUIRECTANGULAR":
+        return build((fx, fy, cx, cy), size, lens, k, _PROJECTIONS[model], origin=ORIGIN)
+    if any(k):
+        hints.warn("As in nerfstudio, the distortion of an equirectangular camera is not used.")
+    # Its focal lengths are in pixels for half a turn.
+    return Camera.from_model("equirectangular", size, fx=fx / math.pi, fy=fy / math.pi, cx=cx - ORIGIN, cy=cy - ORIGIN)
+
+
+def values_of(camera: Camera) -> dict[str, Any]:
+    """Return the keys that describe a camera."""
+    fx, fy, cx, cy = intrinsics(camera, ORIGIN)
+    lens: dict[str, Any]
+    if fitting(camera, "equirectangular", {}) is not None:
+        fx, fy, lens = fx * math.pi, fy * math.pi, {"camera_model": "EQUIRECTANGULAR"}
+    elif camera.projection.kind == "equidistant" and same_family(camera.distortion, create("fisheye624")):
+        lens = {"camera_model": "FISHEYE624", "distortion_params": camera.distortion.coefficients.tolist()}
+    else:
+        fits = ((model, terms, fitting(camera, _PROJECTIONS[model], terms)) for model, terms in _WRITTEN.items())
+        lens = next(({"camera_model": model, **dict(zip(terms, k))} for model, terms, k in fits if k is not None), {})
+    if not lens:
+        raise no_model(camera)
+    frame = dict(zip((*_INTRINSICS, "w", "h"), (fx, fy, cx, cy, *camera.image_size)))
+    return {"camera_model": lens["camera_model"], **frame, **lens}
+
+
+def angles_of(values: dict[str, Any], keys: Iterable[str]) -> dict[str, float]:
+    """Return the fields of view of :func:`values_of`, for the readers that use those."""
+    return {key: 2 * math.atan(values[_ANGLES[key][1]] / 2 / values[_ANGLES[key][0]]) for key in keys}
 
 
 def write(camera: Camera) -> str:
-    for model, terms in _WRITTEN.items():
-        if (k := fitting(camera, _PROJECTIONS[model], terms)) is not None:
-            values = dict(zip((*_INTRINSICS, "w", "h", *terms), (*intrinsics(camera, ORIGIN), *camera.image_size, *k)))
-            return json.dumps({"camera_model": model, **values, "frames": []}, indent=2) + "\n"
-    raise no_model(camera)
+    return json.dumps({**values_of(camera), "frames": []}, indent=2) + "\n"

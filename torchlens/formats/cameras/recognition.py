@@ -14,6 +14,7 @@ from torchlens.file_kinds import is_text, kind_of
 from torchlens.files import PathLike, decode, error_prefix, read_bytes
 from torchlens.formats import archives, documents
 from torchlens.formats.cameras import (
+    aria,
     basalt,
     camodocal,
     colmap,
@@ -32,15 +33,31 @@ from torchlens.formats.cameras import (
     photonvision,
     ros,
     unsupported,
+    woodscape,
 )
 from torchlens.formats.cameras.common import Cameras
 from torchlens.geometry.poses import Poses
 
 # Those with keys of their own come first, and OpenCV's, whose keys everyone borrows, last.
-_READERS = (native, photonvision, mrcal, basalt, open3d, matlab, orb_slam, camodocal, nerfstudio, euroc, ros, opencv)
+_READERS = (
+    native,
+    woodscape,
+    aria,
+    photonvision,
+    mrcal,
+    basalt,
+    open3d,
+    matlab,
+    orb_slam,
+    camodocal,
+    nerfstudio,
+    euroc,
+    ros,
+    opencv,
+)
 _KNOWN = (
     "torchlens, OpenCV, NumPy, ROS, Kalibr, EuRoC, ORB-SLAM, camodocal, Basalt, PhotonVision, MATLAB's JSON, Open3D, "
-    "COLMAP, nerfstudio, Metashape or mrcal"
+    "WoodScape, Project Aria, COLMAP, nerfstudio, Metashape or mrcal"
 )
 
 

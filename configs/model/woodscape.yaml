@@ -1,0 +1,5 @@
+defaults:
+  - _common
+  - _self_
+
+distortion: woodscape

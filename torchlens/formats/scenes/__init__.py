@@ -1,0 +1,3 @@
+"""Loading and saving scenes: COLMAP's models and nerfstudio's transforms.json."""
+
+from torchlens.formats.scenes.registry import load_scene, save_scene

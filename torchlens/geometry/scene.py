@@ -1,0 +1,150 @@
+"""The cameras, poses and points of a reconstruction."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlens.errors import CalibrationError, counted
+from torchlens.geometry import rotations
+from torchlens.geometry.camera import Camera
+from torchlens.geometry.poses import Poses
+from torchlens.geometry.stacking import stack
+from torchlens.models.holding import Holder, register_value
+from torchlens.numerics.points import as_tensor
+
+
+class Tracks(NamedTuple):
+    """Which image sees which point where, with a row for each of M observations."""
+
+    image: Tensor  # (M,): the index of the image
+    point: Tensor  # (M,): the index of the point
+    pixels: Tensor  # (M, 2)
+
+
+class Scene(Holder):
+    """Images with their cameras and poses, and the 3-D points that they see. All three can be learned.
+
+    Args:
+        cameras: A batch of the C different cameras, or a single camera.
+        poses: From the world to the camera of each of the V images.
+        names: The images' names.
+        points: ``(P, 3)`` in the world. There are none by default.
+        tracks: The observations of those points.
+        camera_index: ``(V,)``: which camera took each image. By default there is one for all, or one for each.
+        colors: ``(P, 3)``, red, green and blue from 0 to 255.
+
+    Attributes:
+        shared_cameras: The batch of C cameras, which holds their parameters.
+        source: What the scene's files hold beyond this, which ``save_scene`` writes back.
+    """
+
+    points: Tensor
+    camera_index: Tensor
+    colors: Tensor | None
+
+    def __init__(
+        self,
+        cameras: Camera,
+        poses: Poses,
+        names: Sequence[str],
+        points: Any = None,
+        tracks: Tracks | None = None,
+        *,
+        camera_index: Any = None,
+        colors: Any = None,
+    ) -> None:
+        super().__init__()
+        self.shared_cameras = cameras if cameras.batch_shape else stack([cameras], learnable=True)
+        self.poses = poses
+        self.names = [str(name) for name in names]
+        self.source: Any = None
+        dtype, device = poses.rotation.dtype, poses.rotation.device
+        count = len(self.shared_cameras)
+        if camera_index is None:
+            camera_index = [0] * len(poses) if count == 1 else range(count)
+        self.register_buffer("camera_index", torch.as_tensor(camera_index, dtype=torch.long, device=device))
+        register_value(
+            self, "points", as_tensor(torch.zeros(0, 3).to(device, dtype) if points is None else points, dtype, device)
+        )
+        colors = None if colors is None else torch.as_tensor(colors, dtype=torch.uint8, device=device)
+        self.register_buffer("colors", colors, persistent=False)
+        image, point, pixels = tracks or (torch.zeros(0), torch.zeros(0), torch.zeros(0, 2))
+        self.register_buffer("_track_image", torch.as_tensor(image).to(device, torch.long), persistent=False)
+        self.register_buffer("_track_point", torch.as_tensor(point).to(device, torch.long), persistent=False)
+        self.register_buffer("_track_pixels", torch.as_tensor(pixels).to(device, dtype), persistent=False)
+        self.check()
+
+    def check(self) -> None:
+        """Raise an error unless the parts have matching sizes, and every index is in range."""
+        images, points = len(self.poses), len(self.points)
+        image, point, pixels = self.tracks
+        if len(self.names) != images or self.camera_index.shape != (images,):
+            raise CalibrationError(
+                f"There are {counted(images, 'pose')}, but {counted(len(self.names), 'name')} and cameras for "
+                f"{counted(len(self.camera_index), 'image')}."
+            )
+        if self.points.shape != (points, 3) or (self.colors is not None and self.colors.shape != (points, 3)):
+            raise CalibrationError(f"points and colors must both be (P, 3), but points is {tuple(self.points.shape)}.")
+        if image.shape != point.shape or pixels.shape != (len(image), 2):
+            raise CalibrationError("tracks needs an image (M,), a point (M,) and pixels (M, 2).")
+        for name, index, count in (
+            ("camera", self.camera_index, len(self.shared_cameras)),
+            ("image", image, images),
+            ("point", point, points),
+        ):
+            if ((index < 0) | (index >= count)).any():
+                raise CalibrationError(f"An index names no {name}: the scene has {counted(count, name)}.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cameras":  # A module would otherwise be registered behind the property, and never used.
+            if value.batch_shape != (len(self),):
+                raise CalibrationError(
+                    f"cameras needs a batch of {len(self)}. To replace shared ones, set shared_cameras."
+                )
+            name, self.camera_index = "shared_cameras", torch.arange(len(self), device=self.camera_index.device)
+        super().__setattr__(name, value)
+
+    @property
+    def cameras(self) -> Camera:
+        """The batch with each image's camera. It follows ``shared_cameras``, so change values there."""
+        return self.shared_cameras.select(self.camera_index, tied=True)
+
+    @property
+    def tracks(self) -> Tracks:
+        return Tracks(self._track_image, self._track_point, self._track_pixels)
+
+    def forward(self, observations: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the projected minus the observed pixels ``(M, 2)``, and which are valid. Invalid ones are zero.
+
+        Args:
+            observations: The rows of ``tracks`` to use, such as a mini-batch. By default all are used.
+        """
+        image, point, observed = self.tracks if observations is None else (each[observations] for each in self.tracks)
+        turned = (rotations.to_matrix(self.poses.rotation)[image] * self.points[point, None]).sum(-1)
+        in_camera = turned + self.poses.translation[image]
+        if len(self.shared_cameras) == 1 or len(image) == 0:
+            pixels, valid = self.shared_cameras.select(0).project(in_camera)
+        else:
+            pixels, valid = self.shared_cameras.select(self.camera_index[image]).project(in_camera[:, None])
+        valid = valid.view(-1)
+        return torch.where(valid[:, None], pixels.view(-1, 2) - observed, 0.0), valid
+
+    @torch.no_grad()
+    def point_errors(self) -> Tensor:
+        """Return each point's mean reprojection error ``(P,)`` in pixels, or NaN if no image has a pixel for it.
+
+        The mean of these is what COLMAP reports as a model's mean reprojection error.
+        """
+        residuals, valid = self()
+        values = torch.stack([residuals.norm(dim=-1), valid.to(residuals.dtype)], -1)
+        total, count = values.new_zeros(len(self.points), 2).index_add_(0, self.tracks.point, values).T
+        return total / count
+
+    def extra_repr(self) -> str:
+        counts = (len(self), "image"), (len(self.points), "point"), (len(self.tracks.image), "observation")
+        return ", ".join(counted(*each) for each in counts)
