@@ -9,6 +9,7 @@ import cv2
 import torchlens as tl
 from experiments import videos
 from tests.cameras import brown_camera, observe
+from tests.reconstructions import small_scene
 from tests.rigs import pair
 from torchlens.cli.main import main
 
@@ -34,6 +35,8 @@ def run_examples(text, page_name):
             write_images(name, images)
     if "film.avi" in text:
         videos.write(Path("film.avi"), tl.VirtualCamera(camera, views=4).video(40, readout=0.7).render(samples=3))
+    if "sparse/0" in text:
+        tl.save_scene(small_scene(), "sparse/0")
     variables = {}
     for language, code in BLOCK.findall(text):
         if language == "python":

@@ -23,6 +23,7 @@ PACKAGES = [
         "calibration.uncertainty",
         "formats.cameras",
         "formats.detections",
+        "formats.scenes",
     )
 ]
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchlens as tl
-from tests.cameras import random_camera
+from tests.cameras import MODELS, random_camera
 
 SIZE = (320, 240)
 FISHEYE = tl.Camera.from_model("fisheye", SIZE, fx=110, fy=111, cx=163, k1=-0.02)
@@ -18,7 +18,8 @@ def field(camera, across=24, down=18):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", tl.models.NAMES)
-def test_exact_rays_give_every_model_back(name):
+def test_exact_rays_give_every_model_back(name, monkeypatch):
+    monkeypatch.setitem(MODELS, name, lambda: tl.models.Model(name))  # With the model's default options.
     truth = random_camera(name, size=SIZE)
     rays, pixels, valid = field(truth, 40, 30)
     fitted = tl.Camera.from_rays(rays, pixels, name, SIZE, valid, skew=True)

@@ -25,6 +25,7 @@ from torchlens.calibration.options import (
 from torchlens.calibration.photos import Dataset, DetectionOptions, detect_targets
 from torchlens.calibration.pipeline import finish, prepare, run
 from torchlens.calibration.pose_estimation import solve_pose
+from torchlens.calibration.ray_fields import camera_from_rays
 from torchlens.calibration.result import Calibration, uncertainty_map
 from torchlens.calibration.rigs import RigCalibration
 from torchlens.calibration.screening import usable_views

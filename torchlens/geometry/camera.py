@@ -139,7 +139,7 @@ class Camera(Holder):
             skew: Fit the skew of the pixel grid.
             square_pixels: Keep fx equal to fy.
         """
-        from torchlens.calibration.ray_fields import camera_from_rays
+        from torchlens.calibration import camera_from_rays
 
         return camera_from_rays(rays, pixels, model, image_size, weights, robust, skew, square_pixels)
 

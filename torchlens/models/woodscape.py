@@ -29,12 +29,12 @@ class WoodScape(Family):
         return self.flipped_terms(0)
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
-        factor = horner([k.new_ones(()), *k], safe_sqrt(torch.addcmul(x * x, y, y)))
+        factor = horner([x.new_ones(()), *k.unbind()], safe_sqrt(torch.addcmul(x * x, y, y)))
         return x * factor, y * factor
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
         r = safe_sqrt(torch.addcmul(x * x, y, y))
-        terms = [k.new_ones(()), *k]
+        terms = [x.new_ones(()), *k.unbind()]
         return radial_linear(x, y, horner(terms, r), horner_slope(terms, r) / r.clamp(min=_TINY))
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:

@@ -1,8 +1,12 @@
 """Camera files: a module per format."""
 
+from torchlens.formats.cameras import colmap, nerfstudio
+from torchlens.formats.cameras.colmap import CameraRecord
+from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, NotRepresentableError, block_of
 from torchlens.formats.cameras.native import save_calibration
 from torchlens.formats.cameras.registry import (
     FORMATS,
+    built,
     convert_camera,
     format_for,
     load_camera,
@@ -22,13 +26,20 @@ from torchlens.formats.cameras.rigs import (
 
 __all__ = [
     "FORMATS",
+    "ORTHONORMAL_TOLERANCE",
     "RIG_FORMATS",
+    "CameraRecord",
     "NoRig",
+    "NotRepresentableError",
+    "block_of",
+    "built",
+    "colmap",
     "convert_camera",
     "convert_rig",
     "format_for",
     "load_camera",
     "load_rig",
+    "nerfstudio",
     "rig_files",
     "rig_format_for",
     "save_calibration",

@@ -11,9 +11,8 @@ import torch
 from torchlens import limits
 from torchlens.errors import CalibrationError, listed
 from torchlens.files import decode, error_prefix, read_bytes
+from torchlens.formats.cameras import CameraRecord, NotRepresentableError
 from torchlens.formats.cameras import colmap as cameras_file
-from torchlens.formats.cameras.colmap import ORIGIN, CameraRecord
-from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.scenes import colmap_binary, colmap_text
 from torchlens.formats.scenes.colmap_records import KEYPOINT, POINT, Image, Points
 from torchlens.formats.scenes.colmap_rigs import Rigs, poses_of, transforms_of
@@ -61,7 +60,7 @@ class Model:
             raise CalibrationError(f"{lost:,} keypoints show points that points3D lacks. Is that file cut short?")
         if not (np.isfinite(keypoints["pixel"]).all() and np.isfinite(self.points.table["position"]).all()):
             raise CalibrationError("A point or a keypoint is not finite.")
-        return image, point, keypoints["pixel"] - ORIGIN
+        return image, point, keypoints["pixel"] - cameras_file.ORIGIN
 
 
 def _places(noun: str, ids: Any, wanted: np.ndarray) -> np.ndarray:
@@ -135,7 +134,7 @@ def _new_model(scene: Scene) -> Model:
     order = np.argsort(image, kind="stable")
     counts = np.bincount(image, minlength=len(scene))
     keypoints = np.empty(len(image), KEYPOINT)
-    keypoints["pixel"], keypoints["point"] = pixels[order] + ORIGIN, point[order] + 1
+    keypoints["pixel"], keypoints["point"] = pixels[order] + cameras_file.ORIGIN, point[order] + 1
     index = np.empty(len(image), np.int64)
     index[order] = np.arange(len(image)) - (counts.cumsum() - counts)[image[order]]
     table = np.zeros(len(scene.points), POINT)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras.common import NotRepresentableError
+from torchlens.formats.cameras import NotRepresentableError
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.scene import Scene
 

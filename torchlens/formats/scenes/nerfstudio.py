@@ -16,9 +16,8 @@ from torchlens.detection import is_image, read_image
 from torchlens.errors import CalibrationError, CalibrationWarning
 from torchlens.files import decode, error_prefix, read_bytes
 from torchlens.formats import documents
+from torchlens.formats.cameras import ORTHONORMAL_TOLERANCE, NotRepresentableError, block_of, built
 from torchlens.formats.cameras import nerfstudio as cameras_file
-from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, NotRepresentableError, block_of
-from torchlens.formats.cameras.registry import built
 from torchlens.formats.hints import Hints
 from torchlens.formats.scenes import ply
 from torchlens.formats.scenes.common import array, is_as_loaded, single_cameras, unchanged, unrepresentable
