@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -21,7 +22,7 @@ class Refinement(pl.LightningModule):
         residuals, _ = self.scene(batch)
         return residuals.square().sum(-1).mean()
 
-    def configure_optimizers(self) -> dict:
+    def configure_optimizers(self) -> Any:
         scene, cameras = self.scene, self.scene.shared_cameras
         with torch.no_grad():
             depth = float(scene.poses(scene.points[:1000]).norm(dim=-1).median())
@@ -43,9 +44,9 @@ def describe(label: str, scene: tl.Scene) -> None:
 
 
 def refine(scene: tl.Scene, steps: int) -> None:
-    every_observation = torch.arange(len(scene.tracks.image))
+    batches: Any = [torch.arange(len(scene.tracks.image))] * steps  # Each step uses every observation.
     trainer = tl.training.make_trainer(max_epochs=1, precision="64-true")
-    trainer.fit(Refinement(scene, steps), torch.utils.data.DataLoader([every_observation] * steps, batch_size=None))
+    trainer.fit(Refinement(scene, steps), torch.utils.data.DataLoader(batches, batch_size=None))
 
 
 def main() -> None:

@@ -35,6 +35,8 @@ def run_examples(text, page_name):
             write_images(name, images)
     if "film.avi" in text:
         videos.write(Path("film.avi"), tl.VirtualCamera(camera, views=4).video(40, readout=0.7).render(samples=3))
+    if "street/ out" in text:
+        write_images("street", tl.VirtualCamera(camera, views=2).render_room(samples=3))
     if "sparse/0" in text:
         tl.save_scene(small_scene(), "sparse/0")
     variables = {}

@@ -18,6 +18,7 @@ PACKAGES = [
         "calibration",
         "calibration.diagnostics",
         "calibration.initialization",
+        "calibration.lines",
         "calibration.model_selection",
         "calibration.rigs",
         "calibration.uncertainty",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         evaluate,
         solve_pose,
     )
+    from torchlens.calibration.lines import LineCalibration
     from torchlens.checks import check
     from torchlens.data.handheld import Handheld
     from torchlens.data.observations import Observations
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from torchlens.geometry.rig import Rig
     from torchlens.geometry.scene import Scene
     from torchlens.geometry.stacking import stack
+    from torchlens.lines import calibrate_lines
 
 __all__ = [
     "Calibration",
@@ -50,6 +52,7 @@ __all__ = [
     "CalibrationWarning",
     "Camera",
     "Handheld",
+    "LineCalibration",
     "Observations",
     "Poses",
     "Rig",
@@ -59,6 +62,7 @@ __all__ = [
     "VirtualRig",
     "analysis",
     "calibrate",
+    "calibrate_lines",
     "calibrate_photos",
     "calibrate_rig",
     "check",
@@ -89,7 +93,9 @@ __all__ = [
 _MODULES = {
     **dict.fromkeys(("analysis", "models", "nn", "report", "targets", "training"), ""),
     "calibration": "Calibration RigCalibration calibrate calibrate_photos calibrate_rig compare evaluate solve_pose",
+    "calibration.lines": "LineCalibration",
     "checks": "check",
+    "lines": "calibrate_lines",
     "data.handheld": "Handheld",
     "data.observations": "Observations",
     "data.virtual": "VirtualCamera",

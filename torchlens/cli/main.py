@@ -30,6 +30,7 @@ COMMANDS = {
     "rig": Command(
         "[LEFT RIGHT... | CORNERS]", "Calibrate several cameras together, from a folder or a video of each."
     ),
+    "lines": Command("PHOTOS... | VIDEO | LINES", "Measure a lens from straight edges, with no target.", 1),
     "check": Command("CAMERA PHOTOS...", "Check whether a camera or a rig is still good on new photographs.", 2),
     "compare": Command("[PHOTOS... | VIDEO | CORNERS]", "Fit several models to the same points, and rank them."),
     "study": Command("[CAMERA...]", "Run many calibrations of virtual cameras."),

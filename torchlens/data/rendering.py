@@ -86,7 +86,7 @@ def _texels(texture: Tensor, x: Tensor, y: Tensor, w: Tensor) -> Tensor:
     return texture.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
-def _sample_offsets(samples: int) -> Tensor:
+def sample_offsets(samples: int) -> Tensor:
     """Return positions within a pixel. A Fibonacci lattice has a distinct one on each axis for every sample."""
     order = torch.arange(samples)
     return torch.stack([order, (order * _GOLDEN % 1).argsort().argsort()], -1).add(0.5) / samples - 0.5
@@ -106,7 +106,7 @@ def photograph(
     fast = camera.with_values({}).float()
     grid = fast.pixel_grid()
     images = [torch.full(grid.shape[:2], BACKGROUND) for _ in planes]
-    offsets = _sample_offsets(samples)
+    offsets = sample_offsets(samples)
     shares = (texture - BACKGROUND) / samples
     for offset in offsets:
         rays, valid = fast.unproject(grid + offset)
@@ -135,7 +135,7 @@ class MovingScene:
     def __init__(self, target: Target, samples: int, pupil: Pupil | None) -> None:
         texture, self._to_texels = _texture(target)
         self._shares = (texture - BACKGROUND) / samples
-        self._offsets = _sample_offsets(samples)
+        self._offsets = sample_offsets(samples)
         self._paper = target.artwork().paper
         self._pupil = pupil
         self._camera: Camera | None = None

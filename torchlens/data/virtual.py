@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlens.data import rendering
 from torchlens.data.handheld import BoardErrors, Handheld, as_handheld, draw_cameras
 from torchlens.data.observations import Observations
+from torchlens.data.room import photograph_room
 from torchlens.data.sensor import Sensor
 from torchlens.data.targets import AprilGrid, Chessboard, Target
 from torchlens.data.virtual_video import Trajectory, VirtualVideo
@@ -237,6 +238,31 @@ class VirtualCamera:
         blurs = self._blurs(blur)
         scenes = self._scenes(target, whole_number("samples", samples, 1))
         return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, blurs)]
+
+    @follows_its_inputs
+    def render_room(
+        self,
+        *,
+        clutter: float = 0.5,
+        noise: float = 1.0,
+        blur: float | Sequence[float] = 0.7,
+        samples: int = 7,
+        gamma: float = 1.0,
+        vignetting: float = 0.0,
+        jpeg: int | None = None,
+    ) -> list[np.ndarray]:
+        """Photographs of a room with no target, one for each view, for ``calibrate_lines``.
+
+        Args:
+            clutter: The share of the shapes on the walls that are curved. With 1, the scene has no straight edge.
+                The other arguments are those of :meth:`render`.
+        """
+        if not 0 <= clutter <= 1:
+            raise CalibrationError(f"clutter is a share from 0 to 1, not {clutter}.")
+        sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, jpeg)
+        seed = int(torch.randint(2**31, (), generator=self.generator))
+        scenes = photograph_room(self.camera, len(self.poses), whole_number("samples", samples, 1), clutter, seed)
+        return [sensor.capture(scene, sigma, self.generator) for scene, sigma in zip(scenes, self._blurs(blur))]
 
     def _printed_target(self) -> Target:
         if not isinstance(self.target, Target):

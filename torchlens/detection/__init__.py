@@ -1,12 +1,22 @@
 """From images to observations: reading photographs and videos, a detector for each target, and sub-pixel refinement."""
 
+from torchlens.detection.arcs import find_arcs, reduction, without_repeats
 from torchlens.detection.detections import Detections, is_near
-from torchlens.detection.exif import upright
+from torchlens.detection.exif import exif_focal, upright
 from torchlens.detection.finders.local_mapping import prediction_errors
 from torchlens.detection.frame_selection import refuse_repeated_frames, select_common_frames, synchronise_videos
 from torchlens.detection.guided_refinement import UNREFINED
 from torchlens.detection.image_source import CameraImages, Images, ImageSource, Tile, find_files
-from torchlens.detection.images import find_images, is_image, read_image, read_tagged_image, writable_name, write_image
+from torchlens.detection.images import (
+    find_images,
+    is_image,
+    read_image,
+    read_tagged_image,
+    to_bytes,
+    to_grey,
+    writable_name,
+    write_image,
+)
 from torchlens.detection.marker_dots import with_marked_origins
 from torchlens.detection.motion import with_velocities
 from torchlens.detection.opencv import cv2

@@ -1,14 +1,20 @@
-"""The EXIF orientation tag, which says how a viewer rotates an image. Reading it, and writing it into a copy."""
+"""EXIF tags: the focal length, and the orientation, which says how a viewer rotates an image."""
 
 import io
+import math
 import struct
 import zlib
+from pathlib import Path
 
 import numpy as np
 
 from torchlens.geometry.orientation import DISPLAY
 
 ORIENTATION = 274
+_PHOTO_TAGS = 0x8769
+_FOCAL, _FOCAL_IN_35MM, _WIDTH, _HEIGHT, _SENSOR_RESOLUTION, _SENSOR_UNIT = 37386, 41989, 40962, 40963, 41486, 41488
+_MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0}
+_FULL_FRAME_DIAGONAL = 43.267
 
 
 def valid_tag(value: object) -> int:
@@ -59,3 +65,20 @@ def _tiff_with_tag(content: bytes, tag: int) -> bytes:
     body = content[8:] + bytes(len(content) % 2)
     header = content[:4] + struct.pack(f"{order}I", 8 + len(body))
     return header + body + struct.pack(f"{order}H", len(entries)) + directory + bytes(4)
+
+
+def exif_focal(path: Path, image_size: tuple[int, int]) -> float | None:
+    """Return the focal length in pixels that a photograph states, or None. The photograph may have been resized."""
+    from PIL import Image
+
+    try:
+        with Image.open(path) as image:
+            tags = image.getexif().get_ifd(_PHOTO_TAGS)
+        if tags.get(_FOCAL_IN_35MM):
+            focal = float(tags[_FOCAL_IN_35MM]) * math.hypot(*image_size) / _FULL_FRAME_DIAGONAL
+        else:
+            per_millimetre = float(tags[_SENSOR_RESOLUTION]) / _MILLIMETRES[tags.get(_SENSOR_UNIT, 2)]
+            focal = float(tags[_FOCAL]) * per_millimetre * max(image_size) / max(tags[_WIDTH], tags[_HEIGHT])
+    except (OSError, KeyError, TypeError, ValueError, ZeroDivisionError, Image.DecompressionBombError):
+        return None
+    return focal if 0 < focal < math.inf else None

@@ -7,6 +7,7 @@ from torchlens.nn.calibrate import Calibrate
 from torchlens.nn.kornia_cameras import from_kornia, to_kornia
 from torchlens.nn.rectify import Rectify
 from torchlens.nn.reproject import Reproject
+from torchlens.nn.straightness import Straightness
 from torchlens.nn.warps import Distort, Undistort, Warp
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ __all__ = [
     "RandomLensDistortion",
     "Rectify",
     "Reproject",
+    "Straightness",
     "Undistort",
     "Warp",
     "from_kornia",

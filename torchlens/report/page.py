@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from torchlens.calibration import MAX_LISTED, Calibration, RigCalibration, camera_rows, opencv_support
+from torchlens.calibration.lines import LineCalibration
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS, Camera
-from torchlens.report import board_plots, calibration_plots, gallery, rig_plots
+from torchlens.report import board_plots, calibration_plots, gallery, line_plots, rig_plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
 
@@ -23,6 +24,7 @@ from torchlens.report.figures import encode
 MAX_PAIRS = 28
 
 
+AnyResult = Calibration | RigCalibration | LineCalibration
 Runner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
 
@@ -39,22 +41,23 @@ WITH_COLOUR_BAR = Margins(right=0.83)
 IN_3D = Margins(0.0, 0.03, 0.8, 0.93)
 
 
-def write_report(result: Calibration | RigCalibration, path: PathLike, photograph: np.ndarray | None = None) -> Path:
+def write_report(result: AnyResult, path: PathLike, photograph: np.ndarray | None = None) -> Path:
     """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion.
 
     After ``calibrate_photos``, a small copy of the first one is shown by default. A rig shows a rectified pair of its
-    own photographs instead.
+    own photographs instead, and a calibration from lines shows all of its own.
     """
     return write_page(result, path, photograph, lambda jobs: [job() for job in jobs])
 
 
-def write_page(
-    result: Calibration | RigCalibration, path: PathLike, photograph: np.ndarray | None, run: Runner
-) -> Path:
+def write_page(result: AnyResult, path: PathLike, photograph: np.ndarray | None, run: Runner) -> Path:
     """Write the page, and leave it to ``run`` to call the functions that draw a camera's figures."""
     if isinstance(result, Calibration):
         template = "camera.html"
         content = _camera_content(result, photograph, run)
+    elif isinstance(result, LineCalibration):
+        template = "lines.html"
+        content = _lines_content(result)
     elif photograph is None:
         template = "rig.html"
         content = _rig_content(result)
@@ -93,7 +96,7 @@ def parameter_rows(result: Calibration) -> tuple[list[Any], list[Any]]:
     return rows[:shown], rows[shown:]
 
 
-def candidate_rows(result: Calibration) -> Iterator[tuple[object, ...]]:
+def candidate_rows(result: Calibration | LineCalibration) -> Iterator[tuple[object, ...]]:
     for each in result.candidates:
         remark = "; ".join(filter(None, ["selected" if each.model == result.model else "", each.defect]))
         yield each.model, each.parameters, f"{each.held_out_rms:.4f}", "yes" if each.opencv_compatible else "no", remark
@@ -194,3 +197,12 @@ def _rectified(result: RigCalibration) -> dict[str, str]:
     if first is None or second is None:
         return {}
     return {"rectified": _image(rig_plots.plot_rectified(result.rig.select(pair), first, second), kind="jpeg")}
+
+
+def _lines_content(result: LineCalibration) -> dict[str, Any]:
+    plots = {"uncertainty": line_plots.plot_line_uncertainty(result), "distortion": plot_distortion(result.camera)}
+    return {
+        "rows": result._rows(),
+        "plots": {name: _image(figure) for name, figure in plots.items()},
+        "pictures": line_plots.line_tiles(result),
+    }

@@ -17,6 +17,7 @@ from torchlens.solver.schur import schur_complement
 from torchlens.solver.stage import Stage
 from torchlens.solver.stages.camera import CameraStage
 from torchlens.solver.stages.deformation import Deformation, ViewBend
+from torchlens.solver.stages.lines import PLANE, LineImage, LinePlane
 from torchlens.solver.stages.offsets import PointOffsets, find_points, unique_points
 from torchlens.solver.stages.pose import ViewPose
 from torchlens.solver.stages.projection import FixedProjection

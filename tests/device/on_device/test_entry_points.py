@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchlens as tl
+from tests.calibration.lines.test_lines import marked_lines
 from tests.cameras import brown_camera, observe, random_camera
 from tests.reconstructions import small_scene
 from tests.rigs import BOARD, cloud, pair, trio
@@ -96,6 +97,14 @@ def kornia(on):
     torch.manual_seed(0)
     augmented = tl.nn.RandomLensDistortion({"k1": (0.05, 0.05)}, p=1)(on(IMAGES))
     return augmented, rays(tl.nn.from_kornia(tl.nn.to_kornia(on(MODELS["fisheye"].with_values({"skew": 0})))))
+
+
+@case
+def straight_lines(on):
+    lines = torch.stack([torch.from_numpy(line) for line in marked_lines(CAMERA, 12)])
+    camera = tl.calibrate_lines(list(on(lines)), "ma4", 500, image_size=(640, 480)).camera
+    ids = on(torch.arange(len(lines)).repeat_interleave(lines.shape[1]))
+    return camera.vector(), tl.nn.Straightness()(camera, on(lines).flatten(0, 1), ids)[0].abs()
 
 
 @case

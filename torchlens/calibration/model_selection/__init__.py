@@ -2,6 +2,7 @@
 
 from torchlens.calibration.model_selection.alternatives import fit_alternatives
 from torchlens.calibration.model_selection.candidates import (
+    CANDIDATES,
     Candidate,
     Candidates,
     candidate_like,
@@ -22,5 +23,6 @@ from torchlens.calibration.model_selection.cross_validation import (
     cross_validate,
     effective_variance,
     held_out_rms,
+    is_significantly_lower,
 )
 from torchlens.calibration.model_selection.selection import SELECTION, Selection, fit_flexible_lens, reselected, select

@@ -7,5 +7,10 @@ from torchlens.calibration.uncertainty.parameters import (
     is_camera_determined,
     undetermined_parameters,
 )
-from torchlens.calibration.uncertainty.projection import Rival, projection_uncertainty
+from torchlens.calibration.uncertainty.projection import (
+    MODEL_UNCERTAINTY,
+    Rival,
+    pixel_jacobians,
+    projection_uncertainty,
+)
 from torchlens.calibration.uncertainty.view_groups import independent_groups, is_video, stretches

@@ -12,6 +12,7 @@ import torch
 
 from torchlens.analysis.checking import Stored
 from torchlens.calibration import SINGLE, Calibration, RigCalibration, uncertainty_map
+from torchlens.calibration.lines import LineCalibration
 from torchlens.errors import CalibrationError
 from torchlens.files import PathLike, check_version, write_whole
 from torchlens.formats.cameras.common import Cameras, pose
@@ -134,10 +135,25 @@ def _points(shape: Any) -> dict[str, Any]:
     }
 
 
-def save_calibration(result: Calibration | RigCalibration, path: PathLike) -> Path:
+def save_calibration(result: Calibration | RigCalibration | LineCalibration, path: PathLike) -> Path:
     """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit."""
     require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
+    if isinstance(result, LineCalibration):
+        return write_whole(path, _text(_lines_document(result)))
     return write_whole(path, _text(_rig_document(result) if isinstance(result, RigCalibration) else _document(result)))
+
+
+def _lines_document(result: LineCalibration) -> dict[str, Any]:
+    return {
+        "model": result.model,
+        "rms": result.rms,
+        "expected_error": result.expected_error,
+        "focal_source": result.focal_source,
+        "focal_std": result.focal_std,
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "camera": describe(result.camera),
+    }
 
 
 def _rig_document(result: RigCalibration) -> dict[str, Any]:

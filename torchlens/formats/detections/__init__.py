@@ -1,5 +1,6 @@
 """Files of detected points: a module per format."""
 
+from torchlens.formats.detections.lines import load_lines
 from torchlens.formats.detections.registry import load_observations, load_rig_observations, save_observations
 
-__all__ = ["load_observations", "load_rig_observations", "save_observations"]
+__all__ = ["load_lines", "load_observations", "load_rig_observations", "save_observations"]

@@ -48,7 +48,7 @@ def read(text: Text, hints: Hints, target: Target | None) -> Observations:
 def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -> dict[str, Observations]:
     """The cameras come in the order of their names, unless the file has a number for each."""
     table = _table(text, ("camera", "view", "u", "v"), ["camera_number", "unique_numbering"])
-    _require_labels(table, "camera")
+    require_labels(table, "camera")
     names = table.labels["camera"]
     cameras = table.columns["camera"]
     if len(names) > limits.KEYS:
@@ -70,7 +70,7 @@ def read_rig(text: Text, hints: Callable[[str], Hints], target: Target | None) -
     return views
 
 
-def _require_labels(table: Table, name: str) -> None:
+def require_labels(table: Table, name: str) -> None:
     if "" in table.labels[name]:
         table.require(table.columns[name] == table.labels[name].index(""), f"{name} is empty.")
 
@@ -98,7 +98,7 @@ def _per_label(table: Table, name: str, kind: str = "view") -> np.ndarray:
     return values[first]
 
 
-def _constants(table: Table) -> dict[str, float]:
+def read_constants(table: Table) -> dict[str, float]:
     found = {}
     for name in (name for name in CONSTANTS if name in table.columns):
         column = table.columns.pop(name)
@@ -187,9 +187,9 @@ def _order(table: Table, keys: list[np.ndarray]) -> np.ndarray:
 
 def _observations(table: Table, hints: Hints, target: Target | None) -> Observations:
     """Build the observations. The table is emptied meanwhile, which lowers the peak memory."""
-    constants = _constants(table)
+    constants = read_constants(table)
     columns = table.columns
-    _require_labels(table, "view")
+    require_labels(table, "view")
     table.sort_labels("view", natural_order)
     keys = _point_keys(table, target)
     seen = _seen(table)

@@ -12,7 +12,7 @@ from torchlens.errors import CalibrationError
 from torchlens.formats.detections.cells import INFINITE_IN, LARGEST, Cell, value_of
 from torchlens.formats.detections.text import Block
 
-LABELS = ("view", "camera")
+LABELS = ("view", "camera", "line")
 # It stands for an empty cell while NumPy reads, which takes none.
 _EMPTY = "77e300"
 

@@ -84,9 +84,10 @@ def _header(text: Text, required: Collection[str], optional: Collection[str]) ->
             for name in (name for name in places if header.count(name) > 1):
                 raise CalibrationError(f"Line {line}: two columns are named {name}. Rename one.")
             return line, Layout(delimiter, header, places)
+    usual = "line,u,v" if "line" in required else f"{'camera,' if 'camera' in required else ''}view,point,x,y,z,u,v"
     raise NoHeader(
-        f"Line {nearest[0]}: the header lacks {', '.join(sorted(nearest[1]))}. It should be "
-        f"{'camera,' if 'camera' in required else ''}view,point,x,y,z,u,v, where u and v are pixels."
+        f"Line {nearest[0]}: the header lacks {', '.join(sorted(nearest[1]))}. It should be {usual}, where u and v are "
+        "pixels."
     )
 
 

@@ -1,0 +1,57 @@
+"""When lines do not determine a lens: refusals and warnings."""
+
+import math
+
+from torchlens.calibration.lines.fitting import ADVICE, Selection, axial_focal
+from torchlens.calibration.lines.result import FocalSource
+from torchlens.calibration.lines.selection import folds
+from torchlens.calibration.lines.sources import LineSet
+from torchlens.calibration.uncertainty import in_pixels
+from torchlens.errors import CalibrationError
+from torchlens.geometry.camera import Camera
+
+# As shares of the image's longer side: the span from which an edge shows whether it is curved, and that of a long edge.
+TELLING_SPAN, LONG_SPAN = 0.05, 0.1
+# Some curves are straight under some lens by chance, but seldom long ones. So one of these shares of the telling edges'
+# length must be reached: by the straight edges, or by the long straight edges.
+MIN_STRAIGHT_SHARE, MIN_LONG_SHARE = 0.5, 0.3
+MIN_LONG_LINES = 4
+# As shares of the diagonal: the expected error that brings a warning, and the one that is no result.
+DOUBTFUL, USELESS = 1e-3, 0.03
+
+
+def require_straight_lines(data: LineSet, selection: Selection) -> None:
+    """Refuse a scene of curves. A user's own lines are taken as meant."""
+    if data.source is None:
+        return
+    spans = selection.curves.spans / max(data.image_size)
+    is_telling = spans > TELLING_SPAN
+    straight = spans[is_telling & (selection.weights > 0)]
+    long = straight[straight > LONG_SPAN]
+    total = spans[is_telling].sum()
+    is_mostly_curved = straight.sum() < MIN_STRAIGHT_SHARE * total and long.sum() < MIN_LONG_SHARE * total
+    if is_mostly_curved or len(long) < MIN_LONG_LINES:
+        raise CalibrationError(
+            f"The scene has too few straight lines: the best lens makes {len(straight)} of its {is_telling.sum()} "
+            f"larger edges straight, and only {len(long)} of those are long. {ADVICE}"
+        )
+
+
+def line_warnings(camera: Camera, flexible: Camera, expected_error: float, focal_source: FocalSource) -> list[str]:
+    """Return the reasons to doubt the camera, or raise an error if it is of no use."""
+    diagonal = math.hypot(*camera.image_size)
+    finding = f"may be wrong by {in_pixels(expected_error)} RMS over the image"
+    if not expected_error < USELESS * diagonal:
+        raise CalibrationError(f"The lines do not determine the lens, which {finding}. {ADVICE}")
+    warnings = []
+    if expected_error > max(DOUBTFUL * diagonal, 1):
+        warnings.append(f"The lens is poorly determined, and {finding}. {ADVICE}")
+    if folds(camera, flexible):
+        warnings.append("The lens folds inside the image, so the outermost pixels have no rays. Try another model.")
+    if focal_source == "assumed":
+        warnings.append(
+            f"The focal length of {axial_focal(camera):.0f} px is assumed. Images come out straight, but angles and "
+            "the field of view are not to be trusted. Give focal= in pixels, or photograph a building or a room "
+            "obliquely, so that edges run in three orthogonal directions."
+        )
+    return warnings
