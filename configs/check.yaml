@@ -15,3 +15,4 @@ focus: null       # the focus distance, for a camera of the focus model
 cameras: null     # for a rig, the names of the cameras that the paths belong to
 split: null       # for a rig, the columns and rows of cameras in each image, such as 2x1
 match: null       # for a rig, pair views by name, number or order; null is by name, or else by the last number in it
+first: null       # the camera that R and T start from, if the file does not say

@@ -14,6 +14,9 @@ defaults:
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
 cameras: null         # names for the paths, or which cameras of a CSV file to use; the first is the rig's origin
+unit: null            # of the target's size: m, cm, mm or in
+world: null           # the rig's frame: an image of the target by the first camera, a folder with one for each camera, a frame's name, or [rx,ry,rz,tx,ty,tz]
+z_up: false           # let the world's z point from the target towards the cameras
 split: null           # the columns and rows of cameras in each image, such as 2x1
 intrinsics: null      # further views of each camera alone: a folder, [a,b], or by camera such as {left:a.mp4}
 match: null           # pair views by name, number or order; null is by name, or else by the last number in it

@@ -16,3 +16,4 @@ camera: null      # which one, if the file holds several; or [a,b] for a pair of
 image_size: null  # [width,height], if the file lacks it
 fisheye: null     # true or false, if the file does not say
 focus: null       # the focus distance, for a camera of the focus model
+first: null       # the camera that R and T start from, if the file does not say

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         save_calibration,
         save_camera,
         save_rig,
+        save_stmap,
     )
     from torchlens.formats.detections import load_observations, load_rig_observations, save_observations
     from torchlens.formats.scenes import load_scene, save_scene
@@ -84,6 +85,7 @@ __all__ = [
     "save_observations",
     "save_rig",
     "save_scene",
+    "save_stmap",
     "solve_pose",
     "stack",
     "targets",
@@ -102,7 +104,9 @@ _MODULES = {
     "data.virtual_rig": "VirtualRig",
     "detection": "detect",
     "errors": "CalibrationError CalibrationWarning",
-    "formats.cameras": "convert_camera convert_rig load_camera load_rig save_calibration save_camera save_rig",
+    "formats.cameras": (
+        "convert_camera convert_rig load_camera load_rig save_calibration save_camera save_rig save_stmap"
+    ),
     "formats.detections": "load_observations load_rig_observations save_observations",
     "formats.scenes": "load_scene save_scene",
     "geometry.scene": "Scene",

@@ -10,9 +10,12 @@ from torchlens.solver import (
     Fit,
     FixedProjection,
     Layout,
+    LineImage,
+    LinePlane,
     PointOffsets,
     Problem,
     Stage,
+    State,
     TimeShift,
     ViewBend,
     ViewPose,
@@ -143,9 +146,29 @@ def test_local_values_give_the_step_and_the_variances_of_dense_algebra(model, vi
 def test_every_built_in_stage_is_in_those_chains():
     # The exceptions have tests of their own: below, in test_timing.py and in test_jackknife.py.
     built_in = {kind for kind in Stage.__subclasses__() if kind.__module__.startswith("torchlens.")}
-    assert built_in - {FixedProjection, TimeShift, ViewBend} <= {
+    assert built_in - {FixedProjection, LinePlane, TimeShift, ViewBend} <= {
         type(stage) for stage in chain("brown", OFFSETS, 1)[0].stages
     }
+
+
+@pytest.mark.parametrize("name", ["brown", "double_sphere", "spline"])
+def test_the_chain_for_lines_has_the_jacobian_of_its_residuals(name):
+    camera = random_camera(name, size=(640, 480)).requires_grad_(False)
+    ends = camera.unproject(torch.rand(4, 2, 2).double() * 300 + 100)[0]
+    pixels = camera.project(ends[:, :1].lerp(ends[:, 1:], torch.linspace(0, 1, 5).double()[:, None]))[0]
+    views = Views.from_points(torch.zeros(4, 5, 3).double(), pixels, torch.ones(4, 5).double(), torch.ones(4, 5) > 0)
+    problem = Problem.for_camera(camera, views, [(each,) for each in camera.names[:12]])
+    problem = problem.replace(stages=(LinePlane(), LineImage(camera)))
+    axes = torch.linalg.svd(ends)[2].mT
+    state = State(camera.vector()[None], axes[None], axes.new_tensor([0, 0, 1]).repeat(1, 4, 1))
+    by_plane, by_camera = problem.jacobians(state)
+    shared_step, plane_step = 1e-7 * torch.randn(1, by_camera.shape[-1]).double(), 1e-7 * torch.randn(1, 4, 6).double()
+    plane_step[..., [0, 1, 2, 5]] = 0
+    moved = state._replace(
+        shared=problem.layout.apply_step(state.shared, shared_step), translation=state.translation + plane_step[..., 3:]
+    )
+    predicted = by_camera @ shared_step[0] + (by_plane * plane_step[:, :, None, None]).sum(-1)
+    torch.testing.assert_close(problem.residuals(moved) - problem.residuals(state), predicted, atol=1e-9, rtol=1e-4)
 
 
 def test_a_fixed_projection_has_the_pose_jacobian_of_the_camera_stage():

@@ -18,7 +18,7 @@ from torchlens.data.targets import Target
 from torchlens.detection import Images, find_layout, is_table, with_intrinsics
 from torchlens.errors import CalibrationError, CalibrationWarning, checks_keywords
 from torchlens.files import PathLike
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, Unit, checked_unit
 
 Result = TypeVar("Result", bound=Any)
 
@@ -128,6 +128,7 @@ def calibrate_rig(
     split: str | None = None,
     intrinsics: Mapping[str, Images] | PathLike | None = None,
     target: Target | None = None,
+    unit: Unit | None = None,
     second_look: bool = True,
     progress: bool | None = None,
     workers: int | None = None,
@@ -157,7 +158,9 @@ def calibrate_rig(
         intrinsics: Further photographs or videos that each show one camera alone, by name or as one folder.
         match: How views are grouped into frames: by ``"name"``, by the last ``"number"`` in the name, by ``"order"``,
             or as ``{camera: {view: frame}}``. By default it is by name, unless numbers pair more views.
+        unit: The unit of the target's size, such as ``"m"`` or ``"mm"``, which the rig then records.
     """
+    checked_unit(unit)
     layout = ""
     if isinstance(views, str | os.PathLike) and not is_table(Path(views)):
         views, layout = find_layout([Path(views)], split)  # type: ignore[assignment]
@@ -166,4 +169,6 @@ def calibrate_rig(
     sources = by_camera(views) if intrinsics is None else with_intrinsics(by_camera(views), intrinsics, split)
     options = options_by_camera(list(sources), locals())
     detection = DetectionOptions(target, second_look, progress, workers, layout=layout)
-    return emit_warnings(pipeline.run(sources, options, detection, match))
+    result = pipeline.run(sources, options, detection, match)
+    result.rig.unit = unit or result.rig.unit
+    return emit_warnings(result)

@@ -49,6 +49,7 @@ def evaluate(
         return held_out_errors(problem, shared, views, {})
 
     rig = result if isinstance(result, Rig) else result.rig
+    rig = rig.select(rig.names) if rig.world else rig
     cameras = dict(zip(rig.names, rig)) if isinstance(result, Rig) else result.cameras
     if not isinstance(observations, Mapping) or not observations:
         raise CalibrationError("A rig is evaluated on a dict of Observations by camera name.")

@@ -69,6 +69,8 @@ class Dataset(NamedTuple):
             camera = result.cameras[name] if self.frames else result
             camera.photographs = detections.photographs()
             camera.notes += (*detections.notes, *orientation_notes(camera))
+            if self.frames:
+                result.target = detections.target
         if self.layout:
             result.notes.insert(0, self.layout)
         return result

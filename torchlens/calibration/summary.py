@@ -128,6 +128,11 @@ def rig_rows(result: RigCalibration, truth: Rig | None = None) -> Iterator[Row]:
                 f"rotation {_estimate(each.degrees, each.degrees_std)} degrees",
             ],
         )
+    if result.rig.unit:
+        yield "Unit", ["the target's squares" if result.rig.unit == "squares" else result.rig.unit]
+    if result.rig.world:
+        for name, centre in zip(result.rig.names, result.rig.centres.tolist()):
+            yield "World position", ["{}: x {:.5g}, y {:.5g}, z {:.5g}".format(name, *centre)]
     for name, offset in result.time_offsets.items():
         std = result.std.get(f"{name}.time_offset")
         if offset or std:

@@ -37,7 +37,7 @@ COMMANDS = {
     "undistort": Command(
         "CAMERA PHOTOS...", "Undistort photographs or a video. A rig and two of them are rectified.", 2
     ),
-    "convert": Command("CAMERA OUTPUT", "Write a camera or a rig in another tool's format.", 2, 2),
+    "convert": Command("CAMERA [EXTRINSICS] OUTPUT", "Write a camera or a rig in another tool's format.", 2, 3),
     "diff": Command("CAMERA CAMERA", "Measure how two cameras differ, in pixels.", 2, 2),
     "board": Command("[OUTPUT]", "Write a target to print at true scale.", 0, 1),
 }

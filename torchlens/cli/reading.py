@@ -10,12 +10,12 @@ from torchlens.formats import cameras
 
 
 @contextmanager
-def _printing_warnings() -> Iterator[None]:
+def printing_warnings() -> Iterator[list[warnings.WarningMessage]]:
     with warnings.catch_warnings(record=True, action="always", category=CalibrationWarning) as caught:
-        yield
-    for each in caught or ():
+        yield caught
+    for each in caught:
         print(f"Warning: {each.message}", file=sys.stderr)
 
 
-load_camera = _printing_warnings()(cameras.load_camera)
-load_rig = _printing_warnings()(cameras.load_rig)
+load_camera = printing_warnings()(cameras.load_camera)
+load_rig = printing_warnings()(cameras.load_rig)

@@ -35,6 +35,8 @@ def record(config: DictConfig, paths: Sequence[Path], folder: Path) -> None:
     """Write the settings and the inputs, whose paths are made absolute so that they hold from any folder."""
     values: Any = OmegaConf.to_container(config, resolve=True)
     values |= {key: _absolute(values[key]) for key in _FILE_SETTINGS if key in values}
+    if isinstance(world := values.get("world"), dict) or (isinstance(world, str) and Path(world).exists()):
+        values["world"] = _absolute(world)
     if "path" in values.get("data", {}):
         values["data"]["path"] = _absolute(list(paths) or values["data"]["path"])
     elif paths:

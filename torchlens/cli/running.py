@@ -14,6 +14,7 @@ from torchlens.analysis.difference import diff
 from torchlens.calibration import SINGLE, Dataset, by_camera, options_by_camera
 from torchlens.cli import inputs, process, repeating, settings
 from torchlens.cli.reporter import Reporter
+from torchlens.cli.world import check_world_settings, in_world
 from torchlens.detection import short_name
 from torchlens.errors import counted
 from torchlens.files import make_folder, protect_inputs
@@ -45,6 +46,8 @@ def calibrate(
     upright_path = path.with_name("rig_upright.json" if is_rig else "camera_upright.json")
     others = ["report.html", "config.yaml", *(["detections.csv", upright_path.name] if sources.has_images else [])]
     protect_inputs([path, *(out / name for name in others)], [*sources.files, *read])
+    if is_rig:
+        check_world_settings(config)
     dataset = inputs.detect(sources, options, config)
     make_folder(out)
     # Under DDP's own launcher every process runs the whole command, and only the first one writes.
@@ -53,7 +56,10 @@ def calibrate(
     result, held_out = _fit(dataset, arguments, config, out)
     if result is None:
         return None
-    save_calibration(dataset.attach_photographs(result), path)
+    dataset.attach_photographs(result)
+    if is_rig:
+        result = in_world(result, sources.target, config, path)
+    save_calibration(result, path)
     if any(each.orientation != 1 for each in (result.cameras.values() if is_rig else [result])):
         (save_rig if is_rig else save_camera)(result.upright(), upright_path)
     repeating.record(config, sources.paths, out)

@@ -146,13 +146,15 @@ def camera(path: Path, config: DictConfig, position: int = 0) -> Camera:
     return loaded if focus is None else loaded.at_focus(focus)
 
 
-def rig(path: Path, config: DictConfig) -> Rig | None:
+def rig(path: Path | list[Path], config: DictConfig) -> Rig | None:
     """Return the rig in a file, or None if the file holds no rig or ``camera`` selects a single camera."""
     if config.camera is not None and len(several(config.camera)) == 1:
         return None
     model(config)
     try:
-        return load_rig(path, image_size=plain(config.image_size), fisheye=several(config.fisheye)[0])
+        return load_rig(
+            path, image_size=plain(config.image_size), fisheye=several(config.fisheye)[0], first=config.get("first")
+        )
     except NoRig:
         return None
 

@@ -4,6 +4,7 @@ import ast
 import itertools
 import json
 import re
+import tomllib
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -181,3 +182,12 @@ def parse_xml(text: str) -> Element:
     if level:
         raise _too_deep()
     return root
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    check_size(text, limits.LITERAL_BYTES, "a TOML file")
+    _check_brackets(text)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise CalibrationError(f"It is not valid TOML: {error}.") from error

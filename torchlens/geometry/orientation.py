@@ -43,10 +43,14 @@ def _upright_axes(tag: int) -> Tensor:
 
 @torch.no_grad()
 def upright_rig(rig: Rig, tags: Mapping[str, int]) -> Rig:
-    """Return a copy of the rig for the displayed images. Its coordinates turn with those of its first camera."""
+    """Return a copy of the rig for the displayed images. Its coordinates turn too, unless they are a world's."""
     cameras = {name: upright_camera(rig[name], tags[name]) for name in rig.names}
     if len({DISPLAY[tag][1] for tag in tags.values()}) > 1:
         raise CalibrationError("The tags mirror the images of only some cameras, so no rig sees them as displayed.")
     axes = torch.stack([_upright_axes(tags[name]) for name in rig.names]).to(rig.poses.rotation)
-    matrices = exact_matmul(exact_matmul(axes, rotations.to_matrix(rig.poses.rotation)), axes[0].T)
-    return Rig(cameras, Poses(matrices, exact_matmul(axes, rig.poses.translation[..., None])[..., 0]))
+    matrices = exact_matmul(axes, rotations.to_matrix(rig.poses.rotation))
+    if rig.world and DISPLAY[tags[rig.names[0]]][1]:  # No rotation takes the world to mirrored images.
+        return upright_rig(rig.select(rig.names), tags)
+    if not rig.world:
+        matrices = exact_matmul(matrices, axes[0].T)
+    return rig._like(cameras, Poses(matrices, exact_matmul(axes, rig.poses.translation[..., None])[..., 0]))

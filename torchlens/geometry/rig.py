@@ -1,7 +1,8 @@
 """Cameras that are fixed to each other."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +12,20 @@ from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.triangulation import intersect
+from torchlens.models.coefficients import positive_number
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
 from torchlens.numerics.points import as_tensor, chunk_size
+
+Unit = Literal["m", "cm", "mm", "in", "squares"]
+World = Literal["given", "z_up"]
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}
+
+
+def checked_unit(unit: Any) -> Unit | None:
+    if unit is not None and unit not in get_args(Unit):
+        raise unknown("unit", unit, get_args(Unit))
+    return unit
 
 
 class Rig(nn.Module):
@@ -23,9 +35,19 @@ class Rig(nn.Module):
         cameras: By name; or in a list, and then named cam0, cam1 and so on. Each has its own model and size.
         poses: From the rig's coordinates to each camera's. Usually the rig's are the first camera's, and then its
             pose may be left out: for a pair, ``Poses([R], [T])`` with OpenCV's R and T.
+        unit: Of its lengths, if that is known: ``"m"``, ``"cm"``, ``"mm"``, ``"in"``, or the target's ``"squares"``.
+
+    Attributes:
+        world: None unless :meth:`in_world` chose the rig's coordinates. Then it is ``"z_up"`` or ``"given"``.
     """
 
-    def __init__(self, cameras: Mapping[str, Camera] | Sequence[Camera], poses: Poses) -> None:
+    # Older pickles lack these.
+    unit: Unit | None = None
+    world: World | None = None
+
+    def __init__(
+        self, cameras: Mapping[str, Camera] | Sequence[Camera], poses: Poses, *, unit: Unit | None = None
+    ) -> None:
         super().__init__()
         named = cameras if isinstance(cameras, Mapping) else {f"cam{n}": each for n, each in enumerate(cameras)}
         if not named or not all(isinstance(each, Camera) for each in named.values()) or not isinstance(poses, Poses):
@@ -39,6 +61,7 @@ class Rig(nn.Module):
         self.names = [str(name) for name in named]
         self.cameras: Any = nn.ModuleList(named.values())
         self.poses = poses
+        self.unit = checked_unit(unit)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -57,13 +80,61 @@ class Rig(nn.Module):
     def __iter__(self) -> Iterator[Camera]:
         return iter(self.cameras)
 
-    def select(self, cameras: Iterable[str | int]) -> "Rig":
-        """Return a rig that shares these cameras, in the coordinates of the first of them. Its poses are a copy."""
+    def select(self, cameras: Iterable[str | int], *, keep_world: bool = False) -> "Rig":
+        """Return a rig that shares these cameras, in the coordinates of the first of them. Its poses are a copy.
+
+        With ``keep_world``, a rig that has a world frame stays in it.
+        """
         chosen = [self.index(camera) for camera in cameras]
         if len(set(chosen)) < max(len(chosen), 1):
             raise CalibrationError("Select one or more cameras, each once.")
-        poses = (self.poses[chosen[1:]] @ self.poses[chosen[0]].inverse()).copy()
-        return Rig({self.names[index]: self.cameras[index] for index in chosen}, poses)
+        named = {self.names[index]: self.cameras[index] for index in chosen}
+        if keep_world and self.world:
+            return self._like(named, self.poses[chosen].copy())
+        return Rig(named, (self.poses[chosen[1:]] @ self.poses[chosen[0]].inverse()).copy(), unit=self.unit)
+
+    def _like(self, cameras: Mapping[str, Camera] | None, poses: Poses) -> "Rig":
+        """Return a rig with the same unit and world frame, and by default the same cameras."""
+        rig = Rig(cameras or dict(zip(self.names, self.cameras)), poses, unit=self.unit)
+        rig.world = self.world
+        return rig
+
+    def description(self) -> dict[str, str]:
+        """Return ``unit`` and ``world`` by name, as far as they are set."""
+        return {name: value for name, value in (("unit", self.unit), ("world", self.world)) if value}
+
+    def in_world(self, pose: Poses, *, z_up: bool = False) -> "Rig":
+        """Return a rig that shares these cameras, and that projects and triangulates in a frame of your choice.
+
+        Args:
+            pose: One pose, from that frame to this rig's coordinates. The pose of a target on the floor is one.
+            z_up: Turn the frame half round its x axis if its z axis points away from the cameras, as a target's does.
+        """
+        if not isinstance(pose, Poses) or len(pose) != 1 or not pose.matrices.isfinite().all():
+            raise CalibrationError("A world frame is given by one finite tl.Poses, from the world to the rig.")
+        rig = self._like(None, (self.poses @ pose.copy().to(self.poses.rotation)).copy()._frozen_like(self.poses))
+        if z_up and rig.centres[:, 2].mean() < 0:
+            rig = rig.in_world(Poses([[math.pi, 0, 0]], [[0, 0, 0]]))
+        rig.world = "z_up" if z_up else "given"
+        return rig
+
+    def scaled(self, factor: float, unit: Unit | None = None) -> "Rig":
+        """Return a rig that shares these cameras, with every length multiplied by ``factor``, and then in ``unit``."""
+        translation = self.poses.translation.detach() * positive_number("scale", factor)
+        rig = self._like(None, Poses(self.poses.rotation.detach(), translation)._frozen_like(self.poses))
+        rig.unit = checked_unit(unit)
+        return rig
+
+    def in_unit(self, unit: Unit) -> "Rig":
+        """Return the rig converted to another unit. If its own is not known, it is taken to be in this one already."""
+        if self.unit in (None, checked_unit(unit)):
+            return self.scaled(1.0, unit)
+        if self.unit not in METRES or unit not in METRES:
+            raise CalibrationError(
+                f"A rig in {self.unit} cannot be converted to {unit}, since a square's size is not known. Scale it "
+                "instead."
+            )
+        return self.scaled(METRES[self.unit] / METRES[unit], unit)
 
     @property
     def centres(self) -> Tensor:

@@ -14,7 +14,7 @@ from torchlens.calibration import RigCalibration
 from torchlens.data.observations import Observations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, World
 from torchlens.nn import Rectify
 from torchlens.report.camera_plots import preview
 from torchlens.report.figures import GREY, RED, SIZE, array, single
@@ -22,6 +22,7 @@ from torchlens.report.figures import GREY, RED, SIZE, array, single
 MOST_TARGETS, MOST_PAIRS, MOST_LABELS = 30, 8, 40
 # A camera is drawn no wider than this many degrees off its axis.
 WIDEST = 40.0
+UNKNOWN_UNIT = "the target's unit"
 
 
 def _plain(name: str) -> str:
@@ -39,13 +40,14 @@ def _pyramid(camera: Camera) -> np.ndarray:
 
 @torch.no_grad()
 def plot_rig(result: RigCalibration | Rig) -> Figure:
-    """The cameras in 3-D, in the first one's coordinates, and for a result some of the target's poses."""
+    """The cameras in 3-D, in the rig's coordinates, and for a result some of the target's poses."""
     rig = result if isinstance(result, Rig) else result.rig
     boards = np.zeros((0, 5, 3))
     if isinstance(result, RigCalibration):
-        boards = target_outlines(result.cameras[rig.names[0]].observations, result.poses)
-    figure = draw_cameras_and_targets(dict(zip(rig.names, rig)), array(rig.poses.matrices), boards)
-    figure.axes[0].set_title("The rig, in the target's unit", fontsize=11)
+        boards = target_outlines(result.cameras[rig.names[0]].observations, rig.poses[0].inverse() @ result.poses)
+    figure = draw_cameras_and_targets(dict(zip(rig.names, rig)), array(rig.poses.matrices), boards, world=rig.world)
+    where = " in the world" if rig.world else ""
+    figure.axes[0].set_title(f"The rig{where}, in {rig.unit or UNKNOWN_UNIT}", fontsize=11)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure
 
@@ -58,15 +60,22 @@ def target_outlines(seen: Observations, poses: Poses) -> np.ndarray:
 
 
 def draw_cameras_and_targets(
-    cameras: Mapping[str, Camera], extrinsics: np.ndarray, boards: np.ndarray, tilts: np.ndarray | None = None
+    cameras: Mapping[str, Camera],
+    extrinsics: np.ndarray,
+    boards: np.ndarray,
+    tilts: np.ndarray | None = None,
+    world: World | None = None,
 ) -> Figure:
     """Draw cameras with their ``extrinsics`` ``(C, 4, 4)``, and the targets' outlines, in grey or by their tilts."""
     figure = Figure(figsize=SIZE, layout="constrained")
     axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
     centres = -(extrinsics[:, :3, :3] * extrinsics[:, :3, 3:]).sum(1)
 
+    # The axes that run across, ahead and upwards in the picture.
+    order = [0, 1, 2] if world else [0, 2, 1]
+
     def line(points: np.ndarray, **style: Any) -> None:
-        axes.plot(*points.T[[0, 2, 1]], **style)
+        axes.plot(*points.T[order], **style)
 
     colours = ScalarMappable(Normalize(0, 60), "viridis")
     for index, board in enumerate(boards):
@@ -79,6 +88,10 @@ def draw_cameras_and_targets(
             colours, cax=axes.inset_axes((1.17, 0.2, 0.035, 0.6)), label="tilt from the line of sight, in degrees"
         )
     everything = np.concatenate([centres, boards.reshape(-1, 3)])
+    if world:
+        everything = np.concatenate([everything, np.zeros((1, 3))])
+        for axis, colour in zip(0.12 * np.ptp(everything, axis=0).max() * np.eye(3), "rgb"):
+            line(np.stack([0 * axis, axis]), color=colour, linewidth=2)
     span = float(np.ptp(everything, axis=0).max()) or 1.0
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)
     size = float(np.clip(0.5 * gaps[gaps > 0].min(initial=span), 0.04 * span, 0.12 * span if len(boards) else span))
@@ -92,10 +105,14 @@ def draw_cameras_and_targets(
         everything = np.concatenate([everything, corners])
     middle = (everything.min(0) + everything.max(0)) / 2
     half = np.maximum(np.ptp(everything, axis=0), 0.3 * np.ptp(everything, axis=0).max()) / 2
-    (left, top, near) = middle - half
-    (right, bottom, far) = middle + half
-    axes.set(xlim=(left, right), ylim=(near, far), zlim=(bottom, top), xlabel="x", ylabel="z", zlabel="y")
-    axes.set_box_aspect(half[[0, 2, 1]], zoom=0.95)
+    across, ahead, upwards = ((middle[axis] - half[axis], middle[axis] + half[axis]) for axis in order)
+    if not world:  # A camera's y points down.
+        upwards = upwards[::-1]
+    elif centres[:, 2].mean() < 0:  # So does the z of a target on the floor.
+        ahead, upwards = ahead[::-1], upwards[::-1]
+    labels = {f"{side}label": "xyz"[axis] for side, axis in zip("xyz", order)}
+    axes.set(xlim=across, ylim=ahead, zlim=upwards, **labels)
+    axes.set_box_aspect(half[order], zoom=0.95)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_major_locator(MaxNLocator(4))
     axes.tick_params(labelsize=8)

@@ -28,6 +28,7 @@ SMALL_RIG = pair(size=(48, 36))
 FOCUSED = [brown_camera((64, 48), fx=fx, fy=fx) for fx in (50, 52)]
 MODELS = {name: random_camera(name, size=(640, 480)) for name in tl.models.NAMES}
 SCENE = small_scene()
+LINES = torch.stack([torch.from_numpy(line) for line in marked_lines(CAMERA, 12)])
 CASES = {}
 
 
@@ -101,10 +102,10 @@ def kornia(on):
 
 @case
 def straight_lines(on):
-    lines = torch.stack([torch.from_numpy(line) for line in marked_lines(CAMERA, 12)])
-    camera = tl.calibrate_lines(list(on(lines)), "ma4", 500, image_size=(640, 480)).camera
+    lines = on(LINES)
+    camera = tl.calibrate_lines(list(lines), "ma4", 500, image_size=(640, 480)).camera
     ids = on(torch.arange(len(lines)).repeat_interleave(lines.shape[1]))
-    return camera.vector(), tl.nn.Straightness()(camera, on(lines).flatten(0, 1), ids)[0].abs()
+    return camera.vector(), tl.nn.Straightness()(camera, lines.flatten(0, 1), ids)[0].abs()
 
 
 @case

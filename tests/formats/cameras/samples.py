@@ -85,6 +85,22 @@ SAMPLES = {
             "WorldUnits": "mm",
         }
     ),
+    "anipose": Sample(
+        {"cam_0": {"name": "A", "size": [640, 480], "matrix": MATRIX.tolist(), "distortions": D}, "metadata": {}},
+        ("cam_0",),
+        ("cam_0", "model"),
+    ),
+    "gyroflow": Sample(
+        {
+            "camera_model": "Action 4",
+            "lens_model": "Wide",
+            "calib_dimension": {"w": 640, "h": 480},
+            "distortion_model": "opencv_standard",
+            "fisheye_params": {"RMS_error": 0.3, "camera_matrix": MATRIX.tolist(), "distortion_coeffs": D},
+        },
+        ("fisheye_params",),
+    ),
+    "kitti": Sample({"corner_dist": 0.1, "S_00": [640, 480], "K_00": K, "D_00": [*D, 0]}),
     "open3d": Sample({"width": 640, "height": 480, "intrinsic_matrix": TRANSPOSED}, distorts=False),
     "nerfstudio": Sample(
         {"w": 640, "h": 480, "fl_x": 500, "fl_y": 510, "cx": 322.5, "cy": 243.5, "aabb_scale": 16, **NAMED},

@@ -1,7 +1,7 @@
 """From the final fit to the result that the user gets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from torchlens.calibration.uncertainty import independent_groups
 from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.pupil import Pupil
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, Unit
 from torchlens.solver import (
     COARSE,
     Covariance,
@@ -183,7 +183,7 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
         cameras[name].warnings[:0] = camera_job.observations.remarks
     with torch.inference_mode(False), torch.no_grad():
         extrinsics = Poses(*problem.extrinsic_vectors(fit.state.shared).clone().split(3, 1))
-        rig = Rig({name: each.camera for name, each in cameras.items()}, extrinsics)
+        rig = Rig({name: each.camera for name, each in cameras.items()}, extrinsics, unit=_unit(cameras.values()))
         views = problem.camera_index.new_full((len(rig), len(job.frame_order)), -1)
         for row, camera in zip(views, problem.cameras):
             row[problem.frame_index[camera.rows]] = torch.arange(
@@ -200,3 +200,11 @@ def _rig_result(job: Job, fit: Fit, problem: RigProblem, covariance: Covariance)
     if all(each.observations.unique_numbering for each in cameras.values()):
         result.notes += single_link_notes(result)
     return result
+
+
+def _unit(cameras: Iterable[Calibration]) -> Unit | None:
+    """A target whose size was not given has points, or the corners of its markers, exactly 1 apart."""
+    observations = next(iter(cameras)).observations
+    points = observations.target_points.detach()[0, observations.present[0]][:8].cpu()
+    nearest = torch.cdist(points, points).fill_diagonal_(torch.inf).amin(1)
+    return "squares" if ((nearest - 1).abs() < 1e-9).any() else None

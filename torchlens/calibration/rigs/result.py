@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,8 +13,10 @@ from torch import Tensor
 from torchlens.calibration import summary
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs.depth import Baseline, DepthError, baseline, depth_error
+from torchlens.calibration.rigs.world import locate_target
 from torchlens.calibration.target_shape import TargetShape
-from torchlens.errors import CalibrationError, counted
+from torchlens.data.targets import Target
+from torchlens.errors import CalibrationError, counted, listed
 from torchlens.geometry.orientation import upright_rig
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rectification import chosen_pair
@@ -40,6 +43,7 @@ class RigCalibration:
         notes: Facts about the whole rig. Each camera has its own too.
         held_out_rms: The RMS reprojection error on held-out frames, in pixels, if it was measured.
         frame_offsets: The whole frames of ``time_offsets``, by which the cameras' views were paired.
+        target: The target, if it was found in photographs.
     """
 
     rig: Rig
@@ -57,6 +61,31 @@ class RigCalibration:
     warnings: list[str] = field(default_factory=list)
     held_out_rms: float | None = None
     frame_offsets: dict[str, int] | None = None
+    target: Target | None = None
+
+    @property
+    def _from_first_camera(self) -> Rig:
+        """The rig in the coordinates that the covariance and the target's poses refer to."""
+        return self.rig.select(self.rig.names) if self.rig.world else self.rig
+
+    def in_world(self, view: Any, target: Target | None = None, *, z_up: bool = False) -> "RigCalibration":
+        """Return the result with its rig in the frame of one placement of the target, such as on the floor.
+
+        Args:
+            view: A photograph or ``Observations`` of that placement by the first camera; a dict of them by camera, or
+                a folder of images that are named as the cameras are; the name of one of ``instants``; or the ``Poses``
+                from the world to the first camera.
+            target: The target in those photographs, in the rig's unit. By default it is the calibration's.
+            z_up: Let z point from the target towards the cameras. A target's own z axis points into it.
+        """
+        rig = self._from_first_camera
+        if isinstance(view, str | int) and str(view) in self.instants:
+            view = self.poses[self.instants.index(str(view))]
+        elif isinstance(view, int) or (isinstance(view, str) and not Path(view).exists()):
+            raise CalibrationError(f"{view} is neither a file nor one of the frames: {listed(self.instants)}.")
+        elif not isinstance(view, Poses):
+            view = locate_target(rig, view, target or self.target)
+        return replace(self, rig=rig.in_world(view, z_up=z_up))
 
     @property
     def time_offsets(self) -> dict[str, float]:
@@ -97,7 +126,7 @@ class RigCalibration:
         pair = list(chosen_pair(self.rig, (first, second)))
         names = [self.rig.names[n] for n in pair]
         shared = int(self.seen[pair].all(0).sum())
-        return baseline(names, self.rig.poses[pair], self._covariance(pair, False), shared)
+        return baseline(names, self._from_first_camera.poses[pair], self._covariance(pair, False), shared)
 
     def baselines(self) -> list[Baseline]:
         """Return the baselines from the first camera to each of the others."""
@@ -112,10 +141,10 @@ class RigCalibration:
     @torch.no_grad()
     def _common_view(self, pair: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the midpoint of a pair, and the vector from there to where both cameras saw the target."""
-        middle = self.rig.centres[list(pair)].mean(0)
+        middle = self._from_first_camera.centres[list(pair)].mean(0)
         together = self.seen[list(pair)].all(0)
         if not together.any():
-            return middle, self.rig.poses.matrices[list(pair), 2, :3].mean(0)
+            return middle, self._from_first_camera.poses.matrices[list(pair), 2, :3].mean(0)
         first = self.cameras[self.rig.names[pair[0]]].observations
         places = self.poses(first.target_points[first.seen].mean(0, keepdim=True))[together, 0] - middle
         return middle, torch.nn.functional.normalize(places.mean(0), dim=0) * places.norm(dim=-1).median()
@@ -136,7 +165,7 @@ class RigCalibration:
         distances = as_tensor(distances, torch.float64).to(direction).reshape(-1, 1)
         if not (distances.isfinite() & (distances > 0)).all():
             raise CalibrationError("Distances must be positive and finite, in the target's unit.")
-        two = Rig([self.rig[name] for name in names], self.rig.poses[list(chosen)].copy())
+        two = Rig([self.rig[name] for name in names], self._from_first_camera.poses[list(chosen)].copy())
         noise = direction.new_tensor([self.cameras[name].rms for name in names]) / math.sqrt(2)
         return depth_error(
             two, self._covariance(chosen, True), noise, middle + distances * direction / direction.norm()
@@ -144,7 +173,9 @@ class RigCalibration:
 
     def rig_at(self, distance: float) -> Rig:
         """Return the rig of each camera's ``camera_at(distance)``. With a moving pupil, ``rig`` is for far scenes."""
-        return Rig({name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy())
+        return self.rig._like(
+            {name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy()
+        )
 
     def depth_sentence(self) -> str | None:
         (first, second) = self.pairs()[0]

@@ -6,28 +6,37 @@ from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, NotRepresent
 from torchlens.formats.cameras.native import save_calibration
 from torchlens.formats.cameras.registry import (
     FORMATS,
+    STMAP,
     built,
     convert_camera,
     format_for,
     load_camera,
     save_camera,
     stored_time_offsets,
+    unconverted_parts,
     with_stored_uncertainty,
 )
 from torchlens.formats.cameras.rigs import (
+    FORMATS_WITH_A_WORLD,
     RIG_FORMATS,
     NoRig,
     convert_rig,
     load_rig,
     rig_files,
     rig_format_for,
+    rig_outputs,
     save_rig,
 )
+from torchlens.formats.cameras.stmap import save_stmap
+from torchlens.formats.cameras.units import FORMATS_IN_METRES
 
 __all__ = [
     "FORMATS",
+    "FORMATS_IN_METRES",
+    "FORMATS_WITH_A_WORLD",
     "ORTHONORMAL_TOLERANCE",
     "RIG_FORMATS",
+    "STMAP",
     "CameraRecord",
     "NoRig",
     "NotRepresentableError",
@@ -42,9 +51,12 @@ __all__ = [
     "nerfstudio",
     "rig_files",
     "rig_format_for",
+    "rig_outputs",
     "save_calibration",
     "save_camera",
     "save_rig",
+    "save_stmap",
     "stored_time_offsets",
+    "unconverted_parts",
     "with_stored_uncertainty",
 ]

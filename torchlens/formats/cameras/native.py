@@ -111,6 +111,17 @@ def time_offsets(document: dict[Any, Any]) -> dict[str, float]:
     return {str(name): number(value, f"The time offset of {name}") for name, value in offsets.items()}
 
 
+def unconverted_parts(document: dict[Any, Any]) -> list[str]:
+    """Return what the calibration has fitted beyond its cameras and their poses."""
+    entries = _entries(document).values()
+    parts = {
+        "the moving entrance pupil": any(each.get("pupil") for each in entries),
+        "the rolling shutter": any(each.get("rolling_shutter") for each in entries),
+        "the time offsets": any(time_offsets(document).values()),
+    }
+    return [name for name, is_there in parts.items() if is_there]
+
+
 def _text(document: dict[str, Any]) -> str:
     version = RIG_VERSION if "rig" in document else FORMAT_VERSION
     return json.dumps({"format_version": version, **document}, indent=1, allow_nan=False) + "\n"
@@ -118,7 +129,11 @@ def _text(document: dict[str, Any]) -> str:
 
 def write(content: Camera | Rig) -> str:
     require_rebuildable(content if isinstance(content, Rig) else [content])
-    return _text({"rig": describe_rig(content)} if isinstance(content, Rig) else {"camera": describe(content)})
+    return _text(
+        {"rig": describe_rig(content), **content.description()}
+        if isinstance(content, Rig)
+        else {"camera": describe(content)}
+    )
 
 
 def _finite(value: float) -> float | None:
@@ -164,6 +179,7 @@ def _rig_document(result: RigCalibration) -> dict[str, Any]:
         "converged": result.converged,
         "warnings": result.warnings,
         "notes": result.notes,
+        **result.rig.description(),
         "time_offsets": result.time_offsets,
         "baselines": [
             {key: _finite(value) if isinstance(value, float) else value for key, value in each._asdict().items()}

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -23,7 +23,7 @@ from torchlens.models.spherical import Unified
 # Key names vary between programs. These match plain ones, with a camera's label before or after.
 _ORDERED = r"left|right|l|r|(?:cam|camera)?\d+"
 _SIDE = r"(left|right|\d*)"
-_ANY_SIDE = rf"({_ORDERED}|rgb|colou?r|depth|ir|)"
+_ANY_SIDE = rf"({_ORDERED}|rgb|colou?r|visible|depth|tof|n?ir|infrared|lwir|thermal|event|projector|)"
 _USUAL_MATRIX = r"cameramatrix|intrinsics?(?:matrix)?|cameramat|mtx|k|m"
 MATRIX_NAMES = rf"(?:camera|cam|calibration|calib|intrinsics?|k)(?:matrix|mtx|mat|intrinsics?|k)|matrix|{_USUAL_MATRIX}"
 LENS_NAMES = (
@@ -80,12 +80,20 @@ def read(document: dict[Any, Any]) -> Cameras:
     return {label or "0": partial(camera, document, label=label) for label in _matrix_keys(document)}
 
 
+def are_ordered(labels: Iterable[str]) -> bool:
+    return all(re.fullmatch(_ORDERED, plain(label)) for label in labels)
+
+
 def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    return pair_extrinsics(document, list(read(document)))
+
+
+def pair_extrinsics(document: dict[Any, Any], labels: list[str]) -> dict[str, Poses] | None:
     """Read the extrinsics from ``stereoCalibrate``'s R and T, or else ``stereoRectify``'s R1, R2, P1 and P2."""
-    labels = sorted(read(document), key=natural_order)
+    labels = sorted(labels, key=natural_order) if are_ordered(labels) else labels
     entry = {plain(key): value for key, value in document.items()}
     rotation, translation = (next((key for key in keys if key in entry), None) for keys in (_ROTATIONS, _TRANSLATIONS))
-    if len(labels) != 2 or not all(re.fullmatch(_ORDERED, label) for label in labels):
+    if len(labels) != 2:
         return None
     if rotation and translation:
         second = pose("R", numbers(entry[rotation], "R", 9, 3), numbers(entry[translation], "T", 3))

@@ -39,12 +39,23 @@ def _before_rectifying(document: dict[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in document.items() if str(key).startswith(("LEFT.", "RIGHT."))}
 
 
+def _rectified_baseline(document: dict[Any, Any]) -> float:
+    """Return the baseline of a pair that shares one camera, or 0. A depth camera's is only nominal."""
+    if document.keys() & {"DepthMapFactor", "RGBD.DepthMapFactor", "Camera2.fx"}:
+        return 0.0
+    if document.get("Camera.type") == "Rectified" and "Stereo.b" in document:
+        return number(document["Stereo.b"], "Stereo.b")
+    if document.get("Camera.bf") and (fx := number(document.get("Camera.fx", 0), "Camera.fx")):
+        return number(document["Camera.bf"], "Camera.bf") / fx
+    return 0.0
+
+
 def read(document: dict[Any, Any]) -> Cameras:
     if "LEFT.K" in document:
         raw = _before_rectifying(document)
         return {label: partial(opencv.camera, raw, label=label, usual=PERSPECTIVE) for label in opencv.read(raw)}
     first = partial(_camera, document, _block(document, "Camera.", "Camera1."))
-    if document.get("Camera.type") == "Rectified" and "Stereo.b" in document:
+    if _rectified_baseline(document):
         return {"1": first, "2": first}
     if "Camera2.fx" not in document:
         return {"1": first}
@@ -57,11 +68,8 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
         return opencv.extrinsics(_before_rectifying(document))
     if len(read(document)) < 2:
         return None
-    if document.get("Camera.type") == "Rectified":
-        return {
-            "1": pose("", (0, 0, 0)),
-            "2": pose("", (0, 0, 0), (-number(document.get("Stereo.b"), "Stereo.b"), 0, 0)),
-        }
+    if baseline := _rectified_baseline(document):
+        return {"1": pose("", (0, 0, 0)), "2": pose("", (0, 0, 0), (-baseline, 0, 0))}
     for key in document.keys() & {"Stereo.T_c1_c2", "Tlr"}:  # From the second camera to the first.
         rows = [*numbers(document[key], key, 12, 16), 0, 0, 0, 1][:16]
         return {"1": pose("", (0, 0, 0)), "2": rigid_pose(key, rows).inverse()}

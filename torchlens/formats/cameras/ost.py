@@ -57,6 +57,8 @@ def extrinsics(document: Document) -> dict[str, Poses] | None:
     keys = {"rectification": 9, "projection_matrix": 12}
     if not all(keys.keys() <= entry.keys() for entry in document.values()):
         return None
+    if not all(any(numbers(entry["projection_matrix"], "projection", 12)) for entry in document.values()):
+        return None  # These cameras were never rectified.
     return {
         name: stereo.from_common_frame(*(numbers(entry[key], key, count) for key, count in keys.items()))
         for name, entry in document.items()

@@ -14,12 +14,15 @@ from torchlens.file_kinds import is_text, kind_of
 from torchlens.files import PathLike, decode, error_prefix, read_bytes
 from torchlens.formats import archives, documents
 from torchlens.formats.cameras import (
+    anipose,
     aria,
     basalt,
     camodocal,
     colmap,
     euroc,
+    gyroflow,
     kalibr,
+    kitti,
     matlab,
     metashape,
     mrcal,
@@ -41,6 +44,9 @@ from torchlens.geometry.poses import Poses
 # Those with keys of their own come first, and OpenCV's, whose keys everyone borrows, last.
 _READERS = (
     native,
+    anipose,
+    gyroflow,
+    kitti,
     woodscape,
     aria,
     photonvision,
@@ -55,9 +61,11 @@ _READERS = (
     ros,
     opencv,
 )
+# A table's header, or a key with its value.
+_TOML = re.compile(r"\[ *[A-Za-z_\"][^\[\],]*\] *(#.*)?$|[\w-]+ *= ")
 _KNOWN = (
     "torchlens, OpenCV, NumPy, ROS, Kalibr, EuRoC, ORB-SLAM, camodocal, Basalt, PhotonVision, MATLAB's JSON, Open3D, "
-    "WoodScape, Project Aria, COLMAP, nerfstudio, Metashape or mrcal"
+    "WoodScape, Project Aria, KITTI, anipose, Gyroflow, COLMAP, nerfstudio, Metashape or mrcal"
 )
 
 
@@ -67,6 +75,11 @@ class Parsed(NamedTuple):
     document: Any
     read: Callable[[Any], Cameras]
     extrinsics: Callable[[Any], dict[str, Poses] | None] = lambda _: None
+
+    @property
+    def guesses_the_order(self) -> bool:
+        """Whether R and T are between two cameras whose labels do not say which is the first."""
+        return self.extrinsics in (opencv.extrinsics, _nested_extrinsics) and not opencv.are_ordered(self.cameras())
 
     def cameras(self) -> Cameras:
         if not (cameras := self.read(self.document)):
@@ -123,6 +136,8 @@ def _from_text(text: str) -> Parsed:
         if root.tag != "opencv_storage":
             return Parsed(root, metashape.read)
         document = opencv.from_xml(root)
+    elif _TOML.match(first):
+        document = documents.parse_toml(text)
     else:
         document = documents.parse_braces(text) if first.startswith(("{", "[")) else documents.parse_yaml(text)
     parsed = recognised(document if isinstance(document, dict) else {})
@@ -156,7 +171,7 @@ def recognised(document: dict[Any, Any]) -> Parsed:
         return Parsed(document, kalibr.read, kalibr.extrinsics)
     if "format_version" in document and not has_matrices:
         return Parsed(document, native.read, native.extrinsics)
-    return Parsed(document, _nested)
+    return Parsed(document, _nested, _nested_extrinsics)
 
 
 def _has_a_matrix(block: dict[Any, Any]) -> bool:
@@ -174,3 +189,11 @@ def _nested(document: dict[Any, Any]) -> Cameras:
         own = (_by_keys(shared | block, (matlab, open3d, ros, opencv)) or Parsed({}, opencv.read)).cameras()
         cameras |= {str(name) if len(own) == 1 else f"{name}.{label}": each for label, each in own.items()}
     return cameras
+
+
+def _nested_extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
+    """R and T stand beside the blocks, or in a block of their own."""
+    others = [value for value in document.values() if isinstance(value, dict) and not _has_a_matrix(value)]
+    labels = list(_nested(document))
+    found = (opencv.pair_extrinsics(block, labels) for block in (document, *others))
+    return next(filter(None, found), None)

@@ -9,7 +9,20 @@ from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.analysis.checking import Stored
 from torchlens.errors import CalibrationError, CalibrationWarning, listed, unknown
 from torchlens.files import PathLike, error_prefix, write_whole
-from torchlens.formats.cameras import colmap, kalibr, metashape, mrcal, native, nerfstudio, opencv_writing, ros
+from torchlens.formats.cameras import (
+    anipose,
+    colmap,
+    gyroflow,
+    kalibr,
+    metashape,
+    mrcal,
+    native,
+    nerfstudio,
+    opencv_writing,
+    ost,
+    ros,
+    stmap,
+)
 from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import parse_file
 from torchlens.formats.hints import Hints
@@ -40,8 +53,22 @@ _RECIPES = {
     "metashape_fisheye": lambda: Model("metashape", "equidistant"),
 }
 CameraFormat = Literal[
-    "torchlens", "opencv", "opencv_xml", "ros", "kalibr", "colmap", "colmap_binary", "nerfstudio", "metashape", "mrcal"
+    "torchlens",
+    "opencv",
+    "opencv_xml",
+    "ros",
+    "kalibr",
+    "colmap",
+    "colmap_binary",
+    "nerfstudio",
+    "metashape",
+    "mrcal",
+    "anipose",
+    "gyroflow",
+    "stmap",
 ]
+# It is an image, which holds any lens and is not read back.
+STMAP = "stmap"
 FORMATS = {
     "torchlens": _Format(native.write),
     "opencv": _Format(opencv_writing.write_yaml, _OPENCV),
@@ -53,6 +80,8 @@ FORMATS = {
     "nerfstudio": _Format(nerfstudio.write, ("radtan", "fisheye", "brown")),
     "metashape": _Format(metashape.write, ("brown", "fisheye", "metashape", "metashape_fisheye"), skew=True),
     "mrcal": _Format(mrcal.write, ("stereographic", "brown", "opencv8", "opencv12")),
+    "anipose": _Format(anipose.write, _OPENCV[:3]),
+    "gyroflow": _Format(gyroflow.write, ("fisheye", "brown", "opencv8", "opencv12")),
 }
 _BY_SUFFIX = {
     ".json": "torchlens",
@@ -62,6 +91,8 @@ _BY_SUFFIX = {
     ".txt": "colmap",
     ".bin": "colmap",
     ".cameramodel": "mrcal",
+    ".toml": "anipose",
+    **dict.fromkeys(stmap.SUFFIXES, STMAP),
 }
 
 
@@ -73,10 +104,10 @@ def format_for(path: PathLike, format: str | None) -> Any:
         format = "nerfstudio" if path.name.lower() == "transforms.json" else _BY_SUFFIX.get(suffix)
         if format is None:
             raise CalibrationError(
-                f"The name {path.name} implies no format. Add format= with one of: {', '.join(FORMATS)}."
+                f"The name {path.name} implies no format. Add format= with one of: {', '.join([*FORMATS, STMAP])}."
             )
-    if format not in FORMATS:
-        raise unknown("format", format, FORMATS)
+    if format not in (*FORMATS, STMAP):
+        raise unknown("format", format, (*FORMATS, STMAP))
     return {("opencv", ".xml"): "opencv_xml", ("colmap", ".bin"): "colmap_binary"}.get((format, suffix), format)
 
 
@@ -125,6 +156,24 @@ def stored_time_offsets(path: PathLike) -> dict[str, float]:
     return {}
 
 
+def unconverted_parts(path: PathLike, with_poses: bool = False) -> list[str]:
+    """Return what a file holds that a conversion of its cameras leaves out. ``with_poses`` counts extrinsics too."""
+    if not Path(path).is_file():
+        return []
+    parsed = parse_file(path)
+    with error_prefix(path):
+        parts = native.unconverted_parts(parsed.document) if parsed.read is native.read else []
+        try:
+            poses = (parsed.extrinsics(parsed.document) or {}) if with_poses else {}
+        except CalibrationError:  # The lens can be converted even if the poses are damaged.
+            return [*parts, "poses that cannot be read"]
+    if len(poses) > 1 or (
+        parsed.read in (ros.read, ost.read) and any(each.translation.any() for each in poses.values())
+    ):
+        parts.append("the pose between the cameras")
+    return parts
+
+
 def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:
     """Build a camera, and check that the user's hints do not contradict the file."""
     doubts: list[str] = []
@@ -161,9 +210,13 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
     """Write a camera without loss, or raise an error. For a model that the format lacks, see :func:`convert_camera`.
 
     ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``,
-    ``metashape`` or ``mrcal``. By default it follows the file's name.
+    ``metashape``, ``mrcal``, ``anipose``, ``gyroflow``, or ``stmap`` for :func:`save_stmap` with its defaults. By
+    default it follows the file's name.
     """
     format = format_for(path, format)
+    if format == STMAP:
+        stmap.save_stmap(camera, path)
+        return Path(path)
     try:
         return write_whole(path, content_of(camera, format))
     except NotRepresentableError as error:
@@ -179,6 +232,8 @@ def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None 
     ``rotate`` lets the new camera look in a slightly different direction, which the result states.
     By default it does so only if that at least halves the worst error.
     """
+    if format == STMAP:
+        return Approximation(camera, "the same model", None)
     if format not in FORMATS:
         raise unknown("format", format, FORMATS)
     try:

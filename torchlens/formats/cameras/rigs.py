@@ -1,33 +1,54 @@
 """Loading, saving and converting rigs."""
 
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 
-from torchlens.analysis.approximation import Approximation
-from torchlens.errors import CalibrationError, counted, listed
+from torchlens.analysis.approximation import Approximation, approximate
+from torchlens.errors import CalibrationError, CalibrationWarning, counted, listed, unknown
 from torchlens.files import PathLike, error_prefix, natural_order, write_whole
-from torchlens.formats.cameras import euroc, kalibr, mrcal, native, opencv_writing, ost, ros
+from torchlens.formats.cameras import (
+    anipose,
+    aria,
+    basalt,
+    euroc,
+    kalibr,
+    kitti,
+    mrcal,
+    native,
+    opencv_writing,
+    orb_slam,
+    ost,
+    ros,
+)
 from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import Parsed, parse_file, recognised
 from torchlens.formats.cameras.registry import built, content_of, convert_camera, format_for
+from torchlens.formats.cameras.units import FORMATS_IN_METRES, could_be_in_metres, in_metres
 from torchlens.formats.hints import Hints
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, World, checked_unit
 
-RigFormat = Literal["torchlens", "opencv", "opencv_xml", "ros", "kalibr"]
+RigFormat = Literal[
+    "torchlens", "opencv", "opencv_xml", "ros", "kalibr", "anipose", "colmap", "colmap_binary", "nerfstudio"
+]
 # Each gives a file's text, or several files' by name.
-_WRITERS: dict[str, Callable[[Rig], str | dict[str, str]]] = {
+_WRITERS: dict[str, Callable[[Rig], str | Mapping[str, str]]] = {
     "torchlens": native.write,
     "opencv": opencv_writing.write_yaml,
     "opencv_xml": opencv_writing.write_xml,
     "ros": ros.write_pair,
     "kalibr": kalibr.write,
+    "anipose": anipose.write,
 }
-RIG_FORMATS = tuple(_WRITERS)
+_SCENE_FORMATS = ("colmap", "colmap_binary", "nerfstudio")
+RIG_FORMATS = (*_WRITERS, *_SCENE_FORMATS)
+FORMATS_WITH_A_WORLD = ("torchlens", "anipose", *_SCENE_FORMATS)
+_IN_METRES = (ros.read, ost.read, kalibr.read, euroc.read, basalt.read, orb_slam.read, kitti.read, aria.read)
 _ONE_CAMERA_A_FILE = (ros.read, ost.read, euroc.read, mrcal.read)
 
 
@@ -55,18 +76,23 @@ def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
 
 
 def load_rig(
-    path: PathLike | Sequence[PathLike], *, image_size: Sequence[int] | None = None, fisheye: bool | None = None
+    path: PathLike | Sequence[PathLike],
+    *,
+    image_size: Sequence[int] | None = None,
+    fisheye: bool | None = None,
+    first: str | None = None,
 ) -> Rig:
     """Read a float64 rig from any file that places several cameras, such as rig.json or Kalibr's camchain.
 
     A pair from ROS, EuRoC or mrcal, or OpenCV's intrinsics and extrinsics, are given as two paths or as their folder.
-    ``image_size`` and ``fisheye`` are ``load_camera``'s.
+    ``image_size`` and ``fisheye`` are ``load_camera``'s. If a file has R and T for cameras with names such as rgb and
+    ir, ``first`` names the camera that they start from. Without it, that is the first in the file, with a warning.
     """
     paths = rig_files(path)
     files = [parse_file(each) for each in paths]
     with error_prefix(" and ".join(map(str, paths))):
         if len(files) == 2 and files[0].read is files[1].read and files[0].read in _ONE_CAMERA_A_FILE:
-            return _pair(files, paths, Hints(image_size, fisheye))
+            return _with_unit(_pair(files, paths, Hints(image_size, fisheye)), files[0])
         parsed = files[0] if len(files) == 1 else _merged(*files)
         cameras = parsed.cameras()
         extrinsics = parsed.extrinsics(parsed.document)
@@ -80,11 +106,47 @@ def load_rig(
             "ROS, EuRoC or mrcal needs both of its files, and OpenCV's needs R and T."
         )
     with error_prefix(paths[0]):
+        if parsed.guesses_the_order:
+            extrinsics = _in_order(extrinsics, first, paths[0])
+        elif first is not None and first != next(iter(extrinsics)):
+            raise CalibrationError(f"It says itself that {next(iter(extrinsics))} is the first camera. Drop first=.")
         rig = Rig(
             {label: built(cameras[label], Hints(image_size, fisheye), paths[0]) for label in extrinsics},
             _joined(extrinsics),
         )
-    return rig if parsed.read is native.read else rig.select(rig.names)
+        if parsed.read is native.read:
+            return _described(rig, parsed.document)
+        if parsed.read is anipose.read:
+            rig.world = "given" if rig.poses.rotation[0].any() or rig.poses.translation[0].any() else None
+            return _described(rig, anipose.metadata(parsed.document))
+    return _with_unit(rig.select(rig.names), parsed)
+
+
+def _in_order(extrinsics: dict[str, Poses], first: str | None, path: Path) -> dict[str, Poses]:
+    labels = list(extrinsics)
+    if first is None:
+        warnings.warn(
+            f"{path}: It does not say which camera is first, so R and T are taken to go from {labels[0]} to "
+            f"{labels[1]}. Add first={labels[0]} to confirm that, or first={labels[1]} if it is the other way round.",
+            CalibrationWarning,
+            stacklevel=3,
+        )
+    elif first not in labels:
+        raise unknown("first camera", first, labels)
+    return dict(zip(labels[::-1] if first == labels[1] else labels, extrinsics.values()))
+
+
+def _described(rig: Rig, description: Mapping[Any, Any]) -> Rig:
+    """Restore what ``Rig.description`` gave."""
+    rig.unit = checked_unit(description.get("unit"))
+    if description.get("world") in get_args(World):
+        rig.world = description["world"]
+    return rig
+
+
+def _with_unit(rig: Rig, parsed: Parsed) -> Rig:
+    rig.unit = "m" if parsed.read in _IN_METRES and could_be_in_metres(rig) else None
+    return rig
 
 
 def _joined(extrinsics: dict[str, Poses]) -> Poses:
@@ -126,18 +188,48 @@ def rig_format_for(path: PathLike, format: str | None) -> Any:
 def _require_rig(rig: Rig, format: str) -> None:
     if not isinstance(rig, Rig):
         raise CalibrationError(f"Expected a Rig, such as result.rig, not {type(rig).__name__}.")
-    if format not in _WRITERS:
-        raise CalibrationError(f"A rig is written as torchlens, opencv, ros or kalibr, not as {format}.")
+    if format not in RIG_FORMATS:
+        raise CalibrationError(
+            f"A rig is written as torchlens, opencv, ros, kalibr, anipose, colmap or nerfstudio, not as {format}."
+        )
     if not rig.poses.matrices.isfinite().all():
         raise CalibrationError("The rig has poses that are not finite, so it cannot be saved.")
+
+
+def _files(rig: Rig, path: Path, format: str) -> Mapping[Path, str | bytes]:
+    if format in _WRITERS:
+        content = _WRITERS[format](rig)
+        return {path: content} if isinstance(content, str) else {path / name: text for name, text in content.items()}
+    from torchlens.formats import scenes  # Scenes are made of these formats' cameras, so they are imported later.
+
+    suffix = path.suffix.lower()
+    if format == "nerfstudio":
+        return {path if suffix == ".json" else path / "transforms.json": scenes.nerfstudio_rig(rig)}
+    if suffix == ".json":
+        return {path: scenes.colmap_rig_config(rig)}
+    if suffix in (".txt", ".bin"):
+        if path.stem not in ("cameras", "rigs"):
+            raise CalibrationError(
+                f"COLMAP keeps a rig in several files. Give a folder with format=colmap, not {path.name}."
+            )
+        path = path.parent
+    files = scenes.colmap_rig(rig, path, ".bin" if format == "colmap_binary" else ".txt")
+    return {path / name: content for name, content in files.items()}
+
+
+@torch.no_grad()
+def rig_outputs(rig: Rig, path: PathLike, format: str) -> list[Path]:
+    """Return the files that :func:`save_rig` would write."""
+    return list(_files(rig, Path(path), format))
 
 
 @torch.no_grad()
 def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
     """Write a rig without loss, or raise an error. For models that the format lacks, see :func:`convert_rig`.
 
-    ``format`` is ``torchlens``, ``opencv``, ``ros`` or ``kalibr``; by default it follows the file's name. For ``ros``,
-    ``path`` is a folder, which gets left.yaml and right.yaml.
+    ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``anipose``, ``colmap`` or ``nerfstudio``. By default
+    it follows the file's name. For ``ros`` and ``colmap``, ``path`` is a folder. For ``ros`` and ``kalibr`` the lengths
+    are converted to metres if the rig's unit is known, and there is a warning if they cannot be metres.
     """
     format = rig_format_for(path, format)
     _require_rig(rig, format)
@@ -149,11 +241,10 @@ def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
                 f"The {format} format cannot represent camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
                 "torchlens convert fits the nearest models that it supports."
             ) from error
-    content = _WRITERS[format](rig)
-    if isinstance(content, str):
-        return write_whole(path, content)
-    for name, text in content.items():
-        write_whole(Path(path, name), text)
+    for file, content in _files(
+        in_metres(rig, format) if format in FORMATS_IN_METRES else rig, Path(path), format
+    ).items():
+        write_whole(file, content)
     return Path(path)
 
 
@@ -168,14 +259,20 @@ class RigApproximation(NamedTuple):
 
 
 def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
-    """Convert each camera with ``convert_camera``. The result is in the coordinates of the new first camera."""
+    """Convert each camera with ``convert_camera``. A world frame stays, and other coordinates turn too."""
     _require_rig(rig, format)
     cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}
+    if format == "nerfstudio" and len({each.camera.projection.kind for each in cameras.values()}) > 1:
+        # All cameras of its scene have one model, and only the fisheye can stand in for every lens.
+        others = (name for name, each in cameras.items() if each.camera.projection.kind == "perspective")
+        cameras |= {name: approximate(rig[name], "fisheye", rotate=bool(rotate)) for name in others}
     if all(each.difference is None for each in cameras.values()):
         return RigApproximation(rig, cameras)
     still = torch.zeros_like(rig.poses.rotation)
     turns = [
         none if c.difference is None else c.difference.rotation.to(none) for c, none in zip(cameras.values(), still)
     ]
-    turned = Rig({name: each.camera for name, each in cameras.items()}, Poses(torch.stack(turns), still) @ rig.poses)
-    return RigApproximation(turned.select(rig.names), cameras)
+    turned = rig._like(
+        {name: each.camera for name, each in cameras.items()}, Poses(torch.stack(turns), still) @ rig.poses
+    )
+    return RigApproximation(turned.select(rig.names, keep_world=True), cameras)

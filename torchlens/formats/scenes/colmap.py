@@ -23,7 +23,7 @@ from torchlens.geometry.stacking import stack
 from torchlens.geometry.transforms import RigidTransform
 
 PARTS = ("cameras", "images", "points3D", "rigs", "frames")
-_CODECS: dict[str, Any] = {".bin": colmap_binary, ".txt": colmap_text}
+CODECS: dict[str, Any] = {".bin": colmap_binary, ".txt": colmap_text}
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,11 @@ def _places(noun: str, ids: Any, wanted: np.ndarray) -> np.ndarray:
 
 def suffix_in(folder: Path) -> str | None:
     """Return the suffix of the model in a folder. As in COLMAP, a binary one comes first."""
-    return next((each for each in _CODECS if any((folder / f"{part}{each}").is_file() for part in PARTS[:2])), None)
+    return next((each for each in CODECS if any((folder / f"{part}{each}").is_file() for part in PARTS[:2])), None)
 
 
 def read(folder: Path, suffix: str) -> Scene:
-    codec = _CODECS[suffix]
+    codec = CODECS[suffix]
 
     def part(name: str, parse: Any) -> Any:
         path = folder / f"{name}{suffix}"
@@ -182,7 +182,7 @@ def files_of(scene: Scene, suffix: str) -> dict[str, bytes | str]:
     if is_moved.any() or not is_kept.all() or cameras != model.cameras or not has_same_cameras:
         table["error"] = np.nan_to_num(array(scene.point_errors()), nan=-1)
 
-    codec = _CODECS[suffix]
+    codec = CODECS[suffix]
     files = {
         "cameras": cameras_file.binary_of(cameras) if suffix == ".bin" else cameras_file.text_of(cameras),
         "images": codec.write_images(images),
