@@ -16,7 +16,7 @@ from torchlens.progress import working
 
 def run(paths: list[Path], config: DictConfig) -> None:
     path, *given = paths
-    fitted = settings.rig(path, config) or settings.camera(path, config)
+    fitted = settings.rig_for_images(path, config) or settings.camera(path, config)
     if isinstance(fitted, Rig):
         sources = rig.rig_sources(given, config)
         views = sources.views

@@ -1,5 +1,6 @@
 """``torchlens convert``."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,12 @@ from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.calibration import as_model
 from torchlens.cli import settings
 from torchlens.cli.reading import printing_warnings
-from torchlens.errors import CalibrationError, listed
+from torchlens.errors import CalibrationError, CalibrationWarning, listed
 from torchlens.files import protect_inputs
 from torchlens.formats.cameras import (
     FORMATS_IN_METRES,
     FORMATS_WITH_A_WORLD,
+    NOT_USED,
     RIG_FORMATS,
     STMAP,
     convert_camera,
@@ -59,23 +61,31 @@ def _print_outcome(converted: dict[str, Approximation], left_out: list[str]) -> 
         print(f"Left out: {listed(left_out)}.")
 
 
+def _rotate(config: DictConfig) -> bool | None:
+    return None if config.rotate is None else settings.number(config, "rotate", bool)
+
+
 def _in_unit(rig: Rig, format: str, config: DictConfig) -> Rig:
     if config.scale is not None:
         return rig.scaled(config.scale, config.unit or ("m" if format in FORMATS_IN_METRES else None))
     return rig if config.unit is None else rig.in_unit(config.unit)
 
 
-def _convert_rig(rig: Rig, sources: list[Path], output: Path, rotate: bool | None, config: DictConfig) -> None:
+def _unread_keys(caught: list[warnings.WarningMessage]) -> list[str]:
+    return ["the keys that were not used"] if any(NOT_USED in str(each.message) for each in caught) else []
+
+
+def _convert_rig(rig: Rig, sources: list[Path], output: Path, unread: list[str], config: DictConfig) -> None:
     format = rig_format_for(output, config.format)
     if config.get("model") is not None and _is_built_in(settings.model(config)):
         raise CalibrationError("model= fits one camera. Choose it with camera=, or drop model= for the whole rig.")
     if config.camera is not None:
         rig = rig.select(settings.rig_cameras(rig, config), keep_world=True)
-    whole = convert_rig(_in_unit(rig, format, config), format, rotate=rotate)
+    whole = convert_rig(_in_unit(rig, format, config), format, rotate=_rotate(config))
     _protect(rig_outputs(whole.rig, output, format), rig_files(sources), config)
     with printing_warnings() as doubts:
         save_rig(whole.rig, output, format)
-    left_out = unconverted_parts(sources[0])
+    left_out = unread + unconverted_parts(sources[0])
     if doubts:
         left_out.append("the unit of length")
     if rig.world and (format not in FORMATS_WITH_A_WORLD or (output.suffix.lower() == ".json" and format == "colmap")):
@@ -86,7 +96,7 @@ def _convert_rig(rig: Rig, sources: list[Path], output: Path, rotate: bool | Non
 
 def _write_stmap(camera: Camera, output: Path, config: DictConfig) -> None:
     name = output.stem.lower()
-    direction = config.direction or ("distort" if "distort" in name and "undistort" not in name else "undistort")
+    direction: Any = config.direction or ("distort" if "distort" in name and "undistort" not in name else "undistort")
     values = save_stmap(camera, output, direction, config.output).values()
     print("The undistorted camera has fx {fx:.6g}, fy {fy:.6g}, cx {cx:.6g} and cy {cy:.6g}.".format(**values))
     print(f"Wrote {output} (an ST map to {direction})")
@@ -95,10 +105,11 @@ def _write_stmap(camera: Camera, output: Path, config: DictConfig) -> None:
 def run(paths: list[Path], config: DictConfig) -> None:
     *sources, output = paths
     _protect([output], sources, config)
-    rotate = None if config.rotate is None else settings.number(config, "rotate", bool)
-    format = rig_format_for(output, config.format)
-    if format in RIG_FORMATS and (rig := settings.rig(sources, config)) is not None:
-        return _convert_rig(rig, sources, output, rotate, config)
+    rotate = _rotate(config)
+    with warnings.catch_warnings(record=True, action="always", category=CalibrationWarning) as caught:
+        rig = settings.rig(sources, config) if rig_format_for(output, config.format) in RIG_FORMATS else None
+    if rig is not None:
+        return _convert_rig(rig, sources, output, _unread_keys(caught), config)
     if len(sources) > 1:
         raise CalibrationError(
             f"Two input files are converted as a pair, to one of {listed(RIG_FORMATS, 12)}. They need poses between "
@@ -108,7 +119,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
         raise CalibrationError("scale= and unit= are for the lengths of a rig, and one camera has none.")
 
     format = format_for(output, config.format)
-    camera = settings.camera(sources[0], config)
+    with warnings.catch_warnings(record=True, action="always", category=CalibrationWarning) as caught:
+        camera = settings.camera(sources[0], config)
     if format == STMAP:
         return _write_stmap(camera, output, config)
     model = settings.model(config)
@@ -117,7 +129,9 @@ def run(paths: list[Path], config: DictConfig) -> None:
     else:
         converted = convert_camera(camera, format, rotate=rotate)
     save_camera(converted.camera, output, format)
-    _print_outcome({"": converted}, unconverted_parts(sources[0], with_poses=config.camera is None))
+    _print_outcome(
+        {"": converted}, _unread_keys(caught) + unconverted_parts(sources[0], with_poses=config.camera is None)
+    )
     if converted.difference is not None and converted.difference.degrees > 1e-9:
         print("Apply that rotation to poses from the old camera, or convert with rotate=false.")
     print(f"Wrote {output} ({format})")

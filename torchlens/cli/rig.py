@@ -13,7 +13,7 @@ from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
 from torchlens.detection import find_layout, is_table, with_intrinsics
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras import NoRig
+from torchlens.formats.cameras import NoRig, is_mainly_one_camera
 from torchlens.formats.detections import load_observations, load_rig_observations
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
@@ -88,6 +88,8 @@ def _initial_from(path: Path, cameras: list[str]) -> Any:
         rig = load_rig(path)
     except NoRig:
         return load_camera(path)
+    if is_mainly_one_camera(path):
+        return rig[0]
     if len(rig) == len(cameras) and set(rig.names).isdisjoint(cameras):
         return dict(zip(cameras, rig))
     return rig.select(cameras) if set(cameras) <= set(rig.names) else rig

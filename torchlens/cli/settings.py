@@ -16,7 +16,7 @@ from torchlens.cli.reading import load_camera, load_rig
 from torchlens.data.handheld import Handheld
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError, unknown
-from torchlens.formats.cameras import NoRig
+from torchlens.formats.cameras import NoRig, is_mainly_one_camera
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 from torchlens.models.catalog import Model
@@ -157,6 +157,12 @@ def rig(path: Path | list[Path], config: DictConfig) -> Rig | None:
         )
     except NoRig:
         return None
+
+
+def rig_for_images(path: Path, config: DictConfig) -> Rig | None:
+    """The same, but images are those of one camera if the file is mainly that camera's, unless ``camera`` lists two."""
+    found = rig(path, config)
+    return None if found is not None and config.camera is None and is_mainly_one_camera(path) else found
 
 
 def rig_cameras(whole: Rig, config: DictConfig) -> list[str]:

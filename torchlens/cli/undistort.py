@@ -15,7 +15,7 @@ from torchlens.nn.warps import Undistort
 
 @torch.no_grad()
 def run(paths: list[Path], config: DictConfig) -> None:
-    if (rig := settings.rig(paths[0], config)) is not None:
+    if (rig := settings.rig_for_images(paths[0], config)) is not None:
         return rectify.run(rig, paths, config)
     camera = settings.camera(paths[0], config)
     files = find_files(paths[1:])

@@ -137,6 +137,9 @@ def opencv_dictionary(name: str, markers: int = 0) -> Any:
     if wanted not in names:
         raise unknown("dictionary", name, names)
     dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, names[wanted]))
+    if wanted.startswith("DICT_APRILTAG"):
+        # OpenCV 4 corrects no bit of these, and so misses small tags. The name ends in the codes' Hamming distance.
+        dictionary.maxCorrectionBits = (int(wanted.rpartition("H")[2]) - 1) // 2
     if len(dictionary.bytesList) < markers:
         raise CalibrationError(
             f"{wanted} has too few markers: {len(dictionary.bytesList)}, where {markers} are needed."

@@ -14,7 +14,7 @@ import torch
 
 import torchlens as tl
 from tests.cameras import brown_camera, random_camera
-from tests.formats.cameras.samples import OST
+from tests.formats.cameras.samples import OST, SAMPLES
 from torchlens.cli.main import main
 
 pytestmark = [pytest.mark.filterwarnings("error::torchlens.CalibrationWarning"), pytest.mark.usefixtures("in_tmp_path")]
@@ -149,6 +149,12 @@ def test_exact_is_said_only_if_nothing_is_left_out(capsys):
         assert ("Exact." not in printed, "Left out: the world frame" in printed) == (left_out, left_out)
 
 
+def test_nor_is_it_said_if_a_key_was_not_understood(capsys):
+    Path("odd.json").write_text(json.dumps(SAMPLES["opencv"].document | {"zoom": 1.5}))
+    assert main(["convert", "odd.json", "camera.yml"]) == 0
+    assert "Left out: the keys that were not used" in capsys.readouterr().out
+
+
 def test_an_ost_file_that_was_never_rectified():
     Path("ost.txt").write_text(
         OST.format("camera") + "rectification\n1 0 0\n0 1 0\n0 0 1\nprojection\n" + "0 0 0 0\n" * 3
@@ -189,6 +195,8 @@ def test_a_baseline_is_never_dropped_or_misread_in_silence(data, capsys):
     folder = data / "faults/cameras"
     assert main(["convert", str(folder / "orb_slam2_bf.yaml"), "camera.cameramodel"]) == 0
     assert "Left out: the pose between the cameras" in capsys.readouterr().out
+    cv2.imwrite("photo.png", np.zeros((370, 1200), np.uint8))
+    assert main(["undistort", str(folder / "orb_slam2_bf.yaml"), "photo.png", "out=straight"]) == 0
     Path("rgbd.yaml").write_text((folder / "orb_slam2_bf.yaml").read_text() + "DepthMapFactor: 5000.0\n")
     with pytest.raises(tl.CalibrationError, match="1 camera"):
         tl.load_rig("rgbd.yaml")

@@ -21,6 +21,7 @@ from torchlens.formats.cameras.rigs import (
     RIG_FORMATS,
     NoRig,
     convert_rig,
+    is_mainly_one_camera,
     load_rig,
     rig_files,
     rig_format_for,
@@ -29,11 +30,13 @@ from torchlens.formats.cameras.rigs import (
 )
 from torchlens.formats.cameras.stmap import save_stmap
 from torchlens.formats.cameras.units import FORMATS_IN_METRES
+from torchlens.formats.cameras.unknown_keys import NOT_USED
 
 __all__ = [
     "FORMATS",
     "FORMATS_IN_METRES",
     "FORMATS_WITH_A_WORLD",
+    "NOT_USED",
     "ORTHONORMAL_TOLERANCE",
     "RIG_FORMATS",
     "STMAP",
@@ -46,6 +49,7 @@ __all__ = [
     "convert_camera",
     "convert_rig",
     "format_for",
+    "is_mainly_one_camera",
     "load_camera",
     "load_rig",
     "nerfstudio",

@@ -50,6 +50,10 @@ def _rectified_baseline(document: dict[Any, Any]) -> float:
     return 0.0
 
 
+def is_one_camera_with_bf(document: dict[Any, Any]) -> bool:
+    return "Stereo.b" not in document and "LEFT.K" not in document and bool(_rectified_baseline(document))
+
+
 def read(document: dict[Any, Any]) -> Cameras:
     if "LEFT.K" in document:
         raw = _before_rectifying(document)

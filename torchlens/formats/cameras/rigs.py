@@ -276,3 +276,11 @@ def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> R
         {name: each.camera for name, each in cameras.items()}, Poses(torch.stack(turns), still) @ rig.poses
     )
     return RigApproximation(turned.select(rig.names, keep_world=True), cameras)
+
+
+def is_mainly_one_camera(path: PathLike) -> bool:
+    """Return whether a file describes one rectified camera, and only adds the baseline to a second one like it."""
+    if not Path(path).is_file() or (parsed := parse_file(path)).read is not orb_slam.read:
+        return False
+    with error_prefix(path):
+        return orb_slam.is_one_camera_with_bf(parsed.document)

@@ -31,7 +31,7 @@ def nerfstudio_rig(rig: Rig) -> str:
 
 def colmap_rig_config(rig: Rig) -> str:
     """Return the file for ``colmap rig_configurator``, which puts the rig on a project's own images."""
-    cameras = []
+    cameras: list[dict[str, Any]] = []
     for name, camera, pose in zip(rig.names, rig, _quaternion_poses(rig.select(rig.names).poses)):
         record = CameraRecord.of(camera)
         entry: dict[str, Any] = {
