@@ -25,3 +25,11 @@ def test_links(page):
 def test_every_model_is_in_the_table():
     text = (ROOT / "docs/models.md").read_text()
     assert [name for name in tl.models.NAMES if f"`{name}`" not in text] == []
+
+
+def test_the_messages_under_troubleshooting_are_the_sources():
+    text = (ROOT / "docs/troubleshooting.md").read_text().partition("## There is no message")[0]
+    messages = set(re.findall(r"^\| (.+?) \|", text, re.MULTILINE)) - {"Message"}
+    source = "".join(path.read_text() for path in ROOT.glob("torchlens/**/*.py"))
+    assert len(messages) > 10
+    assert [message for message in messages if message not in source] == []

@@ -37,6 +37,8 @@ def check(
         views: New photographs, a video or ``Observations``. For a rig, a dict of them by camera name.
         target: As for ``calibrate_photos``. For a rig, its spacing must be in the unit of the stored calibration.
         match: As for ``calibrate_rig``, and so are ``progress`` and ``workers``.
+        progress: Whether to show a progress bar. By default it shows in a terminal.
+        workers: The number of threads that read and search the photographs.
 
     Returns:
         A ``Check``, which is true if the calibration is still good. Its ``summary()`` has the figures.

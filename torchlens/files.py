@@ -125,7 +125,7 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[o
 
 
 def plain_cell(cell: str) -> str:
-    """A text cell without the apostrophe that :func:`write_table` puts before a formula."""
+    """A text cell without the apostrophe that ``write_table`` puts before a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 

@@ -47,6 +47,17 @@ def approximate(
 
     With ``rotate``, the new camera may also look in a slightly different direction. That often fits
     much better, but every pose must then be rotated by ``difference.rotation``.
+
+    Args:
+        camera: The camera to imitate.
+        model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``.
+        rotate: Let the new camera look in a slightly different direction.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+
+    Returns:
+        The new camera, and its difference from the old one in pixels.
     """
     camera = directions.precise(camera)
     model = as_model(model)

@@ -42,6 +42,13 @@ def decompose(
     the least distortion: they take up the four terms that the basis omits.
 
     The projection is the camera's own if it has no coefficients, and otherwise stereographic.
+
+    Args:
+        camera: Any single camera.
+        basis: ``"odd"`` or ``"complete"``.
+        terms: The names of the orthogonal terms to fit.
+        projection: The projection of the new camera.
+        printed: Use the paper's rounded polynomials instead of derived ones.
     """
     own: Any = "stereographic" if camera.projection.names else camera.projection.kind
     model = Model(f"orthogonal_{basis}", projection or own, terms=list(terms), printed=printed)

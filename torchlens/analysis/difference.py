@@ -76,6 +76,15 @@ def diff(first: Camera, second: Camera, *, align: bool = True, radius: float = 1
 
     With ``align``, the rotation that best matches them is taken out first, since poses absorb it.
     It is fitted within ``radius``, a share of the half diagonal: lower it if the corners are guesses.
+
+    Args:
+        first: A single camera.
+        second: Another one of the same image size.
+        align: Remove the rotation that best matches the two.
+        radius: The part of the image that this rotation is fitted in, as a share of the half diagonal.
+
+    Returns:
+        The differences in pixels, with their mean and their worst value.
     """
     if first.image_size != second.image_size:
         raise CalibrationError(

@@ -73,10 +73,26 @@ def fit_in_stages(
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
 ) -> StagedFit:
-    """Fit both orthogonal bases, a group of terms at a time. The other arguments are those of ``calibrate``.
+    """Fit both orthogonal bases, a group of terms at a time.
 
     Within a group, the last insignificant term is dropped until all are significant. What remains is
     kept if it lowers the error on held-out views. ``tl.report.plot_stages`` draws the residuals.
+
+    Args:
+        observations: As in ``calibrate``.
+        stages: The groups of terms, in the order in which they are added.
+        projection: The projection that the bases are added to.
+        robust: As in ``calibrate``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
     """
     start = SharedStart.create(observations, CalibrationOptions.from_arguments(locals()))
     stages = [list(group) for group in stages]

@@ -168,12 +168,40 @@ def study(
     Each trial has fresh poses and noise, which depend only on ``seed`` and its own setting, and all
     ``models`` see the same data. With ``out``, finished blocks are saved there and reused by the same
     call after an interruption, and study.csv and summary.csv are written. The other arguments are those of
-    ``calibrate``; a named model takes only those of :func:`calibrate_trials`.
+    ``calibrate``; a named model takes only those of ``calibrate_trials``.
 
     A model may be ``"auto"``, which is not batched and so much slower. The views of a trial take the
     ``focus_distances`` in turn: by default 10 and 20 focal lengths if a focus model is fitted, and else none.
     ``handheld`` is that of ``VirtualCamera``, and gives each trial a board of its own. By default
     ``uncertainty`` is ``"auto"`` with it, and otherwise ``"noise"``, since the errors then are independent.
+
+    Args:
+        cameras: The true camera, or several by name.
+        models: The model to fit, or several.
+        noise: The standard deviation of each pixel coordinate, in pixels, or several.
+        views: The number of views in each trial, or several.
+        tilt: The largest tilt of the target in degrees, or several.
+        trials: The number of calibrations for each combination.
+        target: The target, which is a chessboard by default.
+        seed: The seed of everything that is drawn at random.
+        out: A folder for the results.
+        progress: Whether to show a progress bar. By default it shows in a terminal.
+        focus_distances: For a ``focus`` camera, the settings that the views take in turn.
+        handheld: Add the errors of a real capture, as in ``VirtualCamera``.
+        robust: As in ``calibrate``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+
+    Returns:
+        The errors of every trial, which ``tl.report.plot_study`` draws.
     """
     from tqdm import tqdm
 

@@ -56,6 +56,16 @@ def calibrate_trials(
     The other arguments are those of ``calibrate``. A trial that diverges is
     marked in ``converged`` and affects no other. Folds are not checked. ``uncertainty="auto"`` adds a jackknife
     for each trial, which is not batched.
+
+    Args:
+        observations: The views of all trials, one trial after another.
+        trials: The number of groups.
+        model: As in ``calibrate``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
     """
     if trials < 1 or len(observations) % trials:
         raise CalibrationError(f"{len(observations)} views cannot be split into {trials} equal trials.")

@@ -102,17 +102,36 @@ def calibrate_photos(
     uncertainty: Uncertainty = "auto",
     rolling_shutter: bool | None = None,
 ) -> Calibration:
-    """Calibrate a camera from its photographs of a target. The other arguments are those of ``calibrate``.
+    """Calibrate a camera from its photographs of a target.
 
     Args:
         photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
         target: One of ``tl.targets``. By default its kind, its counts and its dictionary are worked out from the
             photographs, and its spacing is 1.
+        model: As in ``calibrate``.
         several_boards: Make a view of every copy of the target in a photograph. By default only one is used.
         second_look: Use guided sub-pixel refinement: predict every point through a bootstrap calibration, add those
             that the image confirms, and measure them all again. False keeps the points as they were first detected.
         progress: Show progress bars. By default they are shown only on a terminal.
         workers: The number of threads that read and search the photographs.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        robust: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
+
+    Returns:
+        The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
+
+    Raises:
+        CalibrationError: If the target is found in too few images, or if no camera fits them.
     """
     options = options_by_camera([SINGLE], locals())
     detection = DetectionOptions(target, second_look, progress, workers, several_boards)
@@ -154,11 +173,34 @@ def calibrate_rig(
         views: For each camera's name, its ``Observations``, its photographs or its video. The first camera defines the
             rig's coordinates. A frame, which is one position of the target, may be seen by any of the cameras.
             It may also be one folder, video or pattern that holds all cameras, in any layout that the command takes.
-        split: The columns and rows of cameras in each image of that folder or video, as in ``"2x1"``.
-        intrinsics: Further photographs or videos that each show one camera alone, by name or as one folder.
+        model: As in ``calibrate``.
         match: How views are grouped into frames: by ``"name"``, by the last ``"number"`` in the name, by ``"order"``,
             or as ``{camera: {view: frame}}``. By default it is by name, unless numbers pair more views.
+        split: The columns and rows of cameras in each image of that folder or video, as in ``"2x1"``.
+        intrinsics: Further photographs or videos that each show one camera alone, by name or as one folder.
+        target: The target in the photographs, as in ``calibrate_photos``.
         unit: The unit of the target's size, such as ``"m"`` or ``"mm"``, which the rig then records.
+        second_look: Whether to use guided sub-pixel refinement, as in ``calibrate_photos``.
+        progress: Whether to show a progress bar. By default it shows in a terminal.
+        workers: The number of threads that read and search the photographs.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        robust: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
+
+    Returns:
+        The result, whose ``rig`` projects and triangulates.
+
+    Raises:
+        CalibrationError: If the views do not link all cameras, or do not determine one of them.
     """
     checked_unit(unit)
     layout = ""

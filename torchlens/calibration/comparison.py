@@ -181,10 +181,29 @@ def compare(
     uncertainty: Uncertainty = "auto",
     rolling_shutter: bool | None = None,
 ) -> Comparison:
-    """Fit each model from one shared initial guess, and score it. The other arguments are those of ``calibrate``.
+    """Fit each model from one shared initial guess, and score it.
 
     The held-out error comes from the same cross-validation that ``model="auto"`` uses. With ``robust``, outliers are
     found once and are left out for every model. Models that share a name are numbered, as in ``Lens #2``.
+
+    Args:
+        observations: As in ``calibrate``.
+        models: The models to fit.
+        robust: As in ``calibrate``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
+
+    Returns:
+        Each model's result and errors, which ``table()`` prints and ``ranking()`` orders.
     """
     from tqdm import tqdm
 

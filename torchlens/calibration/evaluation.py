@@ -38,6 +38,14 @@ def evaluate(
     No point is rejected, and a fitted board deformation, entrance pupil and timing are applied. A view that cannot
     determine a pose is left out with a warning. A rig takes observations by camera name, groups them into frames by
     ``match`` as ``calibrate_rig`` does, and refits one pose for each frame.
+
+    Args:
+        result: A calibration, a camera or a rig.
+        observations: The views to test on, which for a rig are by camera name.
+        match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
+
+    Returns:
+        The errors in pixels, ``(N,)``.
     """
     if isinstance(result, Calibration | Camera):
         views = _usable({SINGLE: result}, common_width({SINGLE: observations}))  # type: ignore[dict-item]

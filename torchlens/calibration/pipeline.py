@@ -2,7 +2,7 @@
 
     detect --> initialise --> select the model --> bundle-adjust --> diagnose
 
-``calibrate``, ``calibrate_photos`` and ``calibrate_rig`` call :func:`run`. The command, Lightning and
+``calibrate``, ``calibrate_photos`` and ``calibrate_rig`` call ``run``. The command, Lightning and
 ``nn.Calibrate`` need to act between the steps, so they call the same functions one by one: the command and Lightning
 give ``bundle_adjust`` a callback that logs each iteration, and the layer differentiates the final fit.
 """

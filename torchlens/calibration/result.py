@@ -146,6 +146,9 @@ class Calibration:
         The part that a rotation of the camera absorbs is left out, since any later pose would absorb it too. That
         rotation is the one that best aligns the observed points. Under ``auto`` the result covers every alternative
         model; for a named model it comes from ``covariance`` alone. By default the pixels are a 64 x 48 grid.
+
+        Args:
+            pixels: ``(..., 2)``, or None for a grid over the image.
         """
         pixels = self.camera.pixel_grid(64, 48) if pixels is None else pixels
         has_priors = bool(self.candidates)  # Results that were pickled before there were priors have no candidates.
@@ -164,7 +167,7 @@ class Calibration:
         return pixels[shuffle_keys(*pixels.T).topk(min(max_count, len(pixels))).indices]
 
     def accuracy(self) -> Accuracy:
-        """Return :meth:`uncertainty` in a few numbers, such as its ``median`` and its ``worst`` value."""
+        """Return ``uncertainty`` in a few numbers, such as its ``median`` and its ``worst`` value."""
         # Its few hundred pixels take hundreds of small operations, which are quicker on the host than on a device.
         camera, anchors = _on_host(self.camera), self._anchors().cpu()
         alternatives = [Rival(each.model, _on_host(each.camera), each.covariance.cpu()) for each in self.rivals]
@@ -224,11 +227,18 @@ class Calibration:
         """Return the best central camera for scenes at that distance, in the target's unit.
 
         ``camera`` is for infinity.
+
+        Args:
+            distance: The distance of the scene, in the target's unit.
         """
         return camera_at(self.camera, self.pupil, distance, self._anchors())
 
     def next_views(self, count: int = 5) -> list[NextView]:
-        """Return the ``count`` poses of the target that would lower the uncertainty most."""
+        """Return the ``count`` poses of the target that would lower the uncertainty most.
+
+        Args:
+            count: The number of views.
+        """
         # The richest model has the most left to learn, and what it learns also tells the others apart.
         models = [Rival(self.model, self.camera, self._camera_covariance()), *self.rivals]
         richest = max(models, key=lambda each: len(each.camera.names))
@@ -270,6 +280,9 @@ class Calibration:
         """Return a short table for a person to read.
 
         With a known ``truth``, its values stand beside the fitted ones.
+
+        Args:
+            truth: The true camera, if it is known.
         """
         return summary.camera_summary(self, truth)
 

@@ -53,7 +53,7 @@ class ModelSetup:
         initial: The user's initial values, by name.
         deformation: The board deformation model, if it is fitted.
         point_offsets: Whether each point of the target gets an offset too. Their prior comes from a finished fit, so
-            :meth:`problem` has them only once there is an ``offset_stage``.
+            ``problem`` has them only once there is an ``offset_stage``.
         view_bend: The stage that gives each view a bend of its own, if there is one.
         prior_noise: The effective noise in pixels that the physical priors are weighted by. None is no priors.
         shutter: The direction of the readout, if a rolling shutter is fitted.

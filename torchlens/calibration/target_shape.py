@@ -83,7 +83,7 @@ class TargetShape:
         return [smooth] if self.nodes is None else [PointOffsets(self.nodes), smooth]
 
     def values(self) -> dict[str, float]:
-        """Return the coefficients and offsets by the parameter names of :meth:`stages`."""
+        """Return the coefficients and offsets by the parameter names of ``stages``."""
         values = dict(zip(self.names, self.coefficients.tolist()))
         if self.offsets is not None:
             values |= zip(self.stages()[0].names, self.offsets.flatten().tolist())

@@ -190,7 +190,11 @@ class Observations:
         return subset
 
     def to(self, device: torch.device | str) -> "Observations":
-        """The same observations on a device. Calibration runs where they are."""
+        """The same observations on a device. Calibration runs where they are.
+
+        Args:
+            device: The device, or its name.
+        """
         return self._mapped(lambda tensor: _on(tensor, device))
 
     def detach(self) -> "Observations":

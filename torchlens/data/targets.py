@@ -45,6 +45,7 @@ class Target:
         return False
 
     def artwork(self) -> Artwork:
+        """Return the shapes that are printed on the target."""
         raise CalibrationError("A plain grid has no pattern. Use another of tl.targets, such as Chessboard.")
 
 
@@ -200,6 +201,11 @@ class Charuco(MarkerTarget):
         return self.marker or 0.75 * self.spacing
 
     def opencv_board(self, legacy: bool) -> Any:
+        """Return this target as a ``cv2.aruco.CharucoBoard``.
+
+        Args:
+            legacy: Use the layout of OpenCV before 4.6.
+        """
         import cv2
 
         numbers = np.arange(self.cols * self.rows // 2, dtype=np.int32) + (self.first_marker or 0)

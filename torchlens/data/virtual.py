@@ -53,9 +53,11 @@ class VirtualCamera:
         camera: The true camera.
         target: A target, or any points ``(N, 3)``. By default a 9 x 6 chessboard.
         poses: Given poses. By default ``views`` of them are sampled, spread over the image.
+        views: The number of poses to sample.
         tilt: The largest tilt of a sampled pose, in degrees. With 0, all face the camera squarely.
         fill: The target's diagonal as a share of the field of view's, roughly.
         partial: Let sampled views leave up to half of their points outside the image.
+        seed: The seed of everything that is drawn at random.
         pupil: (e1, e2), or just e1: for a ray at the angle t, the centre of projection is e1 t^2 + e2 t^4 ahead, in
             the target's unit. A calibration's ``pupil`` is accepted too.
         target_shape: The board's deformation: a function of the nominal points ``(..., 3)``, such as a calibration's
@@ -185,7 +187,11 @@ class VirtualCamera:
 
     @follows_its_inputs
     def observe(self, noise: float = 0.0) -> Observations:
-        """The points in view, with fresh Gaussian noise of ``noise`` pixels on each coordinate."""
+        """Return the points that are in view, with fresh noise.
+
+        Args:
+            noise: The standard deviation of each coordinate, in pixels.
+        """
         points = self._deformed_points(self.target_shape)
         cameras = None
         if self._board is not None and self._view_cameras is not None:
@@ -255,7 +261,12 @@ class VirtualCamera:
 
         Args:
             clutter: The share of the shapes on the walls that are curved. With 1, the scene has no straight edge.
-                The other arguments are those of :meth:`render`.
+            noise: The standard deviation of the noise, in grey levels.
+            blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
+            samples: Rays per pixel.
+            gamma: Levels are the light to the power of 1 / gamma.
+            vignetting: The share of the light that the image's corners lose.
+            jpeg: A quality from 1 to 100, to compress the images with.
         """
         if not 0 <= clutter <= 1:
             raise CalibrationError(f"clutter is a share from 0 to 1, not {clutter}.")

@@ -31,17 +31,22 @@ _CANDIDATES = 120
 class VirtualRig:
     """Known poses of a target before a known rig. Everything repeats exactly from ``seed``.
 
+    ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
+
     Args:
         rig: The true rig.
         target: A target, or any points ``(N, 3)``. By default a 9 x 6 chessboard.
         poses: From the target to the rig's coordinates. By default ``views`` frames are sampled: the cameras take
             turns, and two times in three the target is held where another camera sees it too.
+        views: The number of poses to sample.
+        tilt: The largest tilt of a sampled pose, in degrees.
+        fill: The target's diagonal as a share of the field of view's, roughly.
         partial: A camera sees the target if half of its points are in view. Otherwise it takes all of them.
         flips: The share of the views that are numbered from the target's other end, as by a chessboard detector.
-        pupil: ``VirtualCamera``'s, for every camera or by name. ``tilt``, ``fill`` and ``target_shape`` are its too.
+        seed: The seed of everything that is drawn at random.
+        pupil: ``VirtualCamera``'s, for every camera or by name.
+        target_shape: The board's deformation, as in ``VirtualCamera``.
         handheld: As for ``VirtualCamera``. All cameras see the same board in a frame.
-
-    ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
     """
 
     @follows_its_inputs
@@ -127,7 +132,11 @@ class VirtualRig:
 
     @follows_its_inputs
     def observe(self, noise: float | Mapping[str, float] = 0.0) -> dict[str, Observations]:
-        """Each camera's views, named by their frame, with fresh Gaussian noise in pixels: for all, or by name."""
+        """Return each camera's views, which are named by their frame, with fresh noise.
+
+        Args:
+            noise: The standard deviation of each coordinate in pixels, for all cameras or by name.
+        """
         views = {}
         for (name, virtual), visible, flipped in zip(self.cameras.items(), self.visible, self.flipped):
             seen = virtual.observe(noise[name] if isinstance(noise, Mapping) else noise)
@@ -147,9 +156,13 @@ class VirtualRig:
         time_offsets: Mapping[str, float] | None = None,
         exposure: float = 0.2,
     ) -> dict[str, VirtualVideo]:
-        """Return each camera's video of one motion, as ``VirtualCamera.video`` does. ``readout`` may be by name.
+        """Return each camera's video of one motion, as ``VirtualCamera.video`` does.
 
-        ``time_offsets`` are in frames, by name: a camera's frame n is taken at the time n + offset.
+        Args:
+            frames: The number of frames.
+            readout: The time from the first row to the last in frames, for all cameras or by name.
+            time_offsets: In frames, by name. A camera's frame n is taken at the time n + offset.
+            exposure: The exposure time, in frames.
         """
         time_offsets = time_offsets or {}
         for name in {*time_offsets, *(readout if isinstance(readout, Mapping) else ())} - self.cameras.keys():
@@ -174,7 +187,16 @@ class VirtualRig:
         vignetting: float = 0.0,
         jpeg: int | None = None,
     ) -> dict[str, list[np.ndarray]]:
-        """Each camera's photograph of every frame, with ``VirtualCamera.render``'s options."""
+        """Each camera's photograph of every frame, with ``VirtualCamera.render``'s options.
+
+        Args:
+            noise: The standard deviation of the noise, in grey levels.
+            blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
+            samples: Rays per pixel.
+            gamma: Levels are the light to the power of 1 / gamma.
+            vignetting: The share of the light that the image's corners lose.
+            jpeg: A quality from 1 to 100, to compress the images with.
+        """
         images = {
             name: virtual.render(noise=noise, blur=blur, samples=samples, gamma=gamma, vignetting=vignetting, jpeg=jpeg)
             for name, virtual in self.cameras.items()

@@ -29,7 +29,7 @@ def upright(image: np.ndarray, tag: int) -> np.ndarray:
 
 
 def in_sensor_orientation(image: np.ndarray, tag: int) -> np.ndarray:
-    """Undo :func:`upright`."""
+    """Undo ``upright``."""
     turns, is_flipped = DISPLAY[tag]
     return np.ascontiguousarray(np.rot90(image[:: -1 if is_flipped else 1], -turns))
 

@@ -143,7 +143,7 @@ def _decoded(path: PathLike, content: bytes) -> tuple[np.ndarray, int]:
 
 
 def read_tagged_image(path: PathLike) -> tuple[np.ndarray, int]:
-    """Return the image as :func:`read_image` does, and the EXIF orientation that was ignored."""
+    """Return the image as ``read_image`` does, and the EXIF orientation that was ignored."""
     return _decoded(path, read_bytes(path, limits.IMAGE_FILE_BYTES))
 
 

@@ -41,15 +41,19 @@ def detect(
 ) -> Observations:
     """Find a target in photographs, in parallel. ``calibrate_photos`` goes on to measure its points more exactly.
 
+    Photographs that cannot be read, have another size than most or show no target are skipped, and
+    named in the result's ``remarks``.
+
     Args:
         images: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
+        target: One of ``tl.targets``.
         progress: Show a bar. By default, only on a terminal.
         workers: The number of threads that read and search the photographs.
         partial: Also accept chessboards and grids of dots that are cut off or partly hidden, and images that are a
             pixel or two larger or smaller than the rest.
 
-    Photographs that cannot be read, have another size than most or show no target are skipped, and
-    named in the result's ``remarks``.
+    Returns:
+        A view for each image in which the target was found.
     """
     if not isinstance(target, Target):
         raise CalibrationError(f"Cannot detect {target!r}. Use one of tl.targets.")
@@ -68,6 +72,9 @@ def detect_in_images(
     """Detect the target in each image, and record why each of the others is skipped.
 
     Args:
+        source: The images.
+        target: The target to find.
+        thumbnails: Keep a small copy of each image for the report.
         partial: Accept a part of a board, and images that are a pixel or two off the usual size.
         several_boards: Make a view of every copy of the target in an image.
     """

@@ -150,7 +150,7 @@ class Measurement(NamedTuple):
     visible: Tensor  # the share of its worse half's rows that lie in the image
 
     def symmetric(self, noise: float) -> Tensor:
-        """Return which points have nothing else in their window, given the :meth:`noise` of good points."""
+        """Return which points have nothing else in their window, given the ``noise`` of good points."""
         return self.mismatch < (SUBPIXEL.max_mismatch_ratio * noise / self.contrast.abs()).clamp(
             *SUBPIXEL.mismatch_range
         )
@@ -164,9 +164,10 @@ def is_confirmed(found: Measurement, signs: Tensor, contrast: Tensor, noise: flo
     """Return which measurements are of real points.
 
     Args:
+        found: The measured points.
         signs: The expected polarity of each point.
         contrast: The contrast of each point's neighbours.
-        noise: The :meth:`Measurement.noise` of points that are known to be real.
+        noise: The ``Measurement.noise`` of points that are known to be real.
         pitch: The distance between neighbouring points.
     """
     return (

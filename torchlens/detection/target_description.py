@@ -137,6 +137,9 @@ def refuse(source: ImageSource, target: Target, other: tuple[tuple[int, int], in
     """Say that the target was not found, and what was.
 
     Args:
+        source: The images that were searched.
+        target: The target that was looked for.
+        partial: Whether parts of it were accepted.
         other: The counts of a whole board of the target's kind, and the number of images that show it.
     """
     missing = f"No {short_name(target)} board found in {counted(len(source.sources), 'image')}"

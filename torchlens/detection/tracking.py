@@ -39,6 +39,7 @@ def measure_motion(grey: np.ndarray, neighbours: Mapping[float, np.ndarray], pix
     """Return the velocities and accelerations ``(N, 4)`` of ``pixels``, per frame, or None if they cannot be tracked.
 
     Args:
+        pixels: The points whose motion is measured.
         grey: The 8-bit frame that the pixels are in.
         neighbours: The frames around it, by their time from it in frames.
     """

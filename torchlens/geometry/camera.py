@@ -90,12 +90,20 @@ class Camera(Holder):
         return parts_of(self.matrix_link())
 
     @classmethod
-    def from_model(cls, model: str | Model, image_size: Sequence[int], **values: float | Tensor) -> Camera:
+    def from_model(cls, model: str | Model | Distortion, image_size: Sequence[int], **values: float | Tensor) -> Camera:
         """A camera from values by name: ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
 
         fy defaults to fx, the principal point to the image's centre, and the rest to the model's own. Numbers give
         float64. A value may also be a tensor, or a batch ``(B,)``, which gives its dtype, its device and its graph.
         ``"equirectangular"`` and ``"cylindrical"`` need no values: they then span 360 degrees.
+
+        Args:
+            model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``.
+            image_size: (width, height) in pixels.
+            **values: fx, fy, cx, cy and skew in pixels, and the model's coefficients.
+
+        Raises:
+            CalibrationError: If the model or the name of a value is unknown.
         """
         lens, projection, values = naming.model_parts(model, image_size, values)
         tensors = naming.tensor_values(values)
@@ -109,7 +117,14 @@ class Camera(Holder):
     def from_opencv(
         cls, K: Any, coefficients: Any = None, image_size: Sequence[int] | None = None, fisheye: bool = False
     ) -> Camera:
-        """From OpenCV's camera matrix and 4, 5, 8, 12 or 14 coefficients, or a fisheye's 4, in their dtype."""
+        """Make a camera from OpenCV's numbers, in their dtype.
+
+        Args:
+            K: The camera matrix, ``(3, 3)`` or ``(B, 3, 3)``.
+            coefficients: 4, 5, 8, 12 or 14 distortion coefficients in OpenCV's order, or a batch of them.
+            image_size: (width, height) in pixels.
+            fisheye: Whether they are the four of ``cv2.fisheye``.
+        """
         matrix, distortion, projection = opencv.parts(K, coefficients, fisheye)
         return cls(matrix, checked_size(image_size), distortion, projection)
 
@@ -145,7 +160,12 @@ class Camera(Holder):
 
     @classmethod
     def from_focus_settings(cls, cameras: Sequence[Camera], focus_distances: Sequence[float]) -> Camera:
-        """Build a ``focus`` camera from two calibrations of one lens, made at two focus distances."""
+        """Build a ``focus`` camera from two calibrations of one lens, made at two focus distances.
+
+        Args:
+            cameras: The two calibrations.
+            focus_distances: The distance at which each was focused. One may be ``math.inf``.
+        """
         return cls(*focus_interpolation.combine(cameras, focus_distances))
 
     def to_opencv(self) -> tuple[np.ndarray, np.ndarray]:
@@ -172,12 +192,17 @@ class Camera(Holder):
         return True
 
     def __getitem__(self, index: Any) -> Camera:
-        """The same as :meth:`select`."""
+        """The same as ``select``."""
         if not self.batch_shape:
             raise TypeError("A single camera cannot be indexed. tl.stack([camera]) makes a batch of one.")
         return self.select(index)
 
     def require_single(self, action: str) -> None:
+        """Raise an error if this is a batch.
+
+        Args:
+            action: What needs a single camera, for the message.
+        """
         if self.batch_shape:
             raise CalibrationError(f"{action} takes one camera, not a batch. Pick one with camera.select(index).")
 
@@ -210,7 +235,7 @@ class Camera(Holder):
         return (*INTRINSICS, *self.projection.names, *self.distortion.names)
 
     def vector(self) -> Tensor:
-        """All values in the order of :attr:`names`, with their graph."""
+        """All values in the order of ``names``, with their graph."""
         parts = (
             self._focal(),
             self.centre,
@@ -222,7 +247,11 @@ class Camera(Holder):
         return torch.cat([part.to(self.focal.device).expand(*batch, -1) for part in parts], -1)
 
     def with_vector(self, vector: Tensor | Link) -> Camera:
-        """The same model with the values ``(P,)`` or ``(B, P)``."""
+        """Return the same model with other values.
+
+        Args:
+            vector: ``(P,)`` or ``(B, P)``, in the order of ``names``.
+        """
         split = len(INTRINSICS) + len(self.projection.names)
         return Camera(
             derived(matrix_of, vector),
@@ -237,11 +266,20 @@ class Camera(Holder):
         return dict(zip(self.names, self.vector().tolist()))
 
     def with_values(self, values: Mapping[str, float | Tensor]) -> Camera:
-        """An independent copy with some values replaced by name. A tensor among them keeps its graph."""
+        """An independent copy with some values replaced by name. A tensor among them keeps its graph.
+
+        Args:
+            values: Numbers or tensors, by the names in ``names``.
+        """
         return self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same as :meth:`project`."""
+        """The same as ``project``.
+
+        Args:
+            points: ``(..., 3)`` in camera coordinates: x is right, y down and z ahead. A batch of cameras takes
+                ``(B, ..., 3)``.
+        """
         return self.project(points)
 
     def _prepare(self, points: Any) -> tuple[Tensor, bool, Sequence[Tensor], Tensor, Tensor]:
@@ -264,7 +302,14 @@ class Camera(Holder):
         """Return the pixels ``(..., 2)`` of points ``(..., 3)`` in camera coordinates, and which are valid.
 
         A point is invalid if it is behind a perspective camera, beyond the region where the distortion is one-to-one,
-        or not finite. Its pixel is then (0, 0). A valid pixel may lie outside the image: see :meth:`contains`.
+        or not finite. Its pixel is then (0, 0). A valid pixel may lie outside the image: see ``contains``.
+
+        Args:
+            points: ``(..., 3)`` in camera coordinates: x is right, y down and z ahead. A batch of cameras takes
+                ``(B, ..., 3)``.
+
+        Returns:
+            The pixels ``(..., 2)``, and a boolean mask ``(...)``.
         """
         points, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(points)
         with modes.full_precision(points):
@@ -292,7 +337,14 @@ class Camera(Holder):
             return pointwise(kernel, points, 3, self.batch_shape)
 
     def unproject(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """Unit rays ``(..., 3)`` of pixels ``(..., 2)``, and which have one. Invalid rays are (0, 0, 1)."""
+        """Return the rays of pixels. This is the exact inverse of ``project``.
+
+        Args:
+            pixels: ``(..., 2)`` as (u, v), where (0, 0) is the centre of the top left pixel.
+
+        Returns:
+            Unit rays ``(..., 3)``, and which pixels have one. Invalid rays are (0, 0, 1).
+        """
         pixels, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(pixels)
         with modes.full_precision(pixels):
             undistort = self.distortion.inverse_kernel(k, derivatives)
@@ -310,23 +362,37 @@ class Camera(Holder):
             return pointwise(kernel, pixels, 2, self.batch_shape)
 
     def backproject(self, depth: Tensor, kind: DepthKind = "z") -> tuple[Tensor, Tensor]:
-        """Points ``(..., H, W, 3)`` of depth maps ``(..., H, W)`` or ``(B, 1, H, W)``, and which are valid.
+        """Turn depth maps into points in camera coordinates.
 
-        ``kind`` is ``"z"``, the distance along the axis, or ``"range"``, along the ray. A point is invalid, and zero,
-        where the depth is not positive and finite, where the pixel has no ray, and for z where the ray is not ahead.
+        Args:
+            depth: ``(..., H, W)`` or ``(B, 1, H, W)``, in any unit.
+            kind: ``"z"`` is the distance along the axis, and ``"range"`` that along the ray.
+
+        Returns:
+            The points ``(..., H, W, 3)``, and which are valid. A point is invalid, and zero, where the depth is not
+            positive and finite, where the pixel has no ray, and for z where the ray is not ahead.
         """
         maps = checked_maps(as_tensor(depth, self.focal.dtype, self.focal.device), self.image_size, self.batch_shape)
         pixels = self.pixel_grid().to(modes.working_dtype(maps, self.focal))
         return points_along(*self.unproject(pixels[None] if self.batch_shape else pixels), maps, kind)
 
     def contains(self, pixels: Tensor) -> Tensor:
-        """Whether pixels ``(..., 2)`` lie on the sensor."""
+        """Whether pixels ``(..., 2)`` lie on the sensor.
+
+        Args:
+            pixels: ``(..., 2)`` as (u, v), where (0, 0) is the centre of the top left pixel.
+        """
         (u, v) = pixels.unbind(-1)
         (width, height) = self.image_size
         return (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
 
     def pixel_grid(self, across: int | None = None, down: int | None = None) -> Tensor:
-        """Pixels ``(down, across, 2)`` that span the image evenly; by default every pixel."""
+        """Pixels ``(down, across, 2)`` that span the image evenly; by default every pixel.
+
+        Args:
+            across: The number of columns.
+            down: The number of rows.
+        """
         (width, height) = self.image_size
         like = {"dtype": modes.working_dtype(self.focal), "device": self.focal.device}
         u, v = (
@@ -365,17 +431,33 @@ class Camera(Holder):
         With ``tied=True`` it follows this camera, and gradients reach this camera's parameters. With ``False`` it is an
         independent copy. By default parameters are copied and a graph from outside is kept, and a backward pass that
         ends in such a copy warns. What is frozen stays frozen.
+
+        Args:
+            image_size: (width, height) in pixels.
+            tied: Whether the new camera follows this one.
         """
         return self._changed(changes.Resize(checked_size(image_size)), tied)
 
     def crop(self, left: float, top: float, width: int, height: int, *, tied: bool | None = None) -> Camera:
-        """The camera of ``image[..., top:top + height, left:left + width]``. For ``tied``, see :meth:`resize`."""
+        """Return the camera of ``image[..., top:top + height, left:left + width]``.
+
+        Args:
+            left: The first column that is kept.
+            top: The first row that is kept.
+            width: The new width in pixels.
+            height: The new height in pixels.
+            tied: True follows this camera, and False is an independent copy. See ``resize``.
+        """
         return self._changed(changes.Crop(left, top, checked_size((width, height))), tied)
 
     def flip(self, direction: changes.Direction = "horizontal", *, tied: bool | None = None) -> Camera:
         """The camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
 
-        It sees the mirror image of the scene: negate the points' x, or their y. For ``tied``, see :meth:`resize`.
+        It sees the mirror image of the scene: negate the points' x, or their y.
+
+        Args:
+            direction: ``"horizontal"`` or ``"vertical"``.
+            tied: True follows this camera, and False is an independent copy. See ``resize``.
         """
         if direction not in changes.DIRECTIONS:
             raise unknown("direction", direction, changes.DIRECTIONS)
@@ -384,7 +466,11 @@ class Camera(Holder):
     def rotate90(self, turns: int = 1, *, tied: bool | None = None) -> Camera:
         """The camera of ``torch.rot90(image, turns, (-2, -1))``, which turns the image anticlockwise.
 
-        Its axes turn with the image: each turn takes a point (x, y, z) to (y, -x, z). For ``tied``, see :meth:`resize`.
+        Its axes turn with the image: each turn takes a point (x, y, z) to (y, -x, z).
+
+        Args:
+            turns: The number of quarter turns.
+            tied: True follows this camera, and False is an independent copy. See ``resize``.
         """
         turns = whole_number("turns", turns, -1000, 1000) % 4
         if turns == 0:
@@ -399,12 +485,18 @@ class Camera(Holder):
     def select(self, index: Any, *, tied: bool | None = None) -> Camera:
         """One camera, or another batch, out of a batch. By default it has the present values, with their graph.
 
-        For ``tied``, see :meth:`resize`.
+        Args:
+            index: An integer, a slice, or a tensor of indices.
+            tied: True follows this camera, and False is an independent copy. See ``resize``.
         """
         return self._changed(changes.Select(index, self.batch_shape), tied)
 
     def at_focus(self, distance: float) -> Camera:
-        """For the ``focus`` model: the ordinary camera at a focus distance, which may be ``math.inf``."""
+        """For the ``focus`` model: the ordinary camera at a focus distance, which may be ``math.inf``.
+
+        Args:
+            distance: In the unit that the lens was calibrated with.
+        """
         magnification, distortion = self.distortion.at_focus(float(distance))
         one = torch.ones_like(magnification)
         matrix = self.matrix * torch.stack([magnification, magnification, one], -1)[..., None, :]

@@ -43,7 +43,7 @@ class Change:
         return False
 
     def reads_camera(self, part: Any) -> bool:
-        """Whether :meth:`coefficients` takes the whole camera, and not only this part."""
+        """Whether ``coefficients`` takes the whole camera, and not only this part."""
         return False
 
     def form(self, part: Any) -> Any:

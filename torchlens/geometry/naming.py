@@ -37,7 +37,7 @@ def _number(value: Any) -> Any:
 
 
 def model_parts(
-    model: str | Model, image_size: Sequence[int], values: Mapping[str, Any]
+    model: str | Model | Distortion, image_size: Sequence[int], values: Mapping[str, Any]
 ) -> tuple[Distortion, Projection, dict[str, Any]]:
     """Return a model's distortion, scaled for the image, its projection, and the values with defaults filled in."""
     width, height = checked_size(image_size)
@@ -46,7 +46,7 @@ def model_parts(
         if "fx" not in values:
             defaults |= {"fx": width / math.tau} | ({"fy": height / math.pi} if model == Equirectangular.kind else {})
         model = Model("pinhole", PANORAMAS[model]())
-    model = Model(model) if isinstance(model, str) else model
+    model = model if isinstance(model, Model) else Model(model)
     values = defaults | dict(values)
     if "fx" not in values:
         raise CalibrationError("Give the focal length in pixels as fx.")

@@ -71,7 +71,11 @@ class Poses(Holder):
 
     @classmethod
     def from_matrices(cls, matrices: Any) -> "Poses":
-        """From ``(V, 4, 4)`` or ``(V, 3, 4)`` matrices, or from one."""
+        """Make poses from matrices whose last column is the translation.
+
+        Args:
+            matrices: ``(V, 4, 4)`` or ``(V, 3, 4)``, or a single one.
+        """
         source = as_tensor_or_link(matrices, torch.float64)
         matrices = current_value(source)
         if matrices.ndim not in (2, 3) or matrices.shape[-2:] not in ((4, 4), (3, 4)):
@@ -129,9 +133,14 @@ class Poses(Holder):
         return Poses(self.rotation.detach(), self.translation.detach())._frozen_like(self)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Points in each view's camera coordinates, ``(V, ..., 3)``.
+        """Move points into each view's camera coordinates.
 
-        Points ``(N, 3)`` go through every pose. In ``(V, ..., 3)``, such as ``(V, H, W, 3)``, each pose moves its own.
+        Args:
+            points: ``(N, 3)`` go through every pose. In ``(V, ..., 3)``, such as ``(V, H, W, 3)``, each pose moves its
+                own.
+
+        Returns:
+            The points ``(V, ..., 3)``.
         """
         rotation, translation = self.rotation, self.translation
         points = as_tensor(points, rotation.dtype, rotation.device)

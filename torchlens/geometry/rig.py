@@ -38,7 +38,7 @@ class Rig(nn.Module):
         unit: Of its lengths, if that is known: ``"m"``, ``"cm"``, ``"mm"``, ``"in"``, or the target's ``"squares"``.
 
     Attributes:
-        world: None unless :meth:`in_world` chose the rig's coordinates. Then it is ``"z_up"`` or ``"given"``.
+        world: None unless ``in_world`` chose the rig's coordinates. Then it is ``"z_up"`` or ``"given"``.
     """
 
     # Older pickles lack these.
@@ -67,7 +67,11 @@ class Rig(nn.Module):
         return len(self.names)
 
     def index(self, camera: str | int) -> int:
-        """Return the index of a camera that is given by its name or its index."""
+        """Return the index of a camera that is given by its name or its index.
+
+        Args:
+            camera: A name or an index.
+        """
         if str(camera) in self.names and not isinstance(camera, int):
             return self.names.index(str(camera))
         if isinstance(camera, int) and not isinstance(camera, bool) and -len(self) <= camera < len(self):
@@ -83,7 +87,9 @@ class Rig(nn.Module):
     def select(self, cameras: Iterable[str | int], *, keep_world: bool = False) -> "Rig":
         """Return a rig that shares these cameras, in the coordinates of the first of them. Its poses are a copy.
 
-        With ``keep_world``, a rig that has a world frame stays in it.
+        Args:
+            cameras: Names or indices, in the new order.
+            keep_world: Stay in the world frame instead, if the rig has one.
         """
         chosen = [self.index(camera) for camera in cameras]
         if len(set(chosen)) < max(len(chosen), 1):
@@ -119,14 +125,23 @@ class Rig(nn.Module):
         return rig
 
     def scaled(self, factor: float, unit: Unit | None = None) -> "Rig":
-        """Return a rig that shares these cameras, with every length multiplied by ``factor``, and then in ``unit``."""
+        """Return a rig that shares these cameras, with every length multiplied by ``factor``, and then in ``unit``.
+
+        Args:
+            factor: A positive number.
+            unit: ``"m"``, ``"cm"``, ``"mm"``, ``"in"`` or ``"squares"``.
+        """
         translation = self.poses.translation.detach() * positive_number("scale", factor)
         rig = self._like(None, Poses(self.poses.rotation.detach(), translation)._frozen_like(self.poses))
         rig.unit = checked_unit(unit)
         return rig
 
     def in_unit(self, unit: Unit) -> "Rig":
-        """Return the rig converted to another unit. If its own is not known, it is taken to be in this one already."""
+        """Return the rig converted to another unit. If its own is not known, it is taken to be in this one already.
+
+        Args:
+            unit: ``"m"``, ``"cm"``, ``"mm"``, ``"in"`` or ``"squares"``.
+        """
         if self.unit in (None, checked_unit(unit)):
             return self.scaled(1.0, unit)
         if self.unit not in METRES or unit not in METRES:
@@ -142,13 +157,22 @@ class Rig(nn.Module):
         return -(rotations.to_matrix(self.poses.rotation) * self.poses.translation[..., None]).sum(-2)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same as :meth:`project`."""
+        """The same as ``project``.
+
+        Args:
+            points: ``(..., 3)`` in the rig's coordinates and unit.
+        """
         return self.project(points)
 
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Pixels ``(C, ..., 2)`` of points ``(..., 3)`` in the rig's coordinates, and which are valid.
+        """Project points into every camera.
 
-        As for one camera, a valid pixel may lie outside its image: see :meth:`contains`.
+        Args:
+            points: ``(..., 3)`` in the rig's coordinates and unit.
+
+        Returns:
+            The pixels ``(C, ..., 2)``, and which are valid. A valid pixel may lie outside its image: see
+            ``contains``.
         """
         points = as_tensor(points, self.poses.rotation.dtype, self.poses.rotation.device)
         if points.shape[-1:] != (3,):
@@ -158,14 +182,23 @@ class Rig(nn.Module):
         return torch.stack(pixels), torch.stack(valid)
 
     def contains(self, pixels: Tensor) -> Tensor:
-        """Whether pixels ``(C, ..., 2)`` lie on their cameras' sensors."""
+        """Whether pixels ``(C, ..., 2)`` lie on their cameras' sensors.
+
+        Args:
+            pixels: ``(C, ..., 2)``, in the order of the cameras.
+        """
         return torch.stack([camera.contains(own) for camera, own in zip(self.cameras, pixels, strict=True)])
 
     def triangulate(self, pixels: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Points ``(..., 3)`` in the rig's coordinates from their pixels ``(C, ..., 2)``, and which are valid.
+        """Triangulate points from their pixels, differentiably.
 
-        ``seen`` ``(C, ...)`` says which pixels count; one that is NaN or has no ray never does. A point is valid if
-        at least two rays, which are not parallel, meet ahead of their cameras. The others are zero.
+        Args:
+            pixels: ``(C, ..., 2)``, in the order of the cameras.
+            seen: Booleans ``(C, ...)`` that say which pixels count. One that is NaN or has no ray never does.
+
+        Returns:
+            The points ``(..., 3)`` in the rig's coordinates, and which are valid. A point is valid if at least two
+            rays, which are not parallel, meet ahead of their cameras. The others are zero.
         """
         pixels = as_tensor(pixels, self.poses.rotation.dtype, self.poses.rotation.device)
         if pixels.ndim < 2 or pixels.shape[0] != len(self) or pixels.shape[-1] != 2:

@@ -1,4 +1,4 @@
-"""Rigid transforms: the one representation of poses inside the library. Users get :class:`Poses` instead."""
+"""Rigid transforms: the one representation of poses inside the library. Users get ``Poses`` instead."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

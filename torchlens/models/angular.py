@@ -23,7 +23,7 @@ def _angle_over_radius(rho2: Tensor, z: Tensor) -> Tensor:
 
 
 def _angle_slopes(rho2: Tensor, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The radial and axial slopes of :func:`_angle_over_radius`."""
+    """The radial and axial slopes of ``_angle_over_radius``."""
     axial = -1 / torch.addcmul(rho2, z, z)
     on_axis = rho2 < 1e-8 * z * z
     return torch.where(on_axis, (2 / 3) * axial * scale, -torch.addcmul(scale, z, axial) / rho2), axial

@@ -109,10 +109,11 @@ class Model:
     ``Model(MyLens(), projection="stereographic")`` is your own.
 
     Args:
-        distortion: A model's name, or a :class:`Distortion`.
+        distortion: A model's name, or a ``Distortion``.
         projection: A projection or its name, in place of the model's usual one.
         correcting: Read the formula from distorted points to ideal ones.
         per_axis: Give each axis its own coefficients.
+        **options: The options of the model's family, such as ``terms``.
     """
 
     def __init__(
@@ -163,6 +164,15 @@ def create(name: str, coefficients: Any = None, *, dtype: torch.dtype | None = N
 
     ``coefficients`` are a sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``; a tensor
     with a graph keeps it. They are zero by default. Plain numbers get ``dtype``, or torch's default.
+
+    Args:
+        name: One of ``tl.models.NAMES``.
+        coefficients: The values, which are zero by default.
+        dtype: The dtype of plain numbers.
+        **options: The options of the model's family, such as ``terms``.
+
+    Returns:
+        The distortion alone, without a projection.
     """
     if isinstance(coefficients, Mapping):
         if name.startswith("orthogonal"):

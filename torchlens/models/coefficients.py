@@ -36,7 +36,12 @@ def positive_number(name: str, value: Any) -> float:
 
 
 class Coefficients(Holder):
-    """A module with ``coefficients`` of shape ``(P,)``, or ``(B, P)`` for a batch, and their ``names``."""
+    """A module with ``coefficients`` of shape ``(P,)``, or ``(B, P)`` for a batch, and their ``names``.
+
+    Args:
+        coefficients: A sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``.
+        names: A name for each coefficient.
+    """
 
     coefficients: Tensor
     names: tuple[str, ...]
@@ -77,7 +82,11 @@ class Coefficients(Holder):
         return vector
 
     def with_coefficients(self, coefficients: Any) -> Self:
-        """The same model with other coefficients. A tensor with a graph keeps it."""
+        """The same model with other coefficients. A tensor with a graph keeps it.
+
+        Args:
+            coefficients: A sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``.
+        """
         duplicate = shallow_copy(self)
         for held in (duplicate.__dict__, duplicate._parameters, duplicate._buffers):
             held.pop("coefficients", None)
@@ -103,7 +112,11 @@ class Coefficients(Holder):
         return {}
 
     def columns(self, dtype: torch.dtype) -> Tensor:
-        """The coefficients as the kernels take them: ``(P, B, 1)``."""
+        """The coefficients as the kernels take them: ``(P, B, 1)``.
+
+        Args:
+            dtype: The dtype of the result.
+        """
         values = checked_precision(self.coefficients).to(dtype)
         return (values.T if values.ndim == 2 else values[:, None])[..., None]
 

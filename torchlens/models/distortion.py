@@ -69,18 +69,50 @@ class Distortion(Coefficients):
         Distortion.known[cls.__name__ if cls.__module__.startswith("torchlens.") else cls.__qualname__] = cls
 
     def forward(self, xy: Tensor) -> Tensor:
+        """Distort ideal points. This is the one method that a new model must define.
+
+        It must treat each point on its own, and take what is to be fitted from ``self.coefficients``. The inverse,
+        the masks and the Jacobians follow from it.
+
+        Args:
+            xy: Points on the image plane, ``(..., 2)``, in focal lengths.
+
+        Returns:
+            The distorted points ``(..., 2)``, with no mask. ``distort`` also gives the mask.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(xy).")
 
     def distort(self, xy: Tensor) -> tuple[Tensor, Tensor]:
-        """Apply ``forward`` with a mask. Points beyond the one-to-one region are invalid, and zero."""
+        """Apply ``forward`` with a mask. Points beyond the one-to-one region are invalid, and zero.
+
+        Args:
+            xy: Points on the image plane, ``(..., 2)``, in focal lengths.
+
+        Returns:
+            The distorted points ``(..., 2)``, and which are valid.
+        """
         return self._run(self.forward_kernel, xy)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
-        """The ideal points of distorted ones ``(..., 2)``, and where they exist. Invalid ones are zero."""
+        """Undistort points, exactly and differentiably.
+
+        Args:
+            xy: Distorted points on the image plane, ``(..., 2)``, in focal lengths.
+
+        Returns:
+            The ideal points ``(..., 2)``, and which exist. Invalid ones are zero.
+        """
         return self._run(self.inverse_kernel, xy)
 
     def jacobian(self, xy: Tensor) -> tuple[Tensor, Tensor]:
-        """Derivatives of ``forward`` by the point ``(..., 2, 2)`` and by the coefficients ``(..., 2, P)``."""
+        """Differentiate ``forward``.
+
+        Args:
+            xy: Points on the image plane, ``(..., 2)``, in focal lengths.
+
+        Returns:
+            The derivatives by the point ``(..., 2, 2)``, and by the coefficients ``(..., 2, P)``.
+        """
 
         def prepare(k: Tensor, _: bool) -> Callable[..., Sequence[Tensor]]:
             def kernel(x: Tensor, y: Tensor) -> Sequence[Tensor]:
@@ -103,7 +135,13 @@ class Distortion(Coefficients):
     # Kernels. Coordinates are (B, N), and coefficients k are (P, B, 1) or (P, 1, 1).
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:
-        """Return the formula's value, without a mask."""
+        """Return the formula's value, without a mask.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
 
         def one(coefficients: Tensor, xy: Tensor) -> Tensor:
             if self._linked or torch.jit.is_tracing():  # Neither can have its tensors swapped.
@@ -116,14 +154,26 @@ class Distortion(Coefficients):
         return out[..., 0], out[..., 1]
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
-        """The formula and its Jacobian by the point."""
+        """The formula and its Jacobian by the point.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         (u, v), parts = rows_of_jacobian(self.evaluate, x, y, k)
         # A formula with a square root has no derivative at the very centre, where lenses are the identity.
         centre = (x == 0) & (y == 0)
         return Linear(u, v, *(torch.where(centre & p.isnan(), i, p) for p, i in zip(parts, (1, 0, 0, 1))))
 
     def sensitivities(self, x: Tensor, y: Tensor, k: Tensor) -> list[Tensor]:
-        """Return the Jacobian by the coefficients, as (dx/dk1, dy/dk1, dx/dk2, dy/dk2, ...)."""
+        """Return the Jacobian by the coefficients, as (dx/dk1, dy/dk1, dx/dk2, dy/dk2, ...).
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         if len(k) == 0:
             return []
 
@@ -133,7 +183,13 @@ class Distortion(Coefficients):
         return list(torch.func.jacfwd(moved)(k.new_zeros(len(k))).movedim(-1, 0).flatten(0, 1))
 
     def differentiate(self, x: Tensor, y: Tensor, k: Tensor) -> tuple[Linear, list[Tensor]]:
-        """:meth:`linearize` and :meth:`sensitivities`, for a family that can share their work."""
+        """``linearize`` and ``sensitivities``, for a family that can share their work.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         return self.linearize(x, y, k), self.sensitivities(x, y, k)
 
     def sparse_sensitivities(self, x: Tensor, y: Tensor) -> Pair | None:
@@ -141,35 +197,65 @@ class Distortion(Coefficients):
 
         This is for a sum of local basis functions with coefficients (x0, y0, x1, y1, ...). It gives the index and the
         value of the few functions that are non-zero at each point, both ``(B, N, K)``.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
         """
         return None
 
     def closed_inverse(self, k: Tensor) -> Start | None:
-        """A closed-form inverse, for values only."""
+        """A closed-form inverse, for values only.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
+        """
         return None
 
     def denominator(self, x: Tensor, y: Tensor, k: Tensor) -> Tensor | None:
-        """What the formula divides by, if anything: 1 at the centre, and 0 at a pole."""
+        """What the formula divides by, if anything: 1 at the centre, and 0 at a pole.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         return None
 
     @property
     def provable(self) -> bool:
-        """Whether :meth:`unfolded` is implemented."""
+        """Whether ``unfolded`` is implemented."""
         return False
 
     def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
-        """Return whether the map is provably one-to-one out to the farthest point, so that no scan is needed."""
+        """Return whether the map is provably one-to-one out to the farthest point, so that no scan is needed.
+
+        Args:
+            x: The points' x on the image plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         raise NotImplementedError
 
     def _surely_on_branch(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
         return self.provable and modes.readable_on_cpu(x) and x.numel() > 0 and self.unfolded(x, y, k)
 
     def branch(self, k: Tensor) -> Branch:
+        """Return the region around the centre in which the lens is one-to-one.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
+        """
         with torch.no_grad():
             return branch_cache.branch_of(self, k.detach())
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
-        """The masked forward map for fixed coefficients."""
+        """The masked forward map for fixed coefficients.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
+            derivatives: Whether the result must be differentiable.
+        """
         scanned: list[Branch] = []  # when the first points need it
 
         def kernel(x: Tensor, y: Tensor) -> Solution:
@@ -193,6 +279,9 @@ class Distortion(Coefficients):
         """The forward map for this lens's own coefficients, with no derivatives, and with no wait for a device.
 
         The points need not be finite, and the values of invalid ones are arbitrary.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
         """
         limit = branch_cache.device_limit(self, k) if self.has_plain_kernel else None
         if limit is None:
@@ -208,11 +297,16 @@ class Distortion(Coefficients):
 
     @property
     def has_plain_kernel(self) -> bool:
-        """Whether :meth:`forward_kernel` is the formula itself, masked by its branch."""
+        """Whether ``forward_kernel`` is the formula itself, masked by its branch."""
         return type(self).forward_kernel is Distortion.forward_kernel
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
-        """The masked inverse map for fixed coefficients."""
+        """The masked inverse map for fixed coefficients.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
+            derivatives: Whether the result must be differentiable.
+        """
         fixed_k = k.detach()
         inverters: list[Inverter] = []  # one, when the first points need it
 
@@ -247,15 +341,23 @@ class Distortion(Coefficients):
 
     @property
     def has_bumps(self) -> bool:
-        """Whether the lens has a sparse Jacobian: see :meth:`sparse_sensitivities`."""
+        """Whether the lens has a sparse Jacobian: see ``sparse_sensitivities``."""
         return type(self).sparse_sensitivities is not Distortion.sparse_sensitivities
 
     def framed(self, frame: Frame) -> Self:
-        """Return the model with its basis scaled to an image, or itself if it does not depend on the image."""
+        """Return the model with its basis scaled to an image, or itself if it does not depend on the image.
+
+        Args:
+            frame: The image's extent and focal length.
+        """
         return self
 
     def flipped_terms(self, axis: int) -> Mirror | None:
-        """The coefficients of the same family for an image flipped along x (0) or y (1), if it has them."""
+        """The coefficients of the same family for an image flipped along x (0) or y (1), if it has them.
+
+        Args:
+            axis: 0 for x, or 1 for y.
+        """
         return None
 
     def transposed_terms(self) -> Mirror | None:
@@ -271,7 +373,11 @@ class Distortion(Coefficients):
         return None
 
     def at_focus(self, distance: float) -> tuple[Tensor, Distortion]:
-        """The factor on the focal length, and the distortion, when focused at ``distance``."""
+        """The factor on the focal length, and the distortion, when focused at ``distance``.
+
+        Args:
+            distance: The focus distance, in the unit that the lens was calibrated with.
+        """
         raise CalibrationError("This camera does not follow focus. Calibrate with model='focus'.")
 
     def remarks(self) -> list[str]:

@@ -23,7 +23,11 @@ class Family(Distortion):
     layout_options: tuple[str, ...] = ()
 
     def forward(self, xy: Tensor) -> Tensor:
-        """Distort ideal points ``(..., 2)``. A NaN point gives NaN and spoils no gradient."""
+        """Distort ideal points ``(..., 2)``. A NaN point gives NaN and spoils no gradient.
+
+        Args:
+            xy: Points on the image plane, ``(..., 2)``, in focal lengths.
+        """
 
         def prepare(k: Tensor, _: bool) -> Kernel:
             def kernel(x: Tensor, y: Tensor) -> Solution:

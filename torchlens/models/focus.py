@@ -25,7 +25,15 @@ def _inside_focal_length(distance: object, focal_length: object) -> CalibrationE
 
 
 def principal_distance(focus_distance: Any, focal_length: Any) -> Tensor:
-    """C from 1/s + 1/C = 1/f. The focus distance s may be infinite."""
+    """C from 1/s + 1/C = 1/f. The focus distance s may be infinite.
+
+    Args:
+        focus_distance: s, in any unit.
+        focal_length: f, in the same unit.
+
+    Returns:
+        C, in that unit.
+    """
     s, f = as_tensor(focus_distance, torch.float64), as_tensor(focal_length, torch.float64)
     if modes.readable(s) and not ((s > f) & (f > 0)).all():
         raise _inside_focal_length(s.tolist(), f.tolist())
@@ -46,6 +54,17 @@ def refocus(
     Give the three settings (first, second, wanted) as measured ``principal_distances``, which are
     preferred if both are given, or as ``focus_distances`` with the ``focal_length``. r is a length
     on the sensor. ``formula`` is ``"abdel-aziz"`` or ``"brown"``. Differentiable in everything.
+
+    Args:
+        first: The coefficients ``(..., n)`` at the first setting.
+        second: Those at the second setting.
+        principal_distances: The three settings as principal distances, with the wanted one last.
+        focus_distances: The same as focus distances, which need ``focal_length``.
+        focal_length: The lens's focal length, in the unit of the distances.
+        formula: ``"abdel-aziz"`` or ``"brown"``.
+
+    Returns:
+        The coefficients ``(..., n)`` at the third setting.
     """
     if formula not in ("abdel-aziz", "brown"):
         raise unknown("formula", formula, ("abdel-aziz", "brown"))

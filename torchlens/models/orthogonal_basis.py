@@ -99,6 +99,13 @@ def printed(basis: Basis, family: str, count: int) -> tuple[tuple[float, ...], .
 
 
 def derived_polynomials(basis: Basis, family: str, count: int, aspect: float) -> list[list[float]]:
-    """The first ``count`` polynomials of family ``"p"`` or ``"q"``, laid out as the paper's tables are."""
+    """The first ``count`` polynomials of family ``"p"`` or ``"q"``, laid out as the paper's tables are.
+
+    Args:
+        basis: ``"complete"`` or ``"odd"``.
+        family: ``"p"`` or ``"q"``.
+        count: The number of polynomials.
+        aspect: The aspect ratio of the image's rectangle.
+    """
     rows = run_recurrence(recurrence(basis, family, count, aspect), np.polynomial.Polynomial([0, 1]), False)
     return [[1.0]] + [value.coef[::-1].tolist() for value, _ in rows[1:]]

@@ -96,7 +96,11 @@ def _quartets(coefficients: Mapping[str, Any]) -> tuple[dict[str, Any], dict[tup
 
 
 def to_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
-    """Asymmetric terms as ``alpha{k}_{m}``, ``beta``, ``gamma`` and ``delta``, for polynomial k and harmonic m."""
+    """Asymmetric terms as ``alpha{k}_{m}``, ``beta``, ``gamma`` and ``delta``, for polynomial k and harmonic m.
+
+    Args:
+        coefficients: The terms' values by name.
+    """
     result, groups = _quartets(coefficients)
     for (order, harmonic), quartet in groups.items():
         for vector, shares in _VECTORS.items():
@@ -105,7 +109,11 @@ def to_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
-    """Asymmetric terms as the radial ``c`` and tangential ``d``. c1 and c2 appear only if not zero."""
+    """Asymmetric terms as the radial ``c`` and tangential ``d``. c1 and c2 appear only if not zero.
+
+    Args:
+        coefficients: The terms' values by name.
+    """
     result, groups = _quartets(coefficients)
     for (order, harmonic), quartet in groups.items():
         even = 2 * _pair_number(order, harmonic)

@@ -46,7 +46,16 @@ def from_photomodeler(
     order: int = 3,
     method: InverseMethod = "least_squares",
 ) -> Bridged:
-    """PhotoModeler's K1, K2, ... (mm^-2, mm^-4, ...) as ``order`` coefficients of the ``radial`` model."""
+    """PhotoModeler's K1, K2, ... (mm^-2, mm^-4, ...) as ``order`` coefficients of the ``radial`` model.
+
+    Args:
+        coefficients: The radial coefficients to convert, ``(n,)``.
+        focal_mm: The focal length in millimetres.
+        sensor_mm: The sensor's (width, height) in millimetres.
+        width_px: The image's width in pixels.
+        order: The number of coefficients of the result.
+        method: ``"least_squares"`` over the frame, or the inverse ``"series"``.
+    """
     k = as_tensor(coefficients, torch.float64)
     corner, pixels = _sensor(sensor_mm, width_px)
     ideal_corner = corner * (1 + sum(value * corner ** (2 * n) for n, value in enumerate(k.tolist(), 1)))
@@ -68,7 +77,16 @@ def to_photomodeler(
     order: int = 3,
     method: InverseMethod = "least_squares",
 ) -> Bridged:
-    """The ``radial`` model's k1, k2, ... as ``order`` PhotoModeler coefficients, in millimetres."""
+    """The ``radial`` model's k1, k2, ... as ``order`` PhotoModeler coefficients, in millimetres.
+
+    Args:
+        coefficients: The radial coefficients to convert, ``(n,)``.
+        focal_mm: The focal length in millimetres.
+        sensor_mm: The sensor's (width, height) in millimetres.
+        width_px: The image's width in pixels.
+        order: The number of coefficients of the result.
+        method: ``"least_squares"`` over the frame, or the inverse ``"series"``.
+    """
     k = as_tensor(coefficients, torch.float64)
     corner, pixels = _sensor(sensor_mm, width_px)
     inverse = inverse_polynomial(k / _unit_change(k, focal_mm), order, radius=corner, method=method)

@@ -28,7 +28,11 @@ class Slopes(NamedTuple):
 
 
 class Projection(Coefficients):
-    """Maps rays ``(..., 3)`` to the image plane ``(..., 2)``."""
+    """Maps rays ``(..., 3)`` to the image plane ``(..., 2)``.
+
+    Args:
+        coefficients: The projection's own, ``(P,)`` or ``(B, P)``, in the order of its ``names``.
+    """
 
     kind: str
     defaults: tuple[tuple[str, float], ...] = ()
@@ -44,11 +48,25 @@ class Projection(Coefficients):
         super().__init__(values, [name for name, _ in self.defaults])
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Plane points, and which rays the projection can see."""
+        """Project rays onto the image plane.
+
+        Args:
+            points: Rays ``(..., 3)`` in camera coordinates, of any length.
+
+        Returns:
+            The points ``(..., 2)`` in focal lengths, and which rays the projection can see.
+        """
         return self._run(self.flatten, points, 3)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
-        """Unit rays, and which plane points have one."""
+        """Lift points on the image plane to rays.
+
+        Args:
+            xy: Points on the image plane, ``(..., 2)``, in focal lengths.
+
+        Returns:
+            Unit rays ``(..., 3)``, and which points have one.
+        """
 
         def kernel(x: Tensor, y: Tensor, k: Tensor) -> tuple[Tensor, ...]:
             sound = finite((x, y))
@@ -64,7 +82,14 @@ class Projection(Coefficients):
         return pointwise(lambda *c: kernel(*c, k), points.to(k.dtype), width, self.coefficients.shape[:-1])
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
-        """The masked forward kernel: x, y, valid."""
+        """The masked forward kernel: x, y, valid.
+
+        Args:
+            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            z: The rays' z, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         with torch.no_grad():
             # A ray's length is irrelevant, and dividing it out keeps every square in range.
             size = torch.maximum(torch.maximum(x.abs(), y.abs()), z.abs()).detach()
@@ -79,12 +104,26 @@ class Projection(Coefficients):
         return x * scale, y * scale, valid
 
     def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        """The forward kernel for values only. A ray that is not seen gives a point that is not finite."""
+        """The forward kernel for values only. A ray that is not seen gives a point that is not finite.
+
+        Args:
+            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            z: The rays' z, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         x, y, valid = self.flatten(x, y, z, k)
         return torch.where(valid, x, math.nan), y
 
     def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
-        """The masked inverse kernel, for finite points that are zero where not ``valid``."""
+        """The masked inverse kernel, for finite points that are zero where not ``valid``.
+
+        Args:
+            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            y: Their y, ``(B, N)``.
+            valid: Which points have a ray so far, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         r2 = torch.addcmul(x * x, y, y)
         reached = self.reaches(r2.detach(), k.detach())
         if reached is not None:
@@ -102,21 +141,52 @@ class Projection(Coefficients):
         return self.scale(one * 0, one, k).reshape(self.coefficients.shape[:-1])
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
+        """Return the factor ``(B, N)`` that takes a ray's x and y to the image plane.
+
+        Args:
+            rho2: Each ray's x^2 + y^2, ``(B, N)``.
+            z: The rays' z, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         raise NotImplementedError
 
     def slopes(self, rho2: Tensor, z: Tensor, scale: Tensor, k: Tensor) -> Slopes:
+        """Return the derivatives of ``scale``.
+
+        Args:
+            rho2: Each ray's x^2 + y^2, ``(B, N)``.
+            z: The rays' z, ``(B, N)``.
+            scale: The result of ``scale``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         raise NotImplementedError
 
     def sees(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
-        """Whether each ray is within the field where the projection is one to one."""
+        """Whether each ray is within the field where the projection is one to one.
+
+        Args:
+            rho2: Each ray's x^2 + y^2, ``(B, N)``.
+            z: The rays' z, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         raise NotImplementedError
 
     def lift(self, r2: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        """(a, b) such that (a x, a y, b) is the unit ray of the plane point with squared radius r2."""
+        """(a, b) such that (a x, a y, b) is the unit ray of the plane point with squared radius r2.
+
+        Args:
+            r2: The squared radii on the image plane, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         raise NotImplementedError
 
     def reaches(self, r2: Tensor, k: Tensor) -> Tensor | None:
-        """Which squared radii have a ray; None if all do."""
+        """Which squared radii have a ray; None if all do.
+
+        Args:
+            r2: The squared radii on the image plane, ``(B, N)``.
+            k: The coefficients, ``(P, B, 1)``.
+        """
         return None
 
 

@@ -36,7 +36,12 @@ class InversePolynomial:
 
 
 def exact_series(coefficients: Sequence[Any], order: int) -> list[Fraction]:
-    """The series inverse in rational arithmetic. Floats are read as the decimals that they print as."""
+    """The series inverse in rational arithmetic. Floats are read as the decimals that they print as.
+
+    Args:
+        coefficients: k1, k2 and so on, of r (1 + k1 r^2 + k2 r^4 + ...).
+        order: The number of terms of the inverse.
+    """
     return revert([Fraction(str(k)) for k in coefficients], whole_number("order", order, 1))
 
 
@@ -72,6 +77,12 @@ def inverse_polynomial(
     ``radius`` is the frame's half diagonal: the largest r that the inverse will be given. The
     ``"series"`` is the paper's, and warns if it may diverge inside the frame. ``"least_squares"``
     fits the same terms over the frame, and is far more accurate.
+
+    Args:
+        coefficients: k1, k2 and so on, of r (1 + k1 r^2 + k2 r^4 + ...).
+        order: The number of terms of the inverse.
+        radius: The frame's half diagonal, in the unit of r.
+        method: The inverse ``"series"``, or ``"least_squares"`` over the frame.
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -98,7 +109,7 @@ def inverse_polynomial(
 class SeriesRadial(BrownConrady):
     """A radial model whose ``inverse`` is the series, for matching software that uses it.
 
-    It is approximate: :meth:`inverse_error` measures it over a frame of half diagonal ``radius``,
+    It is approximate: ``inverse_error`` measures it over a frame of half diagonal ``radius``,
     which calibration sets along with ``focal``. Points where the series moves away from the answer
     are masked.
     """

@@ -68,6 +68,10 @@ class Correcting(_Wrapper):
 
     ``forward`` is therefore the one that solves an equation, and gives NaN where there is no
     solution; ``distort`` returns a mask instead.
+
+    Args:
+        lens: The distortion whose formula is used.
+        coefficients: The values, ``(P,)`` or ``(B, P)``.
     """
 
     def __init__(self, lens: Distortion, coefficients: Any = None) -> None:
@@ -109,7 +113,12 @@ class Correcting(_Wrapper):
 
 
 class PerAxis(_Wrapper):
-    """Each axis with its own coefficients (Ma, Chen and Moore's equation 26): all of x's, then y's."""
+    """Each axis with its own coefficients (Ma, Chen and Moore's equation 26): all of x's, then y's.
+
+    Args:
+        lens: The distortion whose formula is used.
+        coefficients: The values, ``(P,)`` or ``(B, P)``.
+    """
 
     def __init__(self, lens: Distortion, coefficients: Any = None) -> None:
         both = torch.cat([_own(lens)] * 2, -1) if coefficients is None else coefficients

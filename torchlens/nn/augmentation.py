@@ -30,6 +30,10 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
     Args:
         ranges: (low, high) by coefficient name, drawn uniformly. Other coefficients are zero.
         model: Any perspective model's name.
+        resample: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
+        same_on_batch: Use one lens for the whole batch.
+        p: The probability that an image is distorted.
+        keepdim: Keep the input's shape, and do not add a batch dimension.
     """
 
     def __init__(

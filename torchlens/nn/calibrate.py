@@ -21,6 +21,21 @@ class Calibrate(nn.Module):
     Build the ``Observations`` from tensors that have a graph: image points, weights or target points. The gradients
     are those of the optimum, by the implicit function theorem, and outliers get none. The arguments are those of
     ``calibrate``, and ``layer.result`` is the last full result.
+
+    Args:
+        model: As in ``calibrate``.
+        robust: As in ``calibrate``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
     """
 
     @checks_keywords
@@ -48,6 +63,14 @@ class Calibrate(nn.Module):
         self.result: Calibration | None = None
 
     def forward(self, observations: Observations) -> tuple[Camera, Poses]:
+        """Calibrate, and keep the graph.
+
+        Args:
+            observations: The views, whose pixels, weights or target points may have a graph.
+
+        Returns:
+            The optimal camera, and the target's pose in each view.
+        """
         with modes.full_precision(observations.weights):
             options = CalibrationOptions(self.model, **self.options)
             job = calibration.prepare(Job.for_camera(observations, options))

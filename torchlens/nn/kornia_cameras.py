@@ -18,7 +18,11 @@ _LAYOUTS: tuple[tuple[str, str, dict[str, str]], ...] = (
 
 
 def to_kornia(camera: Camera) -> Any:
-    """A ``kornia.sensors.camera.CameraModel``: pinhole, Brown-Conrady with up to 8 terms, or Kannala-Brandt."""
+    """A ``kornia.sensors.camera.CameraModel``: pinhole, Brown-Conrady with up to 8 terms, or Kannala-Brandt.
+
+    Args:
+        camera: A camera of one of those models.
+    """
     from kornia.image import ImageSize
     from kornia.sensors.camera import CameraModel, CameraModelType
 
@@ -43,6 +47,10 @@ def from_kornia(camera: Any, coefficients: Any = None) -> Camera:
     """From a ``kornia.sensors`` camera, or a ``kornia.geometry.PinholeCamera`` with optional OpenCV ``coefficients``.
 
     A ``PinholeCamera``'s extrinsics are not part of the result.
+
+    Args:
+        camera: kornia's camera.
+        coefficients: For a ``PinholeCamera``, the distortion coefficients in OpenCV's order.
     """
     from kornia.geometry.camera import PinholeCamera
 

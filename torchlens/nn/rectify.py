@@ -53,6 +53,7 @@ class Rectify(nn.Module):
     themselves are chosen once, now.
 
     Args:
+        rig: A rig of two cameras or more.
         pair: Two names or indices, if the rig has more than two cameras.
         output: ``"same"`` keeps about the focal length, ``"keep_all"`` every pixel up to 70 degrees off the axis, and
             ``"no_border"`` only valid ones. ``"centred"`` has the principal point in the middle. Or give a
@@ -60,6 +61,8 @@ class Rectify(nn.Module):
         image_size: Of both results; by default the first camera's.
         align: With ``"auto"``, a pair whose cameras are above each other stays upright and shares columns, as in
             OpenCV. ``"rows"`` or ``"columns"`` rotate the images by 90 degrees if necessary.
+        mode: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
+        fill: The value of the pixels that have no answer.
     """
 
     def __init__(
@@ -129,7 +132,14 @@ class Rectify(nn.Module):
     def forward(
         self, first: Any, second: Tensor | None = None, kind: ImageKind | None = None, fill: float | None = None
     ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``."""
+        """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``.
+
+        Args:
+            first: The first camera's images ``(B, C, H, W)``, or both cameras' in one sequence.
+            second: The second camera's images.
+            kind: What the images hold, as for a ``Warp``.
+            fill: The value of the pixels that have no answer.
+        """
         pair = list(first) if second is None else [first, second]
         if len(pair) != 2:
             raise CalibrationError(f"Rectify takes two batches of images, of {self.names[0]} and {self.names[1]}.")
@@ -137,7 +147,11 @@ class Rectify(nn.Module):
         return images, valid
 
     def points(self, pixels: Tensor | Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Where pixels ``(2, ..., 2)`` of the two photographs lie in the rectified images, and which have a place."""
+        """Where pixels ``(2, ..., 2)`` of the two photographs lie in the rectified images, and which have a place.
+
+        Args:
+            pixels: ``(2, ..., 2)``, in the first and in the second photograph.
+        """
         if len(pixels) != 2:
             raise CalibrationError(f"Give the pixels of {self.names[0]} and of {self.names[1]}, as (2, ..., 2).")
         moved, valid = [], []
@@ -150,7 +164,11 @@ class Rectify(nn.Module):
         return torch.stack(moved), torch.stack(valid)
 
     def depth(self, disparity: Tensor) -> tuple[Tensor, Tensor]:
-        """The z in the first rectified camera for disparities of any shape, and which are ahead and finite."""
+        """The z in the first rectified camera for disparities of any shape, and which are ahead and finite.
+
+        Args:
+            disparity: The first rectified pixel's coordinate minus the second's, in pixels.
+        """
         Q = self.Q.to(modes.working_dtype(disparity))
         inverse = (Q[3, 2] * disparity.to(Q.dtype).nan_to_num(0.0, 0.0, 0.0) + Q[3, 3]) / Q[2, 3]
         valid = disparity.isfinite() & (inverse > 0)

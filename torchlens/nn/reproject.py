@@ -37,6 +37,8 @@ class Reproject(nn.Module):
 
         Args:
             images: ``(B, C, h, w)``, taken by ``source``.
+            source: The camera that took the images.
+            target: The camera whose view is made.
             depth: ``(B, 1, H, W)`` or ``(B, H, W)``, of the target's pixels.
             poses: From the target's coordinates to the source's: ``tl.Poses``, or matrices ``(B, 4, 4)``.
         """

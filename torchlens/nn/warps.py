@@ -103,6 +103,7 @@ class _Resampler(nn.Module):
         """The warped images, and a mask ``(B, 1, H, W)``.
 
         Args:
+            images: ``(B, C, H, W)``, of the source camera's size.
             kind: An ``"image"`` is blended, and ``"labels"`` never are. By default signed integers and booleans are
                 labels. ``"z"`` and ``"range"`` are depths, which are not blended across holes or edges; a z also
                 follows the rotation.
@@ -135,8 +136,11 @@ class Warp(_Resampler):
     their values stay the same, however they are changed.
 
     Args:
+        source: The camera that took the images.
+        target: The camera whose view is made.
         rotation: A vector or a matrix that takes the source's rays to the target's.
         mode: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
+        fill: The value of the pixels that have no answer.
     """
 
     def __init__(
@@ -152,13 +156,17 @@ def _pinhole(camera: Camera, framing: Framing | Camera, image_size: Sequence[int
 
 
 class Undistort(_Resampler):
-    """A :class:`Warp` that removes a camera's distortion. ``layer.target`` is the camera of the result.
+    """A ``Warp`` that removes a camera's distortion. ``layer.target`` is the camera of the result.
 
     Args:
+        camera: The lens, or a batch of B.
         output: ``"same"`` follows the camera's focal length and principal point, as ``cv2.undistort``
             does. ``"keep_all"`` pixels, ``"no_border"`` or a ``"centred"`` principal point are chosen once, now. Or
             give a camera.
         image_size: Of the result; by default the camera's.
+        rotation: A rotation between the two cameras, as for a ``Warp``.
+        mode: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
+        fill: The value of the pixels that have no answer.
     """
 
     def __init__(
@@ -179,7 +187,15 @@ class Undistort(_Resampler):
 
 
 class Distort(_Resampler):
-    """Redraws ideal images as ``camera`` would see them: the reverse of ``Undistort`` with the same arguments."""
+    """Redraws ideal images as ``camera`` would see them: the reverse of ``Undistort`` with the same arguments.
+
+    Args:
+        camera: The lens, or a batch of B.
+        source: The camera of the ideal images, as ``output`` is for ``Undistort``.
+        image_size: (width, height) of the ideal images. By default it is the camera's.
+        mode: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
+        fill: The value of the pixels that have no answer.
+    """
 
     def __init__(
         self,

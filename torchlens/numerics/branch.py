@@ -143,7 +143,7 @@ class Branch(NamedTuple):
         return (good[:, 1:] | good[:, :-1]).all(1)
 
     def shrink_table(self) -> Tensor:
-        """Return undistorted over distorted radius, ``(lenses, TABLE_SIZE + 1)``, for :meth:`look_up`."""
+        """Return undistorted over distorted radius, ``(lenses, TABLE_SIZE + 1)``, for ``look_up``."""
         share = torch.arange(TABLE_SIZE + 1, dtype=self.radii.dtype, device=self.radii.device)
         share = (share + 0.5) / (TABLE_SIZE + 1)
         wanted = self.scale * (share / (1 - share)).sqrt() + torch.zeros_like(self.profile[:, :1])

@@ -33,7 +33,7 @@ def _tolerance2(dtype: torch.dtype) -> float:
 
 
 class Inverter:
-    """Solves ``plane_map(x, y, k) = (u, v)`` for values only; see :func:`attach_derivatives`.
+    """Solves ``plane_map(x, y, k) = (u, v)`` for values only; see ``attach_derivatives``.
 
     ``start`` is a closed-form solution, if there is one. It is still checked by one Newton step.
     """

@@ -23,7 +23,7 @@ def accumulator() -> Callable[..., Tensor]:
 
 
 def horner_slope(coefficients: Sequence[Tensor], t: Tensor) -> Tensor:
-    """The derivative of :func:`horner`, for two or more coefficients."""
+    """The derivative of ``horner``, for two or more coefficients."""
     value = coefficients[-1]
     reuse = modes.may_overwrite()
     for done, power in enumerate(range(len(coefficients) - 2, 0, -1)):

@@ -51,6 +51,8 @@ def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Pape
     """Write a PDF, SVG or PNG with a ruler to check the print by, and return a description of it.
 
     Args:
+        target: One of ``tl.targets``.
+        path: The file to write, whose name ends in .pdf, .svg or .png.
         unit: Of the target's spacing: ``m``, ``cm``, ``mm`` or ``in``.
         paper: ``a4`` to ``a0``, ``letter``, ``fit``, or ``auto`` for the smallest A size that holds it.
     """

@@ -16,7 +16,11 @@ MAX_ARROWS = 600
 
 @torch.no_grad()
 def plot_board(result: Calibration) -> Figure:
-    """Plot the fitted board deformation: its height in colour, and its displacement in the plane as arrows."""
+    """Plot the fitted board deformation: its height in colour, and its displacement in the plane as arrows.
+
+    Args:
+        result: The result of a calibration.
+    """
     shape = result.target_shape
     if shape is None:
         raise CalibrationError("This calibration has no board deformation. Fit one with target_warp=True.")
@@ -50,7 +54,11 @@ def plot_board(result: Calibration) -> Figure:
 
 @torch.no_grad()
 def plot_poses(result: Calibration) -> Figure:
-    """Plot the camera and the target's poses in 3-D. Each target is coloured by its tilt."""
+    """Plot the camera and the target's poses in 3-D. Each target is coloured by its tilt.
+
+    Args:
+        result: The result of a calibration.
+    """
     outlines = target_outlines(result.observations, result.poses)
     normals = np.cross(outlines[:, 1] - outlines[:, 0], outlines[:, 3] - outlines[:, 0])
     sight = outlines[:, :4].mean(1)

@@ -30,7 +30,11 @@ def _dots(axes: Axes, spots: np.ndarray, most: int, **style: Any) -> None:
 
 
 def plot_coverage(result: Calibration) -> Figure:
-    """Where the target was seen, and which points were rejected."""
+    """Where the target was seen, and which points were rejected.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("Coverage")
     spots = _used(result)[0]
     observations = result.observations
@@ -76,14 +80,22 @@ def _draw_field(axes: Axes, result: Calibration, gain: float) -> str:
 
 
 def plot_residuals(result: Calibration) -> Figure:
-    """From observed to projected points. A pattern means that the model misses something."""
+    """From observed to projected points. A pattern means that the model misses something.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("")
     axes.set_title(f"Residuals: {_draw_field(axes, result, _gain(result))}", fontsize=11)
     return figure
 
 
 def plot_histogram(result: Calibration) -> Figure:
-    """Plot a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation."""
+    """Plot a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("Residual histogram")
     errors = _used(result)[1].ravel()
     sigma = max(result.rms / math.sqrt(2), 1e-12)
@@ -98,7 +110,11 @@ def plot_histogram(result: Calibration) -> Figure:
 
 
 def plot_views(result: Calibration) -> Figure:
-    """Plot each view's RMS reprojection error."""
+    """Plot each view's RMS reprojection error.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("Error per view")
     errors = array(result.view_rms)
     names = result.observations.names
@@ -118,7 +134,11 @@ def plot_views(result: Calibration) -> Figure:
 
 
 def plot_uncertainty(result: Calibration) -> Figure:
-    """The projection error to expect at each pixel, with the observed points over it."""
+    """The projection error to expect at each pixel, with the observed points over it.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("Projection uncertainty")
     pixels = result.camera.pixel_grid(64, 48)
     spots = _used(result)[0]
@@ -129,7 +149,12 @@ def plot_uncertainty(result: Calibration) -> Figure:
 
 
 def plot_next_views(result: Calibration, count: int = 5) -> Figure:
-    """Where to hold the target next, over the points so far. A heavy line is the edge to bring nearer."""
+    """Where to hold the target next, over the points so far. A heavy line is the edge to bring nearer.
+
+    Args:
+        result: The result of a calibration.
+        count: The number of views to suggest.
+    """
     return draw_next_views(result, result.next_views(count))
 
 
@@ -159,7 +184,11 @@ def draw_next_views(result: Calibration, views: list[NextView]) -> Figure:
 
 
 def plot_stages(staged: StagedFit) -> Figure:
-    """The residual field after each stage: a row per basis. All but the first column share a magnification."""
+    """The residual field after each stage: a row per basis. All but the first column share a magnification.
+
+    Args:
+        staged: The result of ``tl.analysis.fit_in_stages``.
+    """
     rows = [[stage for stage in staged.stages if stage.basis == basis] for basis in ("complete", "odd")]
     figure = Figure(figsize=(3.9 * len(rows[0]), 6.8), layout="constrained")
     for row, panels in zip(rows, figure.subplots(2, len(rows[0]), squeeze=False)):

@@ -20,7 +20,11 @@ _DASHES = ("-", "--", "-.", ":")
 
 @torch.no_grad()
 def plot_distortion(camera: Camera) -> Figure:
-    """How far the lens moves each pixel from where its bare projection would put it."""
+    """How far the lens moves each pixel from where its bare projection would put it.
+
+    Args:
+        camera: A single camera.
+    """
     ideal = Camera(camera.matrix, camera.image_size, None, camera.projection)
     kind = camera.projection.kind
     if camera.projection.names:  # Such a projection is itself most of the lens.
@@ -48,7 +52,11 @@ def plot_distortion(camera: Camera) -> Figure:
 
 
 def plot_difference(difference: Difference) -> Figure:
-    """The map of ``tl.analysis.diff``."""
+    """The map of ``tl.analysis.diff``.
+
+    Args:
+        difference: The result of ``tl.analysis.diff``.
+    """
     figure, axes = single(f"Difference: worst {difference.worst:.3g} px, mean {difference.mean:.3g} px")
     heat_map(figure, axes, difference.pixels, difference.offsets.norm(dim=-1), difference.valid, "difference (px)")
     width, height = (round(value) + 1 for value in difference.pixels[-1, -1].tolist())
@@ -58,7 +66,11 @@ def plot_difference(difference: Difference) -> Figure:
 
 @torch.no_grad()
 def plot_curves(cameras: Comparison | Mapping[str, Camera]) -> Figure:
-    """Each lens's f(r) = r_d / r, averaged round the circle, out to the image's corner."""
+    """Each lens's f(r) = r_d / r, averaged round the circle, out to the image's corner.
+
+    Args:
+        cameras: The result of ``tl.compare``, or cameras by name.
+    """
     if isinstance(cameras, Comparison):
         cameras = {row.model: row.result.camera for row in cameras.rows if row.result}
     figure, axes = single("Radial distortion")
@@ -89,7 +101,12 @@ def preview(image: np.ndarray, size: Sequence[int]) -> Tensor:
 
 @torch.no_grad()
 def plot_before_after(camera: Camera, image: np.ndarray) -> Figure:
-    """A photograph ``(H, W)`` or RGB ``(H, W, 3)``, and the same undistorted with all its pixels kept."""
+    """A photograph ``(H, W)`` or RGB ``(H, W, 3)``, and the same undistorted with all its pixels kept.
+
+    Args:
+        camera: A single camera.
+        image: A photograph by that camera.
+    """
     before = preview(image, camera.image_size)
     height, width = before.shape[-2:]
     after = Undistort(camera.resize((width, height)), "keep_all")(before.to(camera.focal.device))[0]

@@ -73,5 +73,11 @@ def warm_up() -> None:
 
 
 def save_figure(figure: Figure, path: PathLike, dpi: float = 110) -> Path:
-    """Write a figure whole or not at all, in the format that the name implies."""
+    """Write a figure whole or not at all, in the format that the name implies.
+
+    Args:
+        figure: Any matplotlib figure.
+        path: The file to write.
+        dpi: The resolution, in dots per inch.
+    """
     return write_whole(path, encode(figure, Path(path).suffix[1:].lower() or "png", dpi))

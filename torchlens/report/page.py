@@ -46,6 +46,11 @@ def write_report(result: AnyResult, path: PathLike, photograph: np.ndarray | Non
 
     After ``calibrate_photos``, a small copy of the first one is shown by default. A rig shows a rectified pair of its
     own photographs instead, and a calibration from lines shows all of its own.
+
+    Args:
+        result: The result of a calibration.
+        path: The file to write.
+        photograph: ``(H, W)`` or ``(H, W, 3)``, by that camera.
     """
     return write_page(result, path, photograph, lambda jobs: [job() for job in jobs])
 

@@ -40,7 +40,11 @@ def _pyramid(camera: Camera) -> np.ndarray:
 
 @torch.no_grad()
 def plot_rig(result: RigCalibration | Rig) -> Figure:
-    """The cameras in 3-D, in the rig's coordinates, and for a result some of the target's poses."""
+    """The cameras in 3-D, in the rig's coordinates, and for a result some of the target's poses.
+
+    Args:
+        result: A rig, or the result of calibrating one.
+    """
     rig = result if isinstance(result, Rig) else result.rig
     boards = np.zeros((0, 5, 3))
     if isinstance(result, RigCalibration):
@@ -121,7 +125,11 @@ def draw_cameras_and_targets(
 
 
 def plot_depth_error(result: RigCalibration) -> Figure:
-    """The error to expect in a triangulated distance, for the pairs that saw the target together most often."""
+    """The error to expect in a triangulated distance, for the pairs that saw the target together most often.
+
+    Args:
+        result: The result of a calibration.
+    """
     figure, axes = single("Depth error by distance")
     pairs = result.pairs()[:MOST_PAIRS]
     for number, pair in enumerate(pairs):
@@ -142,7 +150,11 @@ def plot_depth_error(result: RigCalibration) -> Figure:
 
 
 def plot_instants(result: RigCalibration) -> Figure:
-    """Which camera saw which frame, and each view's RMS error. Blank is unseen."""
+    """Which camera saw which frame, and each view's RMS error. Blank is unseen.
+
+    Args:
+        result: The result of a calibration.
+    """
     names = result.rig.names
     views = array(result.views)
     errors = np.stack([array(own.view_rms)[row] for own, row in zip(result.cameras.values(), views)])

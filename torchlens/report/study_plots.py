@@ -19,7 +19,13 @@ def varied_factors(study: Study) -> list[Factor]:
 
 
 def plot_study(study: Study, against: Factor | None = None, quantity: str = "fx") -> Figure:
-    """A parameter's bias and spread, and the pixel error against the truth, along one setting."""
+    """A parameter's bias and spread, and the pixel error against the truth, along one setting.
+
+    Args:
+        study: The result of ``tl.analysis.study``.
+        against: The setting on the horizontal axis: ``"noise"``, ``"views"`` or ``"tilt"``.
+        quantity: The name of the parameter to show.
+    """
     against = against or (varied_factors(study) or ["noise"])[0]
     rows = study.statistics()
     if against not in _AXES:

@@ -2,8 +2,8 @@
 
     target point --board deformation--> --view pose--> --extrinsics--> --entrance pupil--> --camera--> --timing--> pixel
 
-A :class:`Problem` is the chain, the views and the list of free parameters. A :class:`State` holds the parameter
-values. A :class:`RigProblem` joins the problems of several cameras.
+A ``Problem`` is the chain, the views and the list of free parameters. A ``State`` holds the parameter
+values. A ``RigProblem`` joins the problems of several cameras.
 """
 
 from torchlens.solver.chain import POSE

@@ -27,7 +27,7 @@ def view_width(stages: Sequence[Stage]) -> int:
 
 
 def residuals(stages: Sequence[Stage], batch: Batch, values: Sequence[Values]) -> Tensor:
-    """Return projected minus observed pixels ``(M, N, 2)``. This is the differentiable twin of :func:`jacobian`."""
+    """Return projected minus observed pixels ``(M, N, 2)``. This is the differentiable twin of ``jacobian``."""
     points = batch.points
     for stage, own in zip(stages, values):
         points = stage.forward(points, own)

@@ -67,7 +67,7 @@ def _no_reduction(tensor: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Problem:
-    """A least-squares problem. The stages define the model, and a :class:`State` holds the parameter values."""
+    """A least-squares problem. The stages define the model, and a ``State`` holds the parameter values."""
 
     stages: tuple[Stage, ...]
     layout: Layout
@@ -144,7 +144,7 @@ class Problem:
 
     @property
     def camera(self) -> Camera:
-        """The camera's model. Its values are not the state's: see :meth:`camera_at`."""
+        """The camera's model. Its values are not the state's: see ``camera_at``."""
         return next(stage.camera for stage in self.stages if isinstance(stage, CameraStage))
 
     def camera_at(self, shared: Tensor) -> Camera:

@@ -78,7 +78,7 @@ class RigProblem(Problem):
     """A single trial whose state has a pose for each frame. ``views`` holds the views of one camera after another.
 
     Attributes:
-        stages: The target's stages and the pose, then a :class:`CameraBlock` for each camera, the last one first.
+        stages: The target's stages and the pose, then a ``CameraBlock`` for each camera, the last one first.
         camera_index: The camera of each view.
         frame_index: The frame of each view. A camera has at most one view of a frame.
         pivots: For each frame, the point of the target whose position is the state's translation.

@@ -13,6 +13,8 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
     """Add M views to their trials' ``shared`` block, in which sparse values come first. Returns the pose rows.
 
     Args:
+        shared: The sums over the views, which are added to in place.
+        jacobian: The chunk's Jacobian.
         owner: Each view's trial.
         gram: The products of the dense columns with each other, ``(M, C, C)``.
     """

@@ -77,7 +77,7 @@ class Block:
     Attributes:
         name: The name of the stage, which is unique in its chain.
         names: The names of its parameters, which are also unique in the chain.
-        sparse: The parameters whose derivatives come as a :class:`SparseJacobian`.
+        sparse: The parameters whose derivatives come as a ``SparseJacobian``.
         per_view: Whether this stage applies the pose of each view. Its columns are then the six of that pose.
         ranges: The lower and upper bounds of the parameters that have any.
         local: If not zero, the block consists of nodes with this many parameters, and each point depends on one node.

@@ -47,7 +47,7 @@ def compute_step(
 
 
 def apply_step(problem: Problem, state: State, shared_step: Tensor, pose_step: Tensor) -> State:
-    """Return the state after a step from :func:`compute_step`."""
+    """Return the state after a step from ``compute_step``."""
     bend = state.bend
     if pose_step.shape[-1] > POSE:
         bend = pose_step[..., POSE:] if bend is None else bend + pose_step[..., POSE:]

@@ -197,7 +197,7 @@ class Views(NamedTuple):
         return order[:, torch.linspace(0, count - 1, max_views, device=order.device).round().long()]
 
     def sample_views(self, max_views: int) -> "Views":
-        """Return the views of :meth:`sample_index`."""
+        """Return the views of ``sample_index``."""
         if self.u.shape[1] <= max_views:
             return self
         index = self.sample_index(max_views)

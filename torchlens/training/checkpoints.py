@@ -151,14 +151,22 @@ def load(path: PathLike) -> dict[str, Any]:
 
 
 def camera_from_checkpoint(path: PathLike) -> Camera:
-    """Return the camera in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    """Return the camera in a checkpoint. Nothing but tensors and plain values is unpickled.
+
+    Args:
+        path: A checkpoint, such as ``last.ckpt``.
+    """
     if not isinstance(camera := stored_cameras(load(path)), Camera):
         raise CalibrationError(f"{path}: It holds a rig. Use rig_from_checkpoint.")
     return camera
 
 
 def rig_from_checkpoint(path: PathLike) -> Rig:
-    """Return the rig in a checkpoint. Nothing but tensors and plain values is unpickled."""
+    """Return the rig in a checkpoint. Nothing but tensors and plain values is unpickled.
+
+    Args:
+        path: A checkpoint, such as ``last.ckpt``.
+    """
     if not isinstance(rig := stored_cameras(load(path)), Rig):
         raise CalibrationError(f"{path}: It holds one camera. Use camera_from_checkpoint.")
     return rig

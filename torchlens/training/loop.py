@@ -84,6 +84,11 @@ def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (),
     """Return a CPU Trainer with a progress bar on terminals. ``settings`` are the Trainer's own arguments.
 
     With ``out``, it writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``. ``loggers`` log as well.
+
+    Args:
+        out: The folder for the logs.
+        loggers: Further Lightning loggers.
+        **settings: Any arguments of Lightning's ``Trainer``.
     """
     callbacks: list[pl.Callback] = [_QuietWorkers(), *_as_list(settings.pop("callbacks", None))]
     if (bar := settings.pop("enable_progress_bar", None)) is None:
@@ -144,9 +149,28 @@ def fit(
     The arguments that are not listed are those of ``CalibrationModule``, ``calibrate`` and ``calibrate_rig``.
 
     Args:
+        observations: One camera's views, or a rig's by camera name.
+        model: As in ``calibrate``.
+        optimizer: ``"lm"``, ``"lbfgs"`` or ``"adam"``.
         holdout: The share of the views, or of a rig's frames, that is held out for validation.
         trainer: By default that of ``make_trainer()``.
         resume: The path of a checkpoint to continue from.
+        match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
+        lr: As in ``CalibrationModule``.
+        steps: As in ``CalibrationModule``.
+        scheduler: As in ``CalibrationModule``.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        robust: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
     """
     given = locals()
     arguments = {name: given[name] for name in (*OPTION_NAMES, "optimizer", "lr", "steps", "scheduler")}

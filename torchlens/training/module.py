@@ -45,16 +45,30 @@ class _SolverStep(torch.optim.Optimizer):
 class CalibrationModule(Run, pl.LightningModule):
     """Optimises intrinsics, extrinsics and distortion together, from ``initial`` or else from the closed-form start.
 
+    The other arguments are those of ``calibrate`` or ``calibrate_rig``. Model selection and outlier rejection are done
+    here, once. ``max_iterations`` limits ``lm``; the Trainer limits every optimiser.
+
     Args:
+        data: The views, and which of them are held out.
+        model: As in ``calibrate``.
         optimizer: ``"lm"`` takes one step of the solver per epoch. ``"lbfgs"`` and ``"adam"`` minimise
-            :meth:`loss`, which a subclass may override.
+            ``loss``, which a subclass may override.
         lr: The learning rate, in whitened coordinates in which the optimum is about 1 away. With no scheduler, Adam's
             is halved when the loss stalls.
         steps: The steps of a gradient optimiser in each epoch.
         scheduler: Makes a learning rate scheduler from the optimiser. It takes a step each epoch.
-
-    The other arguments are those of ``calibrate`` or ``calibrate_rig``. Model selection and outlier rejection are done
-    here, once. ``max_iterations`` limits ``lm``; the Trainer limits every optimiser.
+        skew: As in ``calibrate``.
+        square_pixels: As in ``calibrate``.
+        robust: As in ``calibrate``.
+        target_warp: As in ``calibrate``.
+        pupil: As in ``calibrate``.
+        monotonic: As in ``calibrate``.
+        fixed: As in ``calibrate``.
+        initial: As in ``calibrate``.
+        outlier_threshold: As in ``calibrate``.
+        max_iterations: As in ``calibrate``.
+        uncertainty: As in ``calibrate``.
+        rolling_shutter: As in ``calibrate``.
     """
 
     @checks_keywords
@@ -102,6 +116,9 @@ class CalibrationModule(Run, pl.LightningModule):
         """Return the loss of weighted residuals ``(V, N, 2)``, which are zero for unused points.
 
         Under DDP it is summed.
+
+        Args:
+            residuals: Projected minus observed pixels, times their weights.
         """
         return residuals.square().sum()
 

@@ -209,7 +209,7 @@ class Run(nn.Module):
 
     @torch.no_grad()
     def held_out_error(self) -> float | None:
-        """Return the held-out RMS reprojection error of the last :meth:`result`, in pixels.
+        """Return the held-out RMS reprojection error of the last ``result``, in pixels.
 
         Without held-out views, one camera is cross-validated as in ``compare``, and a rig gives None.
         """

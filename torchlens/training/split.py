@@ -25,7 +25,13 @@ def by_name(views: CameraViews) -> Mapping[str, Observations]:
 
 
 class Split:
-    """Holds out an evenly spaced share of one camera's views, or of a rig's frames."""
+    """Holds out an evenly spaced share of one camera's views, or of a rig's frames.
+
+    Args:
+        observations: One camera's views, or a rig's by camera name.
+        holdout: The share of the views that is held out for validation.
+        match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
+    """
 
     training: Any
     validation: Any

@@ -31,7 +31,7 @@ def solve_dlt(views: Views, rays: Tensor, weight: Tensor, dims: int = 2) -> Tens
 
 
 def apply_dlt(views: Views, matrix: Tensor) -> Tensor:
-    """Map the points of each view by a matrix from :func:`solve_dlt`, ``(T, V, 3, N)``."""
+    """Map the points of each view by a matrix from ``solve_dlt``, ``(T, V, 3, N)``."""
     dims = matrix.shape[-1] - 1
     return matrix[..., :dims] @ views.axes[..., :dims].mT @ views.points + matrix[..., dims:]
 

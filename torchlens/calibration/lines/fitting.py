@@ -177,7 +177,7 @@ def select_lines(curves: Curves, camera: Camera, tolerance: float | None) -> Sel
 
 
 def joined_lines(curves: Curves, camera: Camera, pixel: float | None) -> Selection:
-    """Join and weight the curves at the last round's tolerance. See :func:`refine_lens` for ``pixel``."""
+    """Join and weight the curves at the last round's tolerance. See ``refine_lens`` for ``pixel``."""
     if pixel is None:
         return select_lines(curves, camera, None)
     tolerance = LINE_FIT.tolerances[-1] * pixel
@@ -190,6 +190,10 @@ def refine_lens(
     """Join pieces, weight the lines and fit the lens, in turns.
 
     Args:
+        curves: The arcs of all images, or a user's lines.
+        model: A flexible model.
+        camera: Its start.
+        focal: The focal length to keep, in pixels.
         pixel: The size of a pixel of the images in which the edges were found. It is None for a user's own lines,
             which are never joined.
     """

@@ -43,7 +43,7 @@ class LineCalibration:
         camera: The camera, in float64.
         model: Its model's name.
         rms: The RMS distance of the used points from the images of their lines, in pixels. It is not the accuracy.
-        expected_error: The RMS of :meth:`uncertainty` over the image, in pixels, up to 80 degrees from the axis.
+        expected_error: The RMS of ``uncertainty`` over the image, in pixels, up to 80 degrees from the axis.
         focal_source: Where the focal length came from. If it is ``"assumed"``, angles are not to be trusted.
         focal_std: Its standard deviation in pixels, if it was measured from vanishing directions.
         lines: Every line that was used or rejected.
@@ -70,6 +70,9 @@ class LineCalibration:
 
         This is the error in how straight the image becomes. What a homography absorbs is left out, and so is any
         error of the focal length. By default the pixels are a 64 x 48 grid.
+
+        Args:
+            pixels: ``(..., 2)``, or None for a grid over the image.
         """
         pixels = self.camera.pixel_grid(64, 48) if pixels is None else as_tensor(pixels, torch.float64)
         with torch.device("cpu"):
@@ -78,7 +81,11 @@ class LineCalibration:
 
     @torch.no_grad()
     def error_against(self, truth: Camera) -> float:
-        """Return the RMS error in pixels against a known camera, measured as ``expected_error`` is."""
+        """Return the RMS error in pixels against a known camera, measured as ``expected_error`` is.
+
+        Args:
+            truth: The true camera.
+        """
         with torch.device("cpu"):
             truth = truth.with_vector(truth.vector().cpu().double())
             pixels = image_pixels(truth)

@@ -76,6 +76,7 @@ def _bends(lens: ScannedLens, points: np.ndarray, centres: np.ndarray) -> tuple[
     """Return how far each curve's middle is from the line through its ends ``(K, C)``, and its least field angle.
 
     Args:
+        lens: The lens to try.
         points: ``(4, C, 2)``: the two ends, the middle, and the point one pixel beside the middle.
         centres: ``(K, 2)``.
     """

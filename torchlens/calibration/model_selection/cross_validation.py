@@ -26,7 +26,7 @@ from torchlens.solver import (
 
 @dataclass(frozen=True)
 class CrossValidationOptions:
-    """How models are scored and compared. Gains are in units of :func:`effective_variance`.
+    """How models are scored and compared. Gains are in units of ``effective_variance``.
 
     Attributes:
         folds: The number of folds where leave-one-out cannot be used. With fewer views, points are held out instead.
@@ -74,7 +74,7 @@ def suits_leave_one_out(problem: Problem) -> bool:
 
 
 def held_out_rms(errors: Tensor, views: Views) -> float:
-    """Return the RMS reprojection error in pixels, from the result of :func:`cross_validate` on these views."""
+    """Return the RMS reprojection error in pixels, from the result of ``cross_validate`` on these views."""
     return math.sqrt(float(errors.sum()) / float(views.weight.square().sum()))
 
 
@@ -152,7 +152,7 @@ def is_significantly_lower(
 ) -> bool:
     """Return whether the held-out ``errors`` beat the ``other`` ones, at the cost of so many more ``parameters``.
 
-    ``variance`` is the :func:`effective_variance`, and ``penalty`` is a further gain to require, in that unit.
+    ``variance`` is the ``effective_variance``, and ``penalty`` is a further gain to require, in that unit.
     """
     if not other.isfinite().all():
         return bool(errors.isfinite().all())

@@ -69,6 +69,8 @@ def depth_error(pair: Rig, covariance: Tensor, noise: Tensor, points: Tensor) ->
     """Return the standard deviations of the distances from the first camera to points ``(N, 3)``.
 
     Args:
+        pair: The two cameras.
+        points: ``(N, 3)``, in the pair's coordinates.
         covariance: That of each camera's parameters and then its extrinsics, one camera after the other.
         noise: Each camera's noise, in pixels on each coordinate.
     """

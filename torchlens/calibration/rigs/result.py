@@ -122,7 +122,12 @@ class RigCalibration:
         return self.covariance[rows][:, rows]
 
     def baseline(self, first: str | int = 0, second: str | int = 1) -> Baseline:
-        """Return the distance and the rotation angle between two cameras, with their standard deviations."""
+        """Return the distance and the rotation angle between two cameras, with their standard deviations.
+
+        Args:
+            first: A camera's name or index.
+            second: Another one.
+        """
         pair = list(chosen_pair(self.rig, (first, second)))
         names = [self.rig.names[n] for n in pair]
         shared = int(self.seen[pair].all(0).sum())
@@ -150,7 +155,11 @@ class RigCalibration:
         return middle, torch.nn.functional.normalize(places.mean(0), dim=0) * places.norm(dim=-1).median()
 
     def usual_distance(self, pair: Pair | None = None) -> float:
-        """Return the median distance from a pair to the target, in the target's unit."""
+        """Return the median distance from a pair to the target, in the target's unit.
+
+        Args:
+            pair: Two cameras, by name or index.
+        """
         return float(self._common_view(chosen_pair(self.rig, pair or self.pairs()[0]))[1].norm())
 
     def depth_error(self, distances: Any, pair: Pair | None = None) -> DepthError:
@@ -158,6 +167,10 @@ class RigCalibration:
 
         The points are taken to be found as exactly as the target's were, and the target's size to be true. By
         default, the pair is the one that saw the target together most often.
+
+        Args:
+            distances: ``(N,)``, in the target's unit.
+            pair: Two cameras, by name or index.
         """
         chosen = chosen_pair(self.rig, pair or self.pairs()[0])
         (middle, direction) = self._common_view(chosen)
@@ -172,12 +185,17 @@ class RigCalibration:
         )
 
     def rig_at(self, distance: float) -> Rig:
-        """Return the rig of each camera's ``camera_at(distance)``. With a moving pupil, ``rig`` is for far scenes."""
+        """Return the rig of each camera's ``camera_at(distance)``. With a moving pupil, ``rig`` is for far scenes.
+
+        Args:
+            distance: The distance of the scene, in the target's unit.
+        """
         return self.rig._like(
             {name: own.camera_at(distance) for name, own in self.cameras.items()}, self.rig.poses.copy()
         )
 
     def depth_sentence(self) -> str | None:
+        """Return the depth error at three distances as a sentence, or None if no pair sees points there."""
         (first, second) = self.pairs()[0]
         usual = self.usual_distance()
         distances = [float(f"{usual * times:.2g}") for times in (1, 3, 10)]
@@ -190,7 +208,11 @@ class RigCalibration:
         return f"For {first} and {second}, a depth's standard deviation is {', '.join(figures)}, in the target's unit."
 
     def verdict(self, camera: str) -> str:
-        """Return one camera's projection uncertainty, in a sentence or two."""
+        """Return one camera's projection uncertainty, in a sentence or two.
+
+        Args:
+            camera: A camera's name.
+        """
         own = self.cameras[self.rig.names[self.rig.index(camera)]]
         return (
             own.verdict()[0]
@@ -199,6 +221,7 @@ class RigCalibration:
         )
 
     def headline(self) -> str:
+        """Return the RMS reprojection error and the amount of data, in one line."""
         points = sum(int(own.inliers.sum()) for own in self.cameras.values())
         return (
             f"{counted(len(self.rig), 'camera')}: RMS reprojection error {self.rms:.4f} px, from "
@@ -209,6 +232,9 @@ class RigCalibration:
         """Return a short table for a person to read.
 
         With a known ``truth``, its baselines stand beside the fitted ones.
+
+        Args:
+            truth: The true rig, if it is known.
         """
         return summary.rig_summary(self, truth)
 

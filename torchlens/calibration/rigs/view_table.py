@@ -141,5 +141,5 @@ class ViewTable:
         )
 
     def with_poses_of(self, fit: Fit) -> "ViewTable":
-        """Return the table with the poses of a fit that began at :meth:`start`."""
+        """Return the table with the poses of a fit that began at ``start``."""
         return replace(self, poses=fit.problem.target_poses(fit.state)[rig_problem(fit).frame_index])

@@ -130,6 +130,9 @@ def next_views(
     """Choose views greedily, each to leave the least uncertainty where that is largest.
 
     Args:
+        covariance: Of the parameters, for unit noise.
+        anchors: A sample of the observed pixels.
+        count: The number of views to return.
         camera: The camera that decides which points would be visible.
         richest: The camera whose uncertainty is to be lowered, and ``covariance`` that of its parameters for unit
             noise.

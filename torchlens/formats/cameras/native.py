@@ -151,7 +151,12 @@ def _points(shape: Any) -> dict[str, Any]:
 
 
 def save_calibration(result: Calibration | RigCalibration | LineCalibration, path: PathLike) -> Path:
-    """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit."""
+    """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit.
+
+    Args:
+        result: The result of calibrating a camera or a rig.
+        path: The JSON file to write.
+    """
     require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
     if isinstance(result, LineCalibration):
         return write_whole(path, _text(_lines_document(result)))

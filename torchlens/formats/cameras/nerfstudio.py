@@ -147,7 +147,7 @@ def values_of(camera: Camera) -> dict[str, Any]:
 
 
 def angles_of(values: dict[str, Any], keys: Iterable[str]) -> dict[str, float]:
-    """Return the fields of view of :func:`values_of`, for the readers that use those."""
+    """Return the fields of view of ``values_of``, for the readers that use those."""
     return {key: 2 * math.atan(values[_ANGLES[key][1]] / 2 / values[_ANGLES[key][0]]) for key in keys}
 
 

@@ -121,9 +121,14 @@ def load_camera(
     """Read a float64 camera from a file of any supported format, which is recognised from its content.
 
     Args:
+        path: The file.
         camera: Which one, by its label in the file, if there are several. A rig's named cameras go by number too.
         image_size: (width, height), if the file lacks it.
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
+
+    Raises:
+        CalibrationError: If the file is damaged, needs one of the other arguments, or has a lens that is not
+            understood.
     """
     parsed = parse_file(path)
     with error_prefix(path):
@@ -207,11 +212,17 @@ def content_of(camera: Camera, format: str) -> str | bytes:
 
 
 def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = None) -> Path:
-    """Write a camera without loss, or raise an error. For a model that the format lacks, see :func:`convert_camera`.
+    """Write a camera without loss.
 
-    ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``,
-    ``metashape``, ``mrcal``, ``anipose``, ``gyroflow``, or ``stmap`` for :func:`save_stmap` with its defaults. By
-    default it follows the file's name.
+    Args:
+        camera: A single camera.
+        path: The file to write.
+        format: ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``, ``metashape``, ``mrcal``,
+            ``anipose``, ``gyroflow``, or ``stmap`` for ``save_stmap`` with its defaults. By default it follows the
+            file's name.
+
+    Raises:
+        CalibrationError: If the format lacks the camera's model. ``convert_camera`` fits one that it has.
     """
     format = format_for(path, format)
     if format == STMAP:
@@ -229,8 +240,11 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
 def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None = None) -> Approximation:
     """Return the camera in a model that the format supports, with the conversion error in pixels.
 
-    ``rotate`` lets the new camera look in a slightly different direction, which the result states.
-    By default it does so only if that at least halves the worst error.
+    Args:
+        camera: A single camera.
+        format: As in ``save_camera``.
+        rotate: Let the new camera look in a slightly different direction, which the result states. By default it does
+            so only if that at least halves the worst error.
     """
     if format == STMAP:
         return Approximation(camera, "the same model", None)

@@ -84,9 +84,16 @@ def load_rig(
 ) -> Rig:
     """Read a float64 rig from any file that places several cameras, such as rig.json or Kalibr's camchain.
 
-    A pair from ROS, EuRoC or mrcal, or OpenCV's intrinsics and extrinsics, are given as two paths or as their folder.
-    ``image_size`` and ``fisheye`` are ``load_camera``'s. If a file has R and T for cameras with names such as rgb and
-    ir, ``first`` names the camera that they start from. Without it, that is the first in the file, with a warning.
+    Args:
+        path: The file. A pair from ROS, EuRoC or mrcal, or OpenCV's intrinsics and extrinsics, are given as two paths
+            or as their folder.
+        image_size: (width, height), if the file lacks it.
+        fisheye: Whether four coefficients are a fisheye's, if the file does not say.
+        first: The camera that R and T start from, if the cameras have names such as rgb and ir. Without it, that is the
+            first in the file, with a warning.
+
+    Raises:
+        CalibrationError: If the file is damaged, or has no poses between its cameras.
     """
     paths = rig_files(path)
     files = [parse_file(each) for each in paths]
@@ -219,17 +226,25 @@ def _files(rig: Rig, path: Path, format: str) -> Mapping[Path, str | bytes]:
 
 @torch.no_grad()
 def rig_outputs(rig: Rig, path: PathLike, format: str) -> list[Path]:
-    """Return the files that :func:`save_rig` would write."""
+    """Return the files that ``save_rig`` would write."""
     return list(_files(rig, Path(path), format))
 
 
 @torch.no_grad()
 def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
-    """Write a rig without loss, or raise an error. For models that the format lacks, see :func:`convert_rig`.
+    """Write a rig without loss.
 
-    ``format`` is ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``anipose``, ``colmap`` or ``nerfstudio``. By default
-    it follows the file's name. For ``ros`` and ``colmap``, ``path`` is a folder. For ``ros`` and ``kalibr`` the lengths
-    are converted to metres if the rig's unit is known, and there is a warning if they cannot be metres.
+    For ``ros`` and ``kalibr`` the lengths are converted to metres if the rig's unit is known, and there is a warning
+    if they cannot be metres.
+
+    Args:
+        rig: The rig, such as ``result.rig``.
+        path: The file to write, or for ``ros`` and ``colmap`` a folder.
+        format: ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``anipose``, ``colmap`` or ``nerfstudio``. By default it
+            follows the file's name.
+
+    Raises:
+        CalibrationError: If the format lacks a camera's model. ``convert_rig`` fits those that it has.
     """
     format = rig_format_for(path, format)
     _require_rig(rig, format)
@@ -259,7 +274,13 @@ class RigApproximation(NamedTuple):
 
 
 def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
-    """Convert each camera with ``convert_camera``. A world frame stays, and other coordinates turn too."""
+    """Convert each camera with ``convert_camera``. A world frame stays, and other coordinates turn too.
+
+    Args:
+        rig: The rig to convert.
+        format: As in ``save_rig``.
+        rotate: As in ``convert_camera``. Any rotation is put into the poses.
+    """
     _require_rig(rig, format)
     cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}
     if format == "nerfstudio" and len({each.camera.projection.kind for each in cameras.values()}) > 1:

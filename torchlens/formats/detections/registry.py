@@ -51,6 +51,7 @@ def load_observations(
     """Read detections from a CSV file, an NPZ archive or a corners.vnl.
 
     Args:
+        path: The file.
         image_size: (width, height), unless the file has it.
         target: Needed if the file has no target coordinates of its own.
     """
@@ -85,6 +86,7 @@ def load_rig_observations(
     """Each camera's detections by name, from a CSV file with a ``camera`` column. ``view`` is the frame.
 
     Args:
+        path: The file.
         image_size: (width, height), for all cameras or by name, unless the file has it.
         target: Needed if the file has no target coordinates of its own.
     """
@@ -108,9 +110,13 @@ def load_rig_observations(
 
 
 def save_observations(observations: Observations | Mapping[str, Observations], path: PathLike) -> Path:
-    """Write a CSV file that :func:`load_observations` reads back exactly, with no further options.
+    """Write a CSV file that ``load_observations`` reads back exactly, with no further options.
 
-    A rig's, by camera name, are read back by :func:`load_rig_observations`.
+    A rig's, by camera name, are read back by ``load_rig_observations``.
+
+    Args:
+        observations: One camera's views, or a rig's by camera name.
+        path: The file.
     """
     if isinstance(observations, Mapping):
         csv_writing.write_rig(observations, path)

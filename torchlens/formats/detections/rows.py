@@ -70,7 +70,7 @@ class Layout(NamedTuple):
         return Rows(np.array([line for line, _ in rows], int), columns)
 
     def parse_with_numpy(self, block: Block, mark: str) -> Rows | None:
-        """Return the same rows as :meth:`parse_by_cell`, or None if the block needs that method."""
+        """Return the same rows as ``parse_by_cell``, or None if the block needs that method."""
         text = block.text
         delimiter = self.delimiter
         if mark == delimiter or "\0" in text or _EMPTY in text:

@@ -49,6 +49,7 @@ def save_scene(scene: Scene, path: PathLike, format: SceneFormat | None = None) 
     """Write a scene. Whatever has not changed since it was loaded from this format is written as it was.
 
     Args:
+        scene: The scene to write.
         path: A folder. For nerfstudio it may also be the JSON file itself.
         format: ``colmap``, which is binary, ``colmap_text`` or ``nerfstudio``. By default it is the scene's own.
 

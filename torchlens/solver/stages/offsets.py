@@ -14,7 +14,7 @@ SAME = 1e-5
 
 
 def unique_points(points: Tensor) -> Tensor:
-    """Return the distinct points among ``(N, 3)``, in the order that :func:`find_points` needs."""
+    """Return the distinct points among ``(N, 3)``, in the order that ``find_points`` needs."""
     keys, order = (points @ points.new_tensor(_DIRECTION)).sort()
     ordered = points[order]
     size = (points.amax(0) - points.amin(0)).norm()
@@ -33,7 +33,7 @@ def find_points(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class PointOffsets(Stage):
-    """``nodes`` are the :func:`unique_points` of the nominal geometry. Any other point stays where it is."""
+    """``nodes`` are the ``unique_points`` of the nominal geometry. Any other point stays where it is."""
 
     name = "offsets"
     local = 3
