@@ -15,7 +15,7 @@ def printing_warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
     for each in caught:
         print(f"Warning: {each.message}", file=sys.stderr)
-        warnings.warn(each.message, stacklevel=1)  # Commands ignore these, unless one wants to know of them.
+        warnings.warn(each.message, stacklevel=1)  # This lets convert record it. Other commands ignore it.
 
 
 load_camera = printing_warnings()(cameras.load_camera)

@@ -11,7 +11,7 @@ from torchlens.detection import target_identification
 from torchlens.detection.finders import marker_layout
 from torchlens.detection.finders.dots import UncountedGrid
 from torchlens.detection.image_source import ImageSource
-from torchlens.detection.target_identification import Sighting
+from torchlens.detection.target_identification import IdentifiedTarget
 from torchlens.errors import CalibrationError, counted
 
 # As a share of a marker's side. Blur and ink move the edges of a marker, so a gap is not measured more exactly.
@@ -24,7 +24,7 @@ _MIRRORED = (
 
 @dataclass(frozen=True)
 class UnknownTarget:
-    """A target whose counts are to be worked out.
+    """A target whose numbers of columns and rows are to be detected from the images.
 
     ``like`` has the lengths that the user gave. It also fixes the kind, unless it is a chessboard, the default.
     """
@@ -57,9 +57,9 @@ def settings_of(target: Target) -> str:
 
 
 def complete(source: ImageSource, target: Target | UnknownTarget) -> tuple[Target, list[str]]:
-    """Return the target with whatever its description leaves open, and notes on what that was."""
+    """Fill in the settings that the user left out. Return the target, and a note on each detected setting."""
     if isinstance(target, UnknownTarget):
-        return _worked_out(source, target.like)
+        return _identified_target(source, target.like)
     if isinstance(target, Charuco | ArucoGrid) and target.first_marker is None:
         pairs = target_identification.neighbours(source, source.sample(8), target.dictionary)
         first = marker_layout.first_marker(pairs, target) or 0
@@ -67,28 +67,29 @@ def complete(source: ImageSource, target: Target | UnknownTarget) -> tuple[Targe
     return target, []
 
 
-def _worked_out(source: ImageSource, like: Target) -> tuple[Target, list[str]]:
-    seen = target_identification.identify(source)
-    if seen is None or seen.target is None:
+def _identified_target(source: ImageSource, like: Target) -> tuple[Target, list[str]]:
+    identified = target_identification.identify(source)
+    if identified is None or identified.target is None:
         source.require_readable()
+        detail = f": {identified.description}" if identified else ""
         raise CalibrationError(
             "No chessboard is wholly in view in the images that were tried, and they show no other known target"
-            f"{f': {seen.description}' if seen else ''}. Describe the target, as in target=chessboard target.cols=9 "
+            f"{detail}. Describe the target, as in target=chessboard target.cols=9 "
             "target.rows=6, or with target=charuco, circles, aruco_grid or aprilgrid."
         )
-    if seen.is_mirrored or not (isinstance(like, Chessboard) or isinstance(seen.target, type(like))):
+    if identified.is_mirrored or not (isinstance(like, Chessboard) or isinstance(identified.target, type(like))):
         sought = "usable target" if isinstance(like, Chessboard) else type(like).__name__
-        raise CalibrationError(f"No {sought} is in the images: {_advice(seen, like)}")
-    target = _with_lengths_of(seen.target, like)
+        raise CalibrationError(f"No {sought} is in the images: {_advice(identified, like)}")
+    target = _with_lengths_of(identified.target, like)
     if isinstance(target, Chessboard):
-        return target, [f"The chessboard has {target.cols} x {target.rows} inner corners, {seen.evidence}."]
+        return target, [f"The chessboard has {target.cols} x {target.rows} inner corners, {identified.evidence}."]
     if isinstance(target, UncountedGrid):
         return target, [f"The grid of dots is never wholly in view, so it was not counted: {settings_of(target)}."]
-    return target, [f"The target is {settings_of(target)}, {seen.evidence}."]
+    return target, [f"The target is {settings_of(target)}, {identified.evidence}."]
 
 
 def _with_lengths_of(target: Target, like: Target) -> Target:
-    """``target`` has a spacing of about 1."""
+    """Scale a detected target, whose spacing is about 1, to the lengths that the user gave."""
     if isinstance(target, AprilGrid):
         return replace(target, tag=like.tag if isinstance(like, AprilGrid) else like.spacing / (1 + target.gap))
     if isinstance(target, ArucoGrid):
@@ -120,17 +121,17 @@ def with_measured_gap(
     return target, [], []
 
 
-def _advice(seen: Sighting, sought: Target) -> str:
+def _advice(identified: IdentifiedTarget, sought: Target) -> str:
     """Return what was found and what to do about it, as the rest of a sentence and further ones."""
-    found = seen.target
+    found = identified.target
     if found is None:
-        return f"{seen.description}."
-    if seen.is_mirrored:
-        return f"{seen.description}, in their mirror image. {_MIRRORED}"
+        return f"{identified.description}."
+    if identified.is_mirrored:
+        return f"{identified.description}, in their mirror image. {_MIRRORED}"
     is_same_kind = kind_name(found) == kind_name(sought)
     is_swapped = is_same_kind and found.cols != found.rows and (found.cols, found.rows) == (sought.rows, sought.cols)
     swapped = f" The counts are swapped: it is {found.cols} x {found.rows}." if is_swapped else ""
-    return f"{seen.description}.{swapped} Pass {settings_of(found)}."
+    return f"{identified.description}.{swapped} Pass {settings_of(found)}."
 
 
 def refuse(source: ImageSource, target: Target, other: tuple[tuple[int, int], int] | None, partial: bool) -> NoReturn:
@@ -144,18 +145,22 @@ def refuse(source: ImageSource, target: Target, other: tuple[tuple[int, int], in
     """
     missing = f"No {short_name(target)} board found in {counted(len(source.sources), 'image')}"
     if other is None:
-        seen = target_identification.identify(source)
+        identified = target_identification.identify(source)
     elif isinstance(target, Chessboard):
         cols, rows = sorted(other[0], reverse=target.cols >= target.rows)
         description = f"found {cols} x {rows} inner corners, not {target.cols} x {target.rows}, in {other[1]} of them"
-        seen = Sighting(Chessboard(cols, rows), description)
+        identified = IdentifiedTarget(Chessboard(cols, rows), description)
     else:
         cols, rows = other[0]
         description = f"found about {cols * rows} dots, in a grid of {cols} x {rows}, in {other[1]} of them"
-        seen = Sighting(replace(target, cols=cols, rows=rows), description)
-    if seen is not None and seen.target is not None and (seen.is_mirrored or not isinstance(seen.target, type(target))):
-        raise CalibrationError(f"{missing}: {_advice(seen, target)}")
-    found = "." if seen is None else f": {_advice(seen, target)}"
+        identified = IdentifiedTarget(replace(target, cols=cols, rows=rows), description)
+    if (
+        identified is not None
+        and identified.target is not None
+        and (identified.is_mirrored or not isinstance(identified.target, type(target)))
+    ):
+        raise CalibrationError(f"{missing}: {_advice(identified, target)}")
+    found = "." if identified is None else f": {_advice(identified, target)}"
     raise CalibrationError(f"{missing}{found} Note that {_how_to_count(target, partial)}.")
 
 

@@ -1,4 +1,4 @@
-"""Working out from a sample of the images which target they show: its kind, its counts and its dictionary."""
+"""Detecting from a sample of the images which target they show: its kind, its counts and its dictionary."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -52,7 +52,7 @@ class IdentificationOptions:
 IDENTIFICATION = IdentificationOptions()
 
 
-class Sighting(NamedTuple):
+class IdentifiedTarget(NamedTuple):
     """What the images show. The target has a spacing of 1, and is None if the pattern fits no known layout."""
 
     target: Target | None
@@ -61,7 +61,7 @@ class Sighting(NamedTuple):
     is_mirrored: bool = False
 
 
-def identify(source: ImageSource) -> Sighting | None:
+def identify(source: ImageSource) -> IdentifiedTarget | None:
     """Return the target that the images show, if any."""
     few, many = source.sample(IDENTIFICATION.few_images), source.sample(IDENTIFICATION.many_images)
     sizes = _each(source, few, _chessboard_size, "Counting squares")
@@ -101,12 +101,12 @@ def _most_common(sizes: list[tuple[int, int]]) -> tuple[tuple[int, int], int]:
     return max(Counter(sizes).items(), key=lambda item: (item[1], item[0][0] * item[0][1]))
 
 
-def _chessboard(sizes: dict[str, tuple[int, int] | None]) -> Sighting | None:
+def _chessboard(sizes: dict[str, tuple[int, int] | None]) -> IdentifiedTarget | None:
     if not (found := [size for size in sizes.values() if size is not None]):
         return None
     (cols, rows), count = _most_common(found)
     evidence = f"as counted in {count} of {counted(len(sizes), 'image')}"
-    return Sighting(Chessboard(cols, rows), f"found a chessboard of {cols} x {rows} inner corners", evidence)
+    return IdentifiedTarget(Chessboard(cols, rows), f"found a chessboard of {cols} x {rows} inner corners", evidence)
 
 
 def _marker_kinds() -> list[tuple[str, bool]]:
@@ -128,7 +128,7 @@ def neighbours(
 
 def _marker_board(
     source: ImageSource, names: list[str], kinds: list[tuple[str, bool]], is_mirrored: bool
-) -> Sighting | None:
+) -> IdentifiedTarget | None:
     """Markers can be read in a wrong dictionary, or in a mirror, but their numbers then fit no layout."""
     for dictionary, is_kalibr in kinds:
         pairs = neighbours(source, names, dictionary, is_kalibr, is_mirrored)
@@ -137,7 +137,9 @@ def _marker_board(
         sample = source.sample(IDENTIFICATION.many_images)
         pairs = neighbours(source, sample, dictionary, is_kalibr, is_mirrored)
         target = marker_layout.identify(pairs, dictionary, is_kalibr) or first_guess
-        return Sighting(target, _marker_description(target), f"as read in {counted(len(sample), 'image')}", is_mirrored)
+        return IdentifiedTarget(
+            target, _marker_description(target), f"as read in {counted(len(sample), 'image')}", is_mirrored
+        )
     return None
 
 
@@ -152,14 +154,16 @@ def _marker_description(target: Charuco | ArucoGrid | AprilGrid) -> str:
     )
 
 
-def _loose_markers(source: ImageSource, name: str) -> Sighting | None:
+def _loose_markers(source: ImageSource, name: str) -> IdentifiedTarget | None:
     def read(grey: np.ndarray) -> list[np.ndarray]:
         return [markers.read(common.stretch_if_dim(grey), dictionary).numbers for dictionary in DICTIONARIES]
 
     for found in _each(source, [name], read, "Reading markers").values():
         numbers, dictionary = max(zip(found, DICTIONARIES), key=lambda each: len(each[0]))
         if len(numbers) > 3:
-            return Sighting(None, f"found {len(numbers)} markers of {dictionary}, but they are not numbered row by row")
+            return IdentifiedTarget(
+                None, f"found {len(numbers)} markers of {dictionary}, but they are not numbered row by row"
+            )
     return None
 
 
@@ -180,7 +184,7 @@ def _largest_lattice(grey: np.ndarray) -> DotLattice | None:
     return max(found, key=lambda patch: len(patch.cells), default=None)
 
 
-def _dot_grid(source: ImageSource) -> Sighting | None:
+def _dot_grid(source: ImageSource) -> IdentifiedTarget | None:
     searched: dict[str, DotLattice | None] = {}
     for most in (IDENTIFICATION.few_images, IDENTIFICATION.many_images):
         names = [name for name in source.sample(most) if name not in searched]
@@ -199,13 +203,13 @@ def _dot_grid(source: ImageSource) -> Sighting | None:
     if grids:
         grid = max(grids, key=lambda each: (whole[each], each.cols * each.rows))
         description = f"found about {grid.cols * grid.rows} dots, in a grid of {grid.cols} x {grid.rows}"
-        return Sighting(grid, description, f"as counted in {whole[grid]} of {counted(len(searched), 'image')}")
+        return IdentifiedTarget(grid, description, f"as counted in {whole[grid]} of {counted(len(searched), 'image')}")
     if largest < dots.DOTS.min_dots:
         return None
     kind = min(_DOT_KINDS[::2], key=lambda kind: np.median([dots.anisotropies(patch, kind).min() for patch in found]))
     sizes = [size for patch in found if (size := dots.smallest_grid(patch, kind)) is not None]
     if not sizes:
-        return Sighting(None, f"found about {largest} dots, but their lattice is neither square nor hexagonal")
+        return IdentifiedTarget(None, f"found about {largest} dots, but their lattice is neither square nor hexagonal")
     cols, rows = np.max(sizes, 0).tolist()
     uncounted = dots.UncountedGrid(cols + 2, rows + 2, hexagonal=kind.hexagonal)
-    return Sighting(uncounted, f"found about {largest} dots of a grid that is never wholly in view")
+    return IdentifiedTarget(uncounted, f"found about {largest} dots of a grid that is never wholly in view")

@@ -10,10 +10,11 @@ from torchlens.calibration.uncertainty import in_pixels
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 
-# As shares of the image's longer side: the span from which an edge shows whether it is curved, and that of a long edge.
-TELLING_SPAN, LONG_SPAN = 0.05, 0.1
-# Some curves are straight under some lens by chance, but seldom long ones. So one of these shares of the telling edges'
-# length must be reached: by the straight edges, or by the long straight edges.
+# An edge is tested for straightness from the first length on, and is long from the second. Both are shares of the
+# image's longer side. A shorter piece of any curve looks straight.
+TESTED_SPAN, LONG_SPAN = 0.05, 0.1
+# Some curves are straight under some lens by chance, but seldom long ones. So the straight edges must make up the first
+# share of the tested edges' length, or the long straight edges the second.
 MIN_STRAIGHT_SHARE, MIN_LONG_SHARE = 0.5, 0.3
 MIN_LONG_LINES = 4
 # As shares of the diagonal: the expected error that brings a warning, and the one that is no result.
@@ -21,18 +22,18 @@ DOUBTFUL, USELESS = 1e-3, 0.03
 
 
 def require_straight_lines(data: LineSet, selection: Selection) -> None:
-    """Refuse a scene of curves. A user's own lines are taken as meant."""
+    """Refuse a scene of curves. Lines that a user has marked are not checked."""
     if data.source is None:
         return
     spans = selection.curves.spans / max(data.image_size)
-    is_telling = spans > TELLING_SPAN
-    straight = spans[is_telling & (selection.weights > 0)]
+    is_tested = spans > TESTED_SPAN
+    straight = spans[is_tested & (selection.weights > 0)]
     long = straight[straight > LONG_SPAN]
-    total = spans[is_telling].sum()
+    total = spans[is_tested].sum()
     is_mostly_curved = straight.sum() < MIN_STRAIGHT_SHARE * total and long.sum() < MIN_LONG_SHARE * total
     if is_mostly_curved or len(long) < MIN_LONG_LINES:
         raise CalibrationError(
-            f"The scene has too few straight lines: the best lens makes {len(straight)} of its {is_telling.sum()} "
+            f"The scene has too few straight lines: the best lens makes {len(straight)} of its {is_tested.sum()} "
             f"larger edges straight, and only {len(long)} of those are long. {ADVICE}"
         )
 

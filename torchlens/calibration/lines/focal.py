@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torchlens.calibration.lines.fitting import LineFit, axial_focal
+from torchlens.calibration.lines.uncertainty import effective_noise
 from torchlens.calibration.lines.vanishing import INLIER_SIGMAS, VANISHING, Direction, find_directions
 from torchlens.solver import Covariance
 
@@ -102,7 +103,7 @@ def measure_focal(fitted: LineFit, covariance: Covariance, limits: tuple[float, 
     selection = layout.selection(torch.device("cpu")).numpy()
     variances, axes = np.linalg.eigh(selection @ covariance.shared[0].numpy() @ selection.T)
     lens_root = axes * np.sqrt(variances.clip(0))
-    by_image = find_directions(fitted, math.sqrt(float(covariance.noise_variance) * covariance.inflation))
+    by_image = find_directions(fitted, effective_noise(covariance))
     pairs = [pair for directions in by_image for pair in itertools.combinations(directions, 2)]
     if len(pairs) < 2:
         return None

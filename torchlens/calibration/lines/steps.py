@@ -14,7 +14,7 @@ from torchlens.calibration.lines.result import FocalSource, Line, LineCalibratio
 from torchlens.calibration.lines.selection import FinalLines, converted, select_model
 from torchlens.calibration.lines.sources import LineSet
 from torchlens.calibration.lines.start import first_lens, flexible_model
-from torchlens.calibration.lines.uncertainty import LensUncertainty, image_pixels, lens_covariance
+from torchlens.calibration.lines.uncertainty import LensUncertainty, effective_noise, image_pixels, lens_covariance
 from torchlens.calibration.lines.vanishing import find_directions, with_parallel_lines
 from torchlens.calibration.options import ModelLike, as_model
 from torchlens.calibration.result import CandidateScore
@@ -29,12 +29,6 @@ _FISHEYE_FACTORS, _OTHER_FACTORS = (0.35, 1.25), (0.2, 6.0)
 
 # While the lens improves, lines must be ever closer to parallel.
 _LOOSENESS = (4.0, 2.0, 1.0)
-
-
-def _noise(fitted: LineFit) -> float:
-    """Return the effective noise in pixels, which allows for the errors that the points of a line share."""
-    covariance = lens_covariance(fitted, 0.0)
-    return math.sqrt(float(covariance.noise_variance) * covariance.inflation)
 
 
 def _with_directions(
@@ -57,11 +51,9 @@ def _guessed_focal(fitted: LineFit) -> float:
     return equidistant_focal(fitted) if _is_fisheye(fitted) else axial_focal(fitted.camera)
 
 
-def _confirmed_focal(data: LineSet, fitted: LineFit, noise: float) -> MeasuredFocal | None:
+def _confirmed_focal(data: LineSet, fitted: LineFit, guess: float, noise: float) -> MeasuredFocal | None:
     """Measure the focal length twice, the second time with the lines and directions that the first one leads to."""
-    low, high = (
-        _guessed_focal(fitted) * each for each in (_FISHEYE_FACTORS if _is_fisheye(fitted) else _OTHER_FACTORS)
-    )
+    low, high = (guess * each for each in (_FISHEYE_FACTORS if _is_fisheye(fitted) else _OTHER_FACTORS))
     if (first := measure_focal(fitted, lens_covariance(fitted, 0.0), (low, high))) is None:
         return None
     fitted = _at_focal(data, fitted, first.focal, noise)[0]
@@ -81,7 +73,7 @@ def _at_focal(data: LineSet, fitted: LineFit, focal: float, noise: float) -> tup
 
 
 def _halves(data: LineSet, model: Model, start: Camera) -> tuple[Camera, ...]:
-    """Return the lens from every other image, and that from the rest, if both can be had."""
+    """Fit one lens to the even images and one to the odd images. Return none if either fit fails."""
     is_even = data.curves.image % 2 == 0
     if is_even.all() or not is_even.any():
         return ()
@@ -99,15 +91,16 @@ def lens_from_lines(data: LineSet, model: ModelLike, focal: float | None) -> Lin
     first_model, start = first_lens(data.curves, data.image_size, data.pixel)
     flexible, selection = refine_lens(data.curves, first_model, start, axial_focal(start), data.pixel)
     require_straight_lines(data, selection)
-    unconstrained, noise = flexible.camera, _noise(flexible)
+    unconstrained, noise = flexible.camera, effective_noise(lens_covariance(flexible, 0.0))
     flexible, selection = _with_directions(data, first_model, flexible.camera, axial_focal(start), noise, _LOOSENESS)
 
     # Lines leave the focal length open, so it comes from elsewhere.
     source: FocalSource = "given"
     measured = None
     if focal is None:
-        source, focal = ("assumed", _guessed_focal(flexible)) if data.exif_focal is None else ("EXIF", data.exif_focal)
-        if (measured := _confirmed_focal(data, flexible, noise)) is not None:
+        guess = _guessed_focal(flexible)
+        source, focal = ("assumed", guess) if data.exif_focal is None else ("EXIF", data.exif_focal)
+        if (measured := _confirmed_focal(data, flexible, guess, noise)) is not None:
             source, focal = "vanishing directions", measured.focal
     flexible, selection = _at_focal(data, flexible, focal, noise)
 

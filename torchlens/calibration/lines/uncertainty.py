@@ -48,6 +48,11 @@ def lens_covariance(fitted: LineFit, prior_noise: float) -> Covariance:
     return largest._replace(shared=largest.shared * shortfall)
 
 
+def effective_noise(covariance: Covariance) -> float:
+    """Return the noise in pixels, increased for the errors that the points of a line share."""
+    return math.sqrt(float(covariance.noise_variance) * covariance.inflation)
+
+
 def image_pixels(camera: Camera) -> Tensor:
     """Return a grid ``(N, 2)`` over the part of the image that the uncertainty is summarised for."""
     pixels = camera.pixel_grid(25, 19).flatten(0, 1)

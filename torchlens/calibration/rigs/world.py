@@ -25,7 +25,7 @@ MIN_MATCHED_SHARE = 0.8
 MAX_ERROR = 3e-3
 
 
-def views_by_camera(rig: Rig, view: Any) -> dict[str, Any]:
+def _world_views(rig: Rig, view: Any) -> dict[str, Any]:
     """One view is the first camera's. A folder has an image for each camera, which is named as that camera is."""
     if isinstance(view, Mapping):
         return {rig.names[rig.index(name)]: each for name, each in view.items()}
@@ -75,7 +75,7 @@ def locate_target(rig: Rig, view: Any, target: Target | None) -> Poses:
     fixes the tilt much better than one view does.
     """
     views = {}
-    for name, each in views_by_camera(rig, view).items():
+    for name, each in _world_views(rig, view).items():
         with error_prefix(f"The world's view of camera {name}"):
             views[name] = _observed(each, target, rig[name].image_size).to(rig.poses.rotation.device)
     if not views:

@@ -7,7 +7,7 @@ from typing import Any
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
 from torchlens.formats.cameras import opencv_writing
-from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.cameras.common import Cameras, pose, rows_of
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, numbers, shown
@@ -72,9 +72,7 @@ def _camera(document: dict[Any, Any], entry: dict[Any, Any], hints: Hints) -> Ca
     if matrix[1]:
         hints.warn(f"Its skew of {matrix[1]:.3g} is applied here, but anipose ignores it.")
     size = hints.size(numbers(entry.get("size"), "size", 2))
-    return Camera.from_opencv(
-        [matrix[:3], matrix[3:6], matrix[6:]], k[:4] if fisheye and not any(k[4:]) else k, size, fisheye
-    )
+    return Camera.from_opencv(rows_of(matrix), k[:4] if fisheye and not any(k[4:]) else k, size, fisheye)
 
 
 def write(content: Camera | Rig) -> str:
@@ -86,7 +84,7 @@ def write(content: Camera | Rig) -> str:
         tables[f"cam_{number:0{digits}}"] = {
             "name": name,
             "size": list(camera.image_size),
-            "matrix": [matrix[:3], matrix[3:6], matrix[6:]],
+            "matrix": rows_of(matrix),
             "distortions": k,
             "rotation": rig.poses.rotation[number].tolist(),
             "translation": rig.poses.translation[number].tolist(),

@@ -97,6 +97,11 @@ def require_ranges(camera: Camera, ranges: Mapping[str, tuple[float, float]]) ->
             raise NotRepresentableError(f"its {name} must be from {low:g} to under {high:g}, not {value:.4g}")
 
 
+def rows_of(matrix: Sequence[float]) -> list[list[float]]:
+    """Return the rows of a 3 x 3 matrix that is given as nine numbers."""
+    return [list(matrix[start : start + 3]) for start in (0, 3, 6)]
+
+
 def transposed(matrix: Sequence[float]) -> list[float]:
     """Transpose a 3 x 3 matrix that is given as nine numbers."""
     return [*matrix[::3], *matrix[1::3], *matrix[2::3]]

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.formats.cameras import opencv_writing
-from torchlens.formats.cameras.common import Cameras, block_of, build, named
+from torchlens.formats.cameras.common import Cameras, block_of, build, named, rows_of
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys, not_understood, refuse_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import as_name, number, numbers
@@ -68,7 +68,7 @@ def write(camera: Camera) -> str:
         **dict.fromkeys(_STRETCHES, 1.0),
         "asymmetrical": True,  # Otherwise Gyroflow replaces the principal point by the image's centre.
         "distortion_model": "opencv_fisheye" if len(k) == 4 else "opencv_standard",
-        "fisheye_params": {"camera_matrix": [matrix[:3], matrix[3:6], matrix[6:]], "distortion_coeffs": k},
+        "fisheye_params": {"camera_matrix": rows_of(matrix), "distortion_coeffs": k},
         "calibrator_version": __version__,  # Gyroflow refuses a profile without one.
     }
     return json.dumps(profile, indent=2) + "\n"

@@ -4,7 +4,7 @@ import re
 from functools import partial
 from typing import Any
 
-from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.cameras.common import Cameras, pose, rows_of
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys
 from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers
@@ -44,4 +44,4 @@ def _camera(document: dict[Any, Any], label: str, hints: Hints) -> Camera:
     check_unknown_keys(document, ["corner_dist", *(key for key in document if _OF_A_CAMERA.fullmatch(str(key)))], hints)
     matrix = _values(document, "K", label, 9)
     size = hints.size(_values(document, "S", label, 2))
-    return Camera.from_opencv([matrix[:3], matrix[3:6], matrix[6:]], _values(document, "D", label, 5), size)
+    return Camera.from_opencv(rows_of(matrix), _values(document, "D", label, 5), size)

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
 from torchlens.formats.cameras import image_size, stereo
-from torchlens.formats.cameras.common import Cameras, pose
+from torchlens.formats.cameras.common import Cameras, pose, rows_of
 from torchlens.formats.cameras.lens_names import FISHEYE, MEI, PERSPECTIVE, SWITCHES, stated_lens
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys, plain
 from torchlens.formats.hints import Hints
@@ -146,7 +146,7 @@ def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: st
         )
     k = _only(document, lenses[label], 0, *LENGTHS)
     size = image_size.image_size(by_name, (matrix[2], matrix[5]), hints)
-    built = _built([matrix[:3], matrix[3:6], matrix[6:]], k, size, kind, by_name.get("xi"), hints, usual)
+    built = _built(rows_of(matrix), k, size, kind, by_name.get("xi"), hints, usual)
     check_unknown_keys(entry, [*used, *_repeated(built, by_name)], hints)
     return image_size.windowed(built, by_name, hints)
 

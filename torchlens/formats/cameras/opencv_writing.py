@@ -4,7 +4,7 @@ from itertools import chain
 
 from torchlens.errors import CalibrationError
 from torchlens.formats.cameras import stereo
-from torchlens.formats.cameras.common import fitting, intrinsics, no_model
+from torchlens.formats.cameras.common import fitting, intrinsics, no_model, rows_of
 from torchlens.formats.values import listing, written
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
@@ -32,7 +32,7 @@ def _own_fields(camera: Camera) -> tuple[Fields, list[list[float]], list[float]]
     (matrix, k) = matrices(camera)
     (width, height) = camera.image_size
     scalars: Fields = {"image_width": width, "image_height": height, "fisheye_model": int(len(k) == 4)}
-    return scalars, [matrix[:3], matrix[3:6], matrix[6:]], k
+    return scalars, rows_of(matrix), k
 
 
 def _fields(content: Camera | Rig) -> Fields:

@@ -116,7 +116,7 @@ def load_rig(
         if parsed.guesses_the_order:
             extrinsics = _in_order(extrinsics, first, paths[0])
         elif first is not None and first != next(iter(extrinsics)):
-            raise CalibrationError(f"It says itself that {next(iter(extrinsics))} is the first camera. Drop first=.")
+            raise CalibrationError(f"The file states that {next(iter(extrinsics))} is the first camera. Drop first=.")
         rig = Rig(
             {label: built(cameras[label], Hints(image_size, fisheye), paths[0]) for label in extrinsics},
             _joined(extrinsics),
@@ -256,9 +256,9 @@ def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
                 f"The {format} format cannot represent camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
                 "torchlens convert fits the nearest models that it supports."
             ) from error
-    for file, content in _files(
-        in_metres(rig, format) if format in FORMATS_IN_METRES else rig, Path(path), format
-    ).items():
+    if format in FORMATS_IN_METRES:
+        rig = in_metres(rig, format)
+    for file, content in _files(rig, Path(path), format).items():
         write_whole(file, content)
     return Path(path)
 
@@ -274,7 +274,9 @@ class RigApproximation(NamedTuple):
 
 
 def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
-    """Convert each camera with ``convert_camera``. A world frame stays, and other coordinates turn too.
+    """Convert each camera with ``convert_camera``.
+
+    The result is in the rig's world frame if it has one, and otherwise in the coordinates of the new first camera.
 
     Args:
         rig: The rig to convert.
