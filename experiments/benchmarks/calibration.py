@@ -46,10 +46,11 @@ def phases(bench: Bench) -> Rows:
             fit, folds = refine(job, bundle_adjust(job))
             steps: dict[str, Any] = {
                 "Checking the input": create,
-                "Closed-form start": partial(prepare, create()),
+                "Closed-form initialisation": partial(prepare, create()),
                 "Levenberg-Marquardt": partial(bundle_adjust, job),
                 "Checks for folds and flipped poses": partial(refine, job, fit),
                 "Covariance, diagnosis and the result": partial(diagnose, job, fit, folds),
+                "The whole call": partial(tl.calibrate, observations, "brown", robust=False),
             }
             columns.append(map(ms, bench.race(*steps.values())))
     yield from zip(steps, *columns)
@@ -59,7 +60,7 @@ def defaults(bench: Bench) -> Rows:
     yield "Job", "Time"
     observations = views(20).to(bench.device)
     ours, peer = bench.race(partial(tl.calibrate, observations), _opencv(views(20)), rounds=5)
-    yield "All defaults (auto, robust), 20 views", f"{ms(ours)}, {ours / peer:.0f} times OpenCV's"
+    yield "All defaults (auto, robust), 20 views", f"{ms(ours)}, {ours / peer:.1f} times OpenCV's {ms(peer)}"
     board = tl.targets.Chessboard(50, 40, 0.006)
     large = tl.VirtualCamera(camera(), board, views=20, target_shape=1e-4 * torch.randn(2000, 3)).observe(0.2)
     own_points = partial(tl.calibrate, large.to(bench.device), "brown", target_warp="points")
@@ -95,7 +96,7 @@ def trials(bench: Bench, count: int = 1000) -> Rows:
 
 def per_model(bench: Bench) -> Rows:
     """One whole step: the damped solve, then new normal equations."""
-    yield "Model", "Shared parameters", "Iteration, 100 views", "Over brown's", "Per shared parameter"
+    yield "Model", "Shared parameters", "One iteration", "brown, in turns with it", "Ratio"
     virtual = tl.VirtualCamera(camera(), tl.targets.Chessboard(14, 10, 0.03), views=100)
     observations, poses = virtual.observe(0.2).to(bench.device), virtual.poses.to(bench.device)
     observations.focus = torch.arange(100.0, device=bench.device).double() % 2 + 1
@@ -110,8 +111,8 @@ def per_model(bench: Bench) -> Rows:
             problem.layout.columns
         )
 
-    brown, brown_count = stepper("brown")
+    brown, _ = stepper("brown")
     for name in tl.models.NAMES:
         step, count = stepper(name)
         own, reference = bench.race(step, brown)
-        yield name, count, ms(own), f"{own / reference:.1f}", f"{own / count / (reference / brown_count):.1f}"
+        yield name, count, ms(own), ms(reference), f"{own / reference:.1f}"

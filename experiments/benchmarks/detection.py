@@ -34,7 +34,7 @@ def _covered(image: np.ndarray, board: tl.targets.Chessboard) -> np.ndarray:
 
 
 def finding(bench: Bench) -> Rows:
-    """One thread of ours. Every ratio is to OpenCV's time on the whole boards. The aims are 3 and 15."""
+    """Time one thread of ours. Every ratio is to OpenCV's time on the whole boards."""
     yield "Images", "OpenCV", "detect", "With partial=True", "No board: detect", "With partial=True"
     sets = {"rendered, 960 x 720": (photographs.rendered_set(0)[1][: photographs.WHOLE], photographs.BOARD)}
     for name in ("chessboard", "fisheye", "stereo/left") if bench.data is not None else ():

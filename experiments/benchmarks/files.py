@@ -55,7 +55,7 @@ def detections(bench: Bench) -> Rows:
             yield title, f"{ours:.2f} s", f"{peer:.2f} s", f"{ours / peer:.1f}"
 
 
-def _hungry_cameras() -> Iterator[tuple[str, str]]:
+def _largest_cameras() -> Iterator[tuple[str, str]]:
     """Each has as many small values as its limits allow."""
     keys = ",".join(f'"{n:x}":1.5' for n in range(limits.JSON_MARKS // 2 - 9))
     padding = "x" * (limits.CAMERA_FILE_BYTES - len(keys) - 99)
@@ -79,7 +79,7 @@ def memory(bench: Bench) -> Rows:
         path = Path(name, "file.csv")
         _write_views(path, 100_000)
         yield "Ten million rows", *measured("load_observations", path, image_size=SIZE)
-        for title, text in _hungry_cameras():
+        for title, text in _largest_cameras():
             path.write_text(text, "utf-8")
             yield f"{title} at its limits", *measured("load_camera", path, camera=0)
 

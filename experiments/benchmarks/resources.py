@@ -51,7 +51,7 @@ def scale(bench: Bench) -> Rows:
         yield "Skipped", "", "It is read from Linux's /proc"
         return
     small, large, peak = measured
-    yield "10,000 views", f"{ms(large)}, {large / small:.1f} times that of 1,000", f"{peak:.2f} GB"
+    yield "10,000 views", f"{ms(large)}, {large / small:.1f} times the {ms(small)} of 1,000", f"{peak:.2f} GB"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tl.save_camera(camera().crop(150, 0, 1620, 1080).resize((6000, 4000)), folder / "camera.json")

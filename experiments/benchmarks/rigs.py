@@ -13,21 +13,21 @@ import time, warnings, torchlens as tl
 from experiments.benchmarks.rigs import row_of_cameras
 warnings.simplefilter("ignore")
 tl.calibrate_rig(row_of_cameras(2, 10), **{options})
-views = {{name: own.to({device!r}) for name, own in row_of_cameras(16, {instants}).items()}}
+views = {{name: own.to({device!r}) for name, own in row_of_cameras(16, {frames}).items()}}
 start = time.perf_counter()
 tl.calibrate_rig(views, **{options})
 print(time.perf_counter() - start, sum(own.point_count for own in views.values()))"""
 
 
-def row_of_cameras(cameras: int, instants: int) -> dict[str, tl.Observations]:
-    """All see every instant, each as much of the target as is in its image. Rounded to float32, for OpenCV."""
+def row_of_cameras(cameras: int, frames: int) -> dict[str, tl.Observations]:
+    """All see every frame, each as much of the target as is in its image. Rounded to float32, for OpenCV."""
     board = tl.targets.Chessboard(14, 10, 0.03)
-    turns = [[0.002 * n, 0.01 * n / cameras, -0.003 * n] for n in range(1, cameras)]
+    rotations = [[0.002 * n, 0.01 * n / cameras, -0.003 * n] for n in range(1, cameras)]
     rig = tl.Rig(
-        [camera() for _ in range(cameras)], tl.Poses(turns, [[-0.1 * n / cameras, 0, 0] for n in range(1, cameras)])
+        [camera() for _ in range(cameras)], tl.Poses(rotations, [[-0.1 * n / cameras, 0, 0] for n in range(1, cameras)])
     )
     virtual = tl.VirtualRig(
-        rig, board, poses=tl.VirtualCamera(camera().crop(200, 50, 1620, 980), board, views=instants).poses, partial=True
+        rig, board, poses=tl.VirtualCamera(camera().crop(200, 50, 1620, 980), board, views=frames).poses, partial=True
     )
     return {
         name: tl.Observations(
@@ -55,9 +55,9 @@ def against_opencv(bench: Bench) -> Rows:
 def scale(bench: Bench) -> Rows:
     yield "16 cameras", "Points", "Time", "Peak memory of the process"
     plain = {"model": "brown", "robust": False}
-    for label, instants, options in (*(("brown, plain", n, plain) for n in (250, 500, 1000)), ("defaults", 1000, {})):
-        if (measured := with_peak(_LARGE.format(options=options, instants=instants, device=str(bench.device)))) is None:
+    for label, frames, options in (*(("brown, plain", n, plain) for n in (250, 500, 1000)), ("defaults", 1000, {})):
+        if (measured := with_peak(_LARGE.format(options=options, frames=frames, device=str(bench.device)))) is None:
             yield "Skipped", "", "", "It is read from Linux's /proc"
             return
         seconds, points, peak = measured
-        yield f"{instants:,} instants, {label}", f"{points:,.0f}", f"{seconds:.1f} s", f"{peak:.2f} GB"
+        yield f"{frames:,} frames, {label}", f"{points:,.0f}", f"{seconds:.1f} s", f"{peak:.2f} GB"
