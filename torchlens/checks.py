@@ -27,7 +27,7 @@ def check(
     progress: bool | None = None,
     workers: int | None = None,
 ) -> Check:
-    """Return whether a stored calibration is still good, by comparing it with a new calibration from new views.
+    """Test whether a stored calibration is still good, by comparing it with a new calibration from new views.
 
     It is good if the two differ by at most three times their uncertainties, added in quadrature.
 
@@ -35,13 +35,23 @@ def check(
         stored: A camera, a rig, a result, or a camera or rig file of any supported tool. Results, and the files that
             ``save_calibration`` writes, state their uncertainty. Any other is taken to be as certain as the new fit.
         views: New photographs, a video or ``Observations``. For a rig, a dict of them by camera name.
-        target: As for ``calibrate_photos``. For a rig, its spacing must be in the unit of the stored calibration.
-        match: As for ``calibrate_rig``, and so are ``progress`` and ``workers``.
+        target: The target in the photographs, as in ``calibrate_photos``. For a rig, its spacing must be in the unit of
+            the stored calibration.
+        match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
         progress: Whether to show a progress bar. By default it shows in a terminal.
         workers: The number of threads that read and search the photographs.
 
     Returns:
         A ``Check``, which is true if the calibration is still good. Its ``summary()`` has the figures.
+
+    Raises:
+        CalibrationError: If the file cannot be read, or if the new views cannot be calibrated.
+
+    Examples:
+        >>> stored = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)
+        >>> zoomed = stored.with_values({"fx": 520, "fy": 520})
+        >>> tl.check(stored, tl.VirtualCamera(zoomed).observe(noise=0.1)).ok
+        False
     """
     known = _as_stored(stored, isinstance(views, Mapping))
     sources = views_by_camera(known.fitted, views)

@@ -62,6 +62,14 @@ def calibrate_lines(
 
     Raises:
         CalibrationError: If the lines do not determine a lens.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma2", (640, 480), fx=500, k1=-0.2).requires_grad_(False)
+        >>> ends = torch.rand(30, 2, 3) * torch.tensor([1.2, 0.9, 0]) + torch.tensor([-0.6, -0.45, 1])
+        >>> lines, valid = truth.project(ends[:, :1].lerp(ends[:, 1:], torch.linspace(0, 1, 8)[:, None]))
+        >>> result = tl.calibrate_lines(list(lines), "ma2", focal=500, image_size=(640, 480))
+        >>> round(result.camera.values()["k1"], 3)
+        -0.2
     """
     if model != "auto":
         as_model(model)

@@ -73,6 +73,9 @@ def test_failed_trials_are_shown_beside_each_figure():
     assert [[text.get_text() for text in axes.texts] for axes in tl.report.plot_study(study).axes] == [
         ["1 of 4 failed"]
     ] * 3
+    _, row, remark = str(study).splitlines()
+    assert row.split()[:6] == ["camera", "brown", "0.25", "5", "40", "1"]
+    assert "leave out the trials that failed" in remark
 
 
 def test_a_study_takes_auto_and_a_model_of_your_own():

@@ -22,7 +22,13 @@ PERSPECTIVE_LIMIT = 85.0
 
 
 class Approximation(NamedTuple):
-    """``difference`` is None if the camera is the very same."""
+    """A camera that imitates another one. Printing it states the error.
+
+    Attributes:
+        camera: The new camera.
+        model: The name of its model.
+        difference: How it differs from the original, or None if the two are exactly the same.
+    """
 
     camera: Camera
     model: str
@@ -52,12 +58,15 @@ def approximate(
         camera: The camera to imitate.
         model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``.
         rotate: Let the new camera look in a slightly different direction.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        fixed: As in ``calibrate``.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        fixed: The names of the parameters that keep their default values.
 
     Returns:
         The new camera, and its difference from the old one in pixels.
+
+    Raises:
+        CalibrationError: If too few of the camera's pixels have a ray.
     """
     camera = directions.precise(camera)
     model = as_model(model)

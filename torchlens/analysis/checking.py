@@ -72,9 +72,12 @@ class Change(NamedTuple):
 
     Attributes:
         subject: What is compared, such as a camera's projection or its position in the rig.
-        unit: That of the figures.
-        difference: For a projection, the RMS over the new points, after the best rotation.
-        stored_uncertainty: None if the stored calibration states none. It then counts as equal to the new one.
+        unit: The unit of the figures below.
+        difference: The size of the difference. For a projection it is the RMS over the new points, after the best
+            rotation.
+        stored_uncertainty: The uncertainty of the stored calibration. If that states none, this is None, and it counts
+            as equal to the new one.
+        new_uncertainty: The uncertainty of the new calibration.
         limit: The largest difference that is accepted.
     """
 
@@ -94,6 +97,7 @@ class Change(NamedTuple):
 
     @property
     def ok(self) -> bool:
+        """Whether the difference is within the limit."""
         return self.difference <= self.limit
 
     def __str__(self) -> str:
@@ -123,6 +127,7 @@ class Check:
 
     @property
     def ok(self) -> bool:
+        """Whether every difference is within its limit."""
         return all(change.ok for change in self.changes)
 
     def __bool__(self) -> bool:

@@ -18,9 +18,13 @@ ALL_TERMS = tuple(term for stage in STAGES for term in stage)
 
 @dataclass(frozen=True)
 class Decomposition:
-    """``terms`` are in pixels at the corner, and ``shares`` are their RMS over the image.
+    """A camera in the terms of the orthogonal basis.
 
-    ``difference`` holds the rotation, and what the terms leave unexplained.
+    Attributes:
+        camera: The equivalent orthogonal camera.
+        terms: Each term's displacement at the image's corner, in pixels.
+        shares: Each term's RMS displacement over the image, in pixels.
+        difference: The rotation between the two cameras, and the error that the terms leave.
     """
 
     camera: Camera
@@ -38,17 +42,20 @@ def decompose(
     projection: ProjectionName | None = None,
     printed: bool = False,
 ) -> Decomposition:
-    """An equivalent orthogonal camera, with the focal length, principal point and rotation that leave
-    the least distortion: they take up the four terms that the basis omits.
+    """Express any camera in the terms of Múgica's orthogonal basis.
 
-    The projection is the camera's own if it has no coefficients, and otherwise stereographic.
+    The focal length, the principal point and a rotation absorb the four terms that the basis omits.
 
     Args:
         camera: Any single camera.
         basis: ``"odd"`` or ``"complete"``.
         terms: The names of the orthogonal terms to fit.
-        projection: The projection of the new camera.
+        projection: The projection of the new camera. By default it is the camera's own if that has no coefficients, and
+            otherwise stereographic.
         printed: Use the paper's rounded polynomials instead of derived ones.
+
+    Returns:
+        The orthogonal camera, and the size of each of its terms.
     """
     own: Any = "stereographic" if camera.projection.names else camera.projection.kind
     model = Model(f"orthogonal_{basis}", projection or own, terms=list(terms), printed=printed)

@@ -17,11 +17,12 @@ GRID = (65, 49)
 
 @dataclass(frozen=True)
 class Difference:
-    """Where the second camera puts the rays of the first one's ``pixels``.
+    """The difference of two cameras: where the second one projects the rays of the first one's pixels.
 
     Attributes:
-        offsets: From each pixel to that place, ``(H, W, 2)``.
-        valid: Where both cameras have an answer.
+        pixels: A grid ``(H, W, 2)`` over the first camera's image.
+        offsets: The second camera's pixel minus the first one's, ``(H, W, 2)``.
+        valid: ``(H, W)``, true where both cameras have an answer.
         lost: The share of the first camera's rays that the second cannot project.
         rotation: The vector, in radians, that takes the first camera's rays to the second's.
     """
@@ -34,18 +35,22 @@ class Difference:
 
     @property
     def errors(self) -> Tensor:
+        """The lengths ``(N,)`` of the valid offsets, in pixels."""
         return self.offsets.norm(dim=-1)[self.valid]
 
     @property
     def worst(self) -> float:
+        """The largest error, in pixels."""
         return float(self.errors.max())
 
     @property
     def mean(self) -> float:
+        """The mean error, in pixels."""
         return float(self.errors.mean())
 
     @property
     def degrees(self) -> float:
+        """The angle of ``rotation``, in degrees."""
         return math.degrees(self.rotation.norm())
 
     def __str__(self) -> str:
@@ -72,19 +77,26 @@ def measure(first: Camera, second: Camera, rotation: Tensor, grid: tuple[int, in
 @follows_its_inputs
 @torch.no_grad()
 def diff(first: Camera, second: Camera, *, align: bool = True, radius: float = 1.0) -> Difference:
-    """The pixel difference of two cameras of any models, over the whole image.
-
-    With ``align``, the rotation that best matches them is taken out first, since poses absorb it.
-    It is fitted within ``radius``, a share of the half diagonal: lower it if the corners are guesses.
+    """Compare two cameras of any models, pixel by pixel over the whole image.
 
     Args:
         first: A single camera.
         second: Another one of the same image size.
-        align: Remove the rotation that best matches the two.
-        radius: The part of the image that this rotation is fitted in, as a share of the half diagonal.
+        align: Remove the rotation that best matches the two, since any pose would absorb it.
+        radius: The part of the image that this rotation is fitted in, as a share of the half diagonal. Lower it if the
+            cameras are extrapolated in the corners.
 
     Returns:
         The differences in pixels, with their mean and their worst value.
+
+    Raises:
+        CalibrationError: If the image sizes differ, or if ``radius`` leaves too few pixels.
+
+    Examples:
+        >>> first = tl.Camera.from_model("brown", (640, 480), fx=500, k1=-0.2)
+        >>> second = first.with_values({"cx": 321.5})  # The principal point moves by two pixels.
+        >>> round(tl.analysis.diff(first, second, align=False).worst, 6)
+        2.0
     """
     if first.image_size != second.image_size:
         raise CalibrationError(

@@ -23,7 +23,15 @@ MIN_GAIN = 0.01
 
 @dataclass(frozen=True)
 class Stage:
-    """``added`` are the significant terms that this stage tried; ``kept`` says whether they helped."""
+    """One group of terms that was added to an orthogonal model.
+
+    Attributes:
+        basis: ``"odd"`` or ``"complete"``.
+        added: The significant terms of the group.
+        kept: Whether they lowered the error on held-out views.
+        held_out: That RMS error, in pixels.
+        result: The calibration with those terms.
+    """
 
     basis: Basis
     added: tuple[str, ...]
@@ -34,13 +42,19 @@ class Stage:
 
 @dataclass(frozen=True)
 class StagedFit:
-    """Every stage of both bases. ``result`` is the last kept stage of the better one, or in a tie the shorter."""
+    """The stages of both orthogonal bases. Printing it gives a table.
+
+    Attributes:
+        stages: Each stage, in the order in which they were fitted.
+        best: The last stage that was kept in the better basis. In a tie, it is the basis with fewer terms.
+    """
 
     stages: list[Stage]
     best: Stage
 
     @property
     def result(self) -> Calibration:
+        """The calibration of the best stage."""
         return self.best.result
 
     def __str__(self) -> str:
@@ -73,26 +87,29 @@ def fit_in_stages(
     max_iterations: int | None = None,
     uncertainty: Uncertainty = "auto",
 ) -> StagedFit:
-    """Fit both orthogonal bases, a group of terms at a time.
+    """Fit both orthogonal bases, and add one group of terms at a time.
 
-    Within a group, the last insignificant term is dropped until all are significant. What remains is
-    kept if it lowers the error on held-out views. ``tl.report.plot_stages`` draws the residuals.
+    Within a group, the last insignificant term is dropped until all are significant. The others are kept if they lower
+    the error on held-out views. ``calibrate`` describes the options in full.
 
     Args:
-        observations: As in ``calibrate``.
+        observations: The target's points and their pixels, for each view.
         stages: The groups of terms, in the order in which they are added.
         projection: The projection that the bases are added to.
-        robust: As in ``calibrate``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
+        robust: Reject outliers and wrong views.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+
+    Returns:
+        Every stage and the best calibration. ``tl.report.plot_stages`` draws their residuals.
     """
     start = SharedStart.create(observations, CalibrationOptions.from_arguments(locals()))
     stages = [list(group) for group in stages]

@@ -37,7 +37,21 @@ FACTORS = ("true_model", "model", "noise", "views", "tilt")
 
 
 class Record(NamedTuple):
-    """One quantity of one trial. ``truth`` and ``std`` are None where they have no meaning."""
+    """One quantity of one trial, which is a row of study.csv.
+
+    Attributes:
+        true_model: The name of the true camera.
+        model: The name of the fitted model.
+        noise: The standard deviation of each pixel coordinate, in pixels.
+        views: The number of views.
+        tilt: The largest tilt of the target, in degrees.
+        trial: The trial's number.
+        converged: Whether the fit converged.
+        quantity: A parameter's name, ``"rms"`` or ``"pixel_error"``.
+        estimate: Its fitted value.
+        truth: Its true value, or None if it has none.
+        std: Its predicted standard deviation, or None if it has none.
+    """
 
     true_model: str
     model: str
@@ -53,7 +67,23 @@ class Record(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """One quantity over the converged ``trials`` of one setting. Those that ``failed`` are in no figure."""
+    """One quantity over the trials of one setting, which is a row of summary.csv.
+
+    Attributes:
+        true_model: The name of the true camera.
+        model: The name of the fitted model.
+        noise: The standard deviation of each pixel coordinate, in pixels.
+        views: The number of views.
+        tilt: The largest tilt of the target, in degrees.
+        quantity: A parameter's name, ``"rms"`` or ``"pixel_error"``.
+        trials: The number of trials that converged. The figures below are over these.
+        failed: The number of the others.
+        mean: The mean estimate.
+        bias: The mean estimate minus the truth.
+        spread: The standard deviation of the estimates.
+        predicted_spread: The RMS of the standard deviations that the calibrations stated.
+        rms_error: The RMS difference of the estimates from the truth.
+    """
 
     true_model: str
     model: str
@@ -72,12 +102,19 @@ class Statistics(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """Besides the parameters, the quantities are ``rms`` and ``pixel_error``: the RMS distance from the
-    true camera over the image, after aligning their rotation."""
+    """The results of a study. Printing it gives a table.
+
+    Its quantities are each parameter, ``rms`` and ``pixel_error``. The last is the RMS distance in pixels from the true
+    camera over the image, after the rotation that best aligns the two.
+
+    Attributes:
+        records: One row for each quantity of each trial.
+    """
 
     records: list[Record]
 
     def statistics(self) -> list[Statistics]:
+        """Return the bias, the standard deviation and the error of each quantity, for each setting."""
         groups: dict[tuple[Any, ...], list[Record]] = defaultdict(list)
         for record in self.records:
             groups[(*record[: len(FACTORS)], record.quantity)].append(record)
@@ -96,7 +133,38 @@ class Study:
             rows.append(Statistics._make((*key, len(good), len(records) - len(good), *map(float, figures))))
         return rows
 
+    def table(self) -> str:
+        """Return the error of the focal length and the true pixel error of each setting, for a person to read."""
+        rows = self.statistics()
+        width = max(len(name) for row in rows for name in (row.true_model, row.model, "fitted"))
+        lines = [
+            f"{'true':<{width}} {'fitted':<{width}}  noise views  tilt failed   fx bias fx spread predicted  error px"
+        ]
+        focal_rows = [row for row in rows if row.quantity == "fx"]
+        pixel_rows = [row for row in rows if row.quantity == "pixel_error"]
+        for focal, pixels in zip(focal_rows, pixel_rows):
+            models = f"{focal.true_model:<{width}} {focal.model:<{width}}"
+            setting = f"{focal.noise:6g} {focal.views:5} {focal.tilt:5g} {focal.failed:6}"
+            figures = f"{focal.bias:9.3f} {focal.spread:9.3f} {focal.predicted_spread:9.3f} {pixels.rms_error:9.3f}"
+            lines.append(f"{models} {setting} {figures}")
+        if any(row.failed for row in rows):
+            lines.append(
+                "The figures leave out the trials that failed, so they are optimistic for a model that has any."
+            )
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.table()
+
+    def __repr__(self) -> str:
+        return f"Study({len(self.records):,} records)"
+
     def write(self, folder: PathLike) -> None:
+        """Write ``records`` to study.csv, and ``statistics()`` to summary.csv.
+
+        Args:
+            folder: The folder for both files.
+        """
         write_table(Path(folder, "study.csv"), Record._fields, self.records)
         write_table(Path(folder, "summary.csv"), Statistics._fields, self.statistics())
 
@@ -163,45 +231,51 @@ def study(
     max_iterations: int | None = None,
     uncertainty: Uncertainty | None = None,
 ) -> Study:
-    """Calibrate true ``cameras`` ``trials`` times for every combination of the settings.
+    """Calibrate known cameras many times for every combination of the settings, and record the errors.
 
-    Each trial has fresh poses and noise, which depend only on ``seed`` and its own setting, and all
-    ``models`` see the same data. With ``out``, finished blocks are saved there and reused by the same
-    call after an interruption, and study.csv and summary.csv are written. The other arguments are those of
-    ``calibrate``; a named model takes only those of ``calibrate_trials``.
-
-    A model may be ``"auto"``, which is not batched and so much slower. The views of a trial take the
-    ``focus_distances`` in turn: by default 10 and 20 focal lengths if a focus model is fitted, and else none.
-    ``handheld`` is that of ``VirtualCamera``, and gives each trial a board of its own. By default
-    ``uncertainty`` is ``"auto"`` with it, and otherwise ``"noise"``, since the errors then are independent.
+    Each trial has new poses and noise, which depend only on ``seed`` and on its own setting. All models see the same
+    data. ``calibrate`` describes the options in full, but a named model takes only those of ``calibrate_trials``.
 
     Args:
         cameras: The true camera, or several by name.
-        models: The model to fit, or several.
+        models: The model to fit, or several. ``"auto"`` is much slower, because its trials are not solved as a batch.
         noise: The standard deviation of each pixel coordinate, in pixels, or several.
         views: The number of views in each trial, or several.
         tilt: The largest tilt of the target in degrees, or several.
         trials: The number of calibrations for each combination.
         target: The target, which is a chessboard by default.
         seed: The seed of everything that is drawn at random.
-        out: A folder for the results.
+        out: A folder for study.csv and summary.csv. After an interruption, the same call reuses the trials that are
+            finished there.
         progress: Whether to show a progress bar. By default it shows in a terminal.
-        focus_distances: For a ``focus`` camera, the settings that the views take in turn.
-        handheld: Add the errors of a real capture, as in ``VirtualCamera``.
-        robust: As in ``calibrate``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
+        focus_distances: For a ``focus`` camera, the settings that the views take in turn. By default they are 10 and 20
+            focal lengths if a focus model is fitted.
+        handheld: Add the errors of a real capture, as in ``VirtualCamera``. Each trial gets a board of its own.
+        robust: Reject outliers and wrong views.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and is the default with ``handheld``. Otherwise the default
+            is ``"noise"``, which assumes independent errors.
 
     Returns:
         The errors of every trial, which ``tl.report.plot_study`` draws.
+
+    Raises:
+        CalibrationError: If a setting has no value, or if a named model is given an option that a batch cannot take.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)
+        >>> study = tl.analysis.study(truth, "ma4", noise=[0.1, 1.0], views=6, trials=10)
+        >>> quiet, noisy = (row for row in study.statistics() if row.quantity == "fx")
+        >>> quiet.rms_error < noisy.rms_error
+        True
     """
     from tqdm import tqdm
 

@@ -24,7 +24,16 @@ from torchlens.solver import Fit, estimate_covariance, jackknife_covariance
 
 @dataclass(frozen=True)
 class Trials:
-    """Row t of each tensor is trial t. Columns follow ``names``."""
+    """The results of T calibrations that were solved as one batch.
+
+    Attributes:
+        names: The names of the P parameters.
+        values: Their fitted values, ``(T, P)``.
+        std: Their standard deviations, ``(T, P)``.
+        rms: Each trial's RMS reprojection error in pixels, ``(T,)``.
+        converged: Whether each trial converged, ``(T,)``.
+        template: A camera of the fitted model.
+    """
 
     names: tuple[str, ...]
     values: Tensor
@@ -34,6 +43,11 @@ class Trials:
     template: Camera
 
     def camera(self, trial: int) -> Camera:
+        """Return the camera of one trial.
+
+        Args:
+            trial: The trial's index.
+        """
         return self.template.with_vector(self.values[trial])
 
 
@@ -51,21 +65,27 @@ def calibrate_trials(
     initial: Initial = None,
     uncertainty: Uncertainty = "noise",
 ) -> Trials:
-    """Plain least squares on ``trials`` equal, consecutive groups of views, each with a camera of its own.
+    """Calibrate many independent sets of views as one batch, by plain least squares.
 
-    The other arguments are those of ``calibrate``. A trial that diverges is
-    marked in ``converged`` and affects no other. Folds are not checked. ``uncertainty="auto"`` adds a jackknife
-    for each trial, which is not batched.
+    A trial that diverges is marked in ``converged``, and affects no other. Folds are not checked. ``calibrate``
+    describes the options in full.
 
     Args:
         observations: The views of all trials, one trial after another.
-        trials: The number of groups.
-        model: As in ``calibrate``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
+        trials: The number of trials. All have the same number of views.
+        model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        uncertainty: ``"noise"`` assumes independent errors. ``"auto"`` adds a jackknife for each trial, which is
+            slower.
+
+    Returns:
+        The parameters of each trial's camera, with their standard deviations.
+
+    Raises:
+        CalibrationError: If the number of views is not a multiple of ``trials``.
     """
     if trials < 1 or len(observations) % trials:
         raise CalibrationError(f"{len(observations)} views cannot be split into {trials} equal trials.")

@@ -74,6 +74,17 @@ def calibrate(
 
     Returns:
         The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
+
+    Raises:
+        CalibrationError: If there are too few views, if an option names an unknown model or parameter, or if no camera
+            fits the views.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)
+        >>> observations = tl.VirtualCamera(truth, views=12).observe(noise=0.02)
+        >>> result = tl.calibrate(observations, model="ma4")
+        >>> round(result.camera.values()["fx"]), round(result.camera.values()["k1"], 2)
+        (500, -0.2)
     """
     options = options_by_camera([SINGLE], locals())
     return emit_warnings(pipeline.run({SINGLE: require_observations(observations)}, options, DetectionOptions()))
@@ -104,34 +115,43 @@ def calibrate_photos(
 ) -> Calibration:
     """Calibrate a camera from its photographs of a target.
 
+    ``calibrate`` describes the options from ``skew`` onwards in full.
+
     Args:
         photos: A folder, an image, a video, several of these, or arrays ``(H, W)`` or ``(H, W, C)``.
         target: One of ``tl.targets``. By default its kind, its counts and its dictionary are worked out from the
             photographs, and its spacing is 1.
-        model: As in ``calibrate``.
+        model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``. ``"auto"`` selects one.
         several_boards: Make a view of every copy of the target in a photograph. By default only one is used.
         second_look: Use guided sub-pixel refinement: predict every point through a bootstrap calibration, add those
             that the image confirms, and measure them all again. False keeps the points as they were first detected.
         progress: Show progress bars. By default they are shown only on a terminal.
         workers: The number of threads that read and search the photographs.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        robust: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        robust: Reject outliers and wrong views.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
 
     Returns:
         The result. Every doubt about it is in its ``warnings``, and is also raised as a ``CalibrationWarning``.
 
     Raises:
         CalibrationError: If the target is found in too few images, or if no camera fits them.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)
+        >>> photos = tl.VirtualCamera(truth, views=8).render(samples=5)  # In place of a folder's name.
+        >>> result = tl.calibrate_photos(photos, tl.targets.Chessboard(cols=9, rows=6, spacing=0.025))
+        >>> round(result.camera.values()["fx"])
+        500
     """
     options = options_by_camera([SINGLE], locals())
     detection = DetectionOptions(target, second_look, progress, workers, several_boards)
@@ -166,14 +186,14 @@ def calibrate_rig(
 ) -> RigCalibration:
     """Fit the intrinsics and extrinsics of every camera and the target's poses together, with no initial guess.
 
-    The arguments that are not listed are those of ``calibrate`` and ``calibrate_photos``. Those of type ``PerCamera``
-    may be a dict by camera name. To keep a camera fixed, give it in ``initial`` and set ``fixed`` to ``"intrinsics"``.
+    An argument of the type ``PerCamera`` may be a dict by camera name. To keep a camera fixed, give it in ``initial``
+    and set ``fixed`` to ``"intrinsics"``. ``calibrate`` describes the options from ``skew`` onwards in full.
 
     Args:
         views: For each camera's name, its ``Observations``, its photographs or its video. The first camera defines the
             rig's coordinates. A frame, which is one position of the target, may be seen by any of the cameras.
             It may also be one folder, video or pattern that holds all cameras, in any layout that the command takes.
-        model: As in ``calibrate``.
+        model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``. ``"auto"`` selects one.
         match: How views are grouped into frames: by ``"name"``, by the last ``"number"`` in the name, by ``"order"``,
             or as ``{camera: {view: frame}}``. By default it is by name, unless numbers pair more views.
         split: The columns and rows of cameras in each image of that folder or video, as in ``"2x1"``.
@@ -183,24 +203,31 @@ def calibrate_rig(
         second_look: Whether to use guided sub-pixel refinement, as in ``calibrate_photos``.
         progress: Whether to show a progress bar. By default it shows in a terminal.
         workers: The number of threads that read and search the photographs.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        robust: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        robust: Reject outliers and wrong views.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera; or a whole rig.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
 
     Returns:
         The result, whose ``rig`` projects and triangulates.
 
     Raises:
         CalibrationError: If the views do not link all cameras, or do not determine one of them.
+
+    Examples:
+        >>> cameras = {name: tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2) for name in ("left", "right")}
+        >>> truth = tl.Rig(cameras, tl.Poses([[0.0, 0.0, 0.0]], [[-0.08, 0.0, 0.0]]))
+        >>> result = tl.calibrate_rig(tl.VirtualRig(truth).observe(noise=0.05), model="ma4")
+        >>> round(result.baseline("left", "right").length, 3)
+        0.08
     """
     checked_unit(unit)
     layout = ""

@@ -87,7 +87,19 @@ class SharedStart:
 
 @dataclass
 class Row:
-    """One model's scores: lower is better. If it failed, they are NaN and ``error`` says why."""
+    """One model's scores. Lower is better, and they are NaN if the fit failed.
+
+    Attributes:
+        model: The model's name.
+        coefficients: The number of its coefficients.
+        sse: The sum of the squared reprojection errors, in square pixels.
+        rms: The RMS reprojection error, in pixels.
+        gaic: The geometric Akaike information criterion.
+        gmdl: The geometric minimum description length.
+        held_out: The cross-validated RMS reprojection error, in pixels.
+        result: The calibration, or None if it failed.
+        error: Why it failed.
+    """
 
     model: str
     coefficients: int = 0
@@ -102,7 +114,12 @@ class Row:
 
 @dataclass
 class Comparison:
-    """Rows in the order of the models given; ``comparison["ma4"]`` finds one by name."""
+    """The scores of several models on the same views. ``comparison["ma4"]`` gives one model's row.
+
+    Attributes:
+        rows: A row for each model, in the order in which they were given.
+        noise_from: The model whose residuals gave the noise level for GAIC and GMDL.
+    """
 
     rows: list[Row]
     noise_from: str
@@ -114,7 +131,14 @@ class Comparison:
         raise unknown("model", model, [row.model for row in self.rows])
 
     def ranking(self, by: Criterion = "gaic") -> list[str]:
-        """Return the names of the fitted models, the best first. ``held_out`` is the cross-validated RMS."""
+        """Return the names of the models that could be fitted, with the best first.
+
+        Args:
+            by: ``"sse"``, ``"gaic"``, ``"gmdl"`` or ``"held_out"``.
+
+        Raises:
+            CalibrationError: If ``by`` is none of those.
+        """
         if by not in CRITERIA:
             raise unknown("criterion", by, CRITERIA)
         return [row.model for row in sorted((r for r in self.rows if r.result), key=lambda r: getattr(r, by))]
@@ -123,6 +147,7 @@ class Comparison:
         return [self.ranking(by).index(row.model) + 1 for by in CRITERIA]
 
     def table(self) -> str:
+        """Return the scores and their ranks as a table for a person to read."""
         width = max(len(row.model) for row in self.rows) + 1
         titles = "".join(f"{title:>13}     " for title in ("SSE", "GAIC", "GMDL", "held-out RMS"))
         lines = [f"{'model':<{width}}   p{titles}".rstrip()]
@@ -136,6 +161,11 @@ class Comparison:
         return "\n".join([*lines, legend, f"GAIC and GMDL take the noise level from {self.noise_from}."])
 
     def write_csv(self, path: PathLike) -> None:
+        """Write the scores, their ranks and each model's warnings.
+
+        Args:
+            path: The CSV file to write.
+        """
         columns = ("J", *CRITERIA[1:])
         header = ["model", "coefficients", "rms", *columns, *(f"rank_{name}" for name in columns), "warnings", "error"]
         rows: list[list[object]] = []
@@ -183,27 +213,36 @@ def compare(
 ) -> Comparison:
     """Fit each model from one shared initial guess, and score it.
 
-    The held-out error comes from the same cross-validation that ``model="auto"`` uses. With ``robust``, outliers are
-    found once and are left out for every model. Models that share a name are numbered, as in ``Lens #2``.
+    The held-out error comes from the same cross-validation that ``model="auto"`` uses. ``calibrate`` describes the
+    options in full.
 
     Args:
-        observations: As in ``calibrate``.
-        models: The models to fit.
-        robust: As in ``calibrate``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        observations: The target's points and their pixels, for each view.
+        models: The models to fit. Those that share a name are numbered, as in ``Lens #2``.
+        robust: Reject outliers. They are found once, and are left out for every model.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
 
     Returns:
         Each model's result and errors, which ``table()`` prints and ``ranking()`` orders.
+
+    Raises:
+        CalibrationError: If ``models`` is empty.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2, k2=0.1)
+        >>> observations = tl.VirtualCamera(truth, views=10).observe(noise=0.05)
+        >>> tl.compare(observations, ["pinhole", "ma2", "ma4"]).ranking("held_out")
+        ['ma4', 'ma2', 'pinhole']
     """
     from tqdm import tqdm
 

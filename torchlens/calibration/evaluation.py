@@ -33,11 +33,10 @@ def evaluate(
     *,
     match: Match = None,
 ) -> Tensor:
-    """Return the reprojection error of each seen point, in pixels, view after view. Only the poses are refitted.
+    """Measure the reprojection errors of a calibration on other views. Only the poses are fitted again.
 
-    No point is rejected, and a fitted board deformation, entrance pupil and timing are applied. A view that cannot
-    determine a pose is left out with a warning. A rig takes observations by camera name, groups them into frames by
-    ``match`` as ``calibrate_rig`` does, and refits one pose for each frame.
+    No point is rejected. A fitted board deformation, entrance pupil and timing are applied. A view that cannot
+    determine a pose is left out with a warning. For a rig, one pose is fitted for each frame.
 
     Args:
         result: A calibration, a camera or a rig.
@@ -45,7 +44,10 @@ def evaluate(
         match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
 
     Returns:
-        The errors in pixels, ``(N,)``.
+        The error of each seen point in pixels, ``(N,)``, view after view.
+
+    Raises:
+        CalibrationError: If a rig's observations are not a dict, or name a camera that the rig does not have.
     """
     if isinstance(result, Calibration | Camera):
         views = _usable({SINGLE: result}, common_width({SINGLE: observations}))  # type: ignore[dict-item]

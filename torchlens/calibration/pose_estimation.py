@@ -163,6 +163,18 @@ def solve_pose(
     Returns:
         The B poses, and which are valid. A pose is invalid, and is the identity, if it has fewer than four inliers, if
         they are collinear, or if they agree no better than random pixels would.
+
+    Raises:
+        CalibrationError: If it is called under ``torch.compile``, ``torch.export`` or ``torch.func``, or if the shapes
+            do not match.
+
+    Examples:
+        >>> camera = tl.Camera.from_model("fisheye", (640, 480), fx=300)
+        >>> truth = tl.Poses([[0.1, -0.2, 0.3]], [[0.0, 0.1, 2.0]])
+        >>> points = torch.rand(20, 3, dtype=torch.float64)
+        >>> poses, valid = tl.solve_pose(camera, points, camera.project(truth(points))[0])
+        >>> torch.allclose(poses.matrices, truth.matrices, atol=1e-6)
+        True
     """
     points, pixels = (as_tensor(each, camera.focal.dtype, camera.focal.device) for each in (points, pixels))
     threshold = None if threshold is None else positive_number("threshold", threshold)

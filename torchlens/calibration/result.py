@@ -32,27 +32,49 @@ from torchlens.solver import READOUT, TIME_OFFSET, ReadoutDirection, TimeShift, 
 
 
 class Outlier(NamedTuple):
+    """A point that was rejected.
+
+    Attributes:
+        view: The name of its view.
+        point: Its number on the target.
+        error: Its reprojection error, in pixels.
+    """
+
     view: str
     point: int
     error: float  # the reprojection error, in pixels
 
 
 class CandidateScore(NamedTuple):
-    """How one candidate of model selection scored."""
+    """The score of one candidate of model selection.
+
+    Attributes:
+        model: The candidate's name.
+        parameters: The number of its parameters.
+        held_out_rms: Its cross-validated RMS reprojection error, in pixels.
+        opencv_compatible: Whether OpenCV has this model.
+        defect: Why it should not be used, such as a fold. It is empty if there is no such reason.
+    """
 
     model: str
     parameters: int
-    held_out_rms: float  # in pixels
+    held_out_rms: float
     opencv_compatible: bool
-    defect: str  # empty if it has none
+    defect: str
 
 
 class Timing(NamedTuple):
-    """When a camera exposes its rows, in frames."""
+    """When a camera exposes its rows.
 
-    direction: ReadoutDirection | None  # of a rolling shutter's readout in the image; None for a global shutter
+    Attributes:
+        direction: The direction of a rolling shutter's readout in the image, or None for a global shutter.
+        readout: The time from the first row to the last, in frames.
+        time_offset: In a rig, how much later than its frame's pose this camera exposes its middle row, in frames.
+    """
+
+    direction: ReadoutDirection | None
     readout: float
-    time_offset: float  # how much later than its frame's pose this camera of a rig exposes its middle row
+    time_offset: float
 
     def stage(self, image_size: tuple[int, int]) -> TimeShift:
         return TimeShift(image_size, self.direction or "down")
@@ -66,19 +88,23 @@ class Calibration:
     """A calibrated camera, and how well it fits.
 
     Attributes:
+        camera: The fitted camera, in float64.
+        poses: The target's pose in each view, from the target to the camera.
         model: The model's name.
         observations: The views that were used; ``poses``, ``residuals`` and ``inliers`` follow their order.
         residuals: Projected minus observed pixels ``(V, N, 2)``; zero for unseen points.
-        inliers: ``(V, N)``, the points that the fit used.
-        sse: The sum of their squared reprojection errors, unweighted, which the papers call J.
+        inliers: ``(V, N)``, true for the points that the fit used.
+        sse: The sum of the inliers' squared reprojection errors, unweighted, which the papers call J.
         rms: The RMS reprojection error per point, in pixels, as in OpenCV.
         std: The standard deviation of each shared parameter, from the noise and from how much the views disagree. It
             assumes that the model is right, and is zero for a fixed parameter.
-        covariance: Their covariance, in the order of ``std``.
+        covariance: The covariance of the shared parameters, in the order of ``std``.
+        converged: Whether the bundle adjustment converged.
+        iterations: The number of its iterations.
         target_shape: The board deformation, if it was fitted.
         skipped: The views that were left out, and why.
-        warnings: Doubts about the result, each with what to do.
         notes: Facts that are no cause for doubt, such as why the model was selected.
+        warnings: Doubts about the result, each with what to do.
         photographs: From ``calibrate_photos``: a thumbnail of each with its points, for the report.
         pupil: The moving entrance pupil, if it was fitted. ``camera`` is then for far scenes.
         rivals: Under ``auto``, the alternative models, which fit the points as well.
@@ -122,7 +148,7 @@ class Calibration:
 
     @property
     def readout_ms(self) -> float | None:
-        """The same in milliseconds, if the frame rate is known."""
+        """The time from the first row to the last in milliseconds, if it was fitted and the frame rate is known."""
         rate = self.observations.frame_rate
         return None if self.readout is None or rate is None else 1000 * self.readout / rate
 
@@ -224,9 +250,9 @@ class Calibration:
         return upright_camera(self.camera, self.orientation if orientation is None else orientation)
 
     def camera_at(self, distance: float) -> Camera:
-        """Return the best central camera for scenes at that distance, in the target's unit.
+        """Return the best central camera for scenes at one distance.
 
-        ``camera`` is for infinity.
+        It differs from ``camera``, which is for far scenes, only if an entrance pupil was fitted.
 
         Args:
             distance: The distance of the scene, in the target's unit.
@@ -279,10 +305,8 @@ class Calibration:
     def summary(self, truth: Camera | None = None) -> str:
         """Return a short table for a person to read.
 
-        With a known ``truth``, its values stand beside the fitted ones.
-
         Args:
-            truth: The true camera, if it is known.
+            truth: The true camera, if it is known. Its values then stand beside the fitted ones.
         """
         return summary.camera_summary(self, truth)
 

@@ -32,11 +32,18 @@ def _legendre(x: Tensor) -> list[Tensor]:
 class TargetShape:
     """The board deformation: a smooth displacement of the target's points, with no part that a pose could absorb.
 
-    A planar target gets a stretch, a shear, and bends that are products of Legendre polynomials, in the target's unit.
-    A 3-D target gets the five strains that preserve its volume.
+    Calling it with nominal points ``(..., 3)`` gives their true positions. A planar target gets a stretch, a shear, and
+    bends that are products of Legendre polynomials. A 3-D target gets the five strains that preserve its volume.
 
-    With ``target_warp="points"``, each nominal point in ``nodes`` ``(K, 3)`` also has its own entry in ``offsets``,
-    with the standard deviations ``offsets_std``.
+    Attributes:
+        origin: The centre of the target, ``(3,)``, in its own coordinates and unit.
+        axes: The deformation's axes, as the columns of a matrix ``(3, 3)``.
+        half_size: Half of the target's extent along those axes, ``(3,)``.
+        names: The names of the W terms.
+        coefficients: Their values, ``(W,)``. A bend is in the target's unit.
+        nodes: With ``target_warp="points"``, the nominal points ``(K, 3)``.
+        offsets: The further displacement of each of those points, ``(K, 3)``.
+        offsets_std: The standard deviations of the offsets.
     """
 
     origin: Tensor

@@ -15,9 +15,9 @@ from torchlens.files import protect_inputs
 from torchlens.formats.cameras import (
     FORMATS_IN_METRES,
     FORMATS_WITH_A_WORLD,
-    NOT_USED,
     RIG_FORMATS,
     STMAP,
+    UnusedKeysWarning,
     convert_camera,
     convert_rig,
     format_for,
@@ -72,7 +72,7 @@ def _in_unit(rig: Rig, format: str, config: DictConfig) -> Rig:
 
 
 def _unread_keys(caught: list[warnings.WarningMessage]) -> list[str]:
-    return ["the keys that were not used"] if any(NOT_USED in str(each.message) for each in caught) else []
+    return ["the keys that were not used"] if any(each.category is UnusedKeysWarning for each in caught) else []
 
 
 def _convert_rig(rig: Rig, sources: list[Path], output: Path, unread: list[str], config: DictConfig) -> None:

@@ -50,19 +50,9 @@ def run(paths: list[Path], config: DictConfig) -> float:
     except KeyboardInterrupt:
         print(f"Finished blocks are kept. Run the same command with out={out} to go on.")
         raise
-    rows = result.statistics()
-    width = max(len(name) for row in rows for name in (row.true_model, row.model, "fitted"))
-    print(f"{'true':<{width}} {'fitted':<{width}}  noise views  tilt failed   fx bias fx spread predicted  error px")
-    for focal, pixels in zip(*([row for row in rows if row.quantity == name] for name in ("fx", "pixel_error"))):
-        setting = (
-            f"{focal.true_model:<{width}} {focal.model:<{width}} {focal.noise:6g} {focal.views:5} {focal.tilt:5g} "
-            f"{focal.failed:6}"
-        )
-        print(f"{setting} {focal.bias:9.3f} {focal.spread:9.3f} {focal.predicted_spread:9.3f} {pixels.rms_error:9.3f}")
-    if any(row.failed for row in rows):
-        print("The figures leave out the trials that failed, so they are optimistic for a model that has any.")
+    print(result.table())
     for factor in varied_factors(result) or ["noise"]:
         report.save_figure(report.plot_study(result, factor), out / f"by_{factor}.png")
     print(f"Wrote study.csv, summary.csv and the plots to {out}")
-    errors = [row.rms_error for row in rows if row.quantity == "pixel_error"]
+    errors = [row.rms_error for row in result.statistics() if row.quantity == "pixel_error"]
     return math.inf if any(map(math.isnan, errors)) else statistics.fmean(errors)

@@ -15,12 +15,12 @@ class Handheld:
     """The standard deviations of the errors of a hand-held capture. The defaults are typical of real sets.
 
     Attributes:
-        bend: Of the board's fixed quadratic bends, as a share of its half-width.
-        offsets: Of the printing error of each point, in the same unit. Rendered photographs do not show these.
-        flex: Of the further quadratic bends that the board has in each view, in the same unit.
-        shear: Of each image's shear, as a rolling shutter gives it.
-        focus: Of each view's focal length, as a share of it.
-        stabiliser: Of each view's principal point, as a share of the image's width.
+        bend: The size of the board's fixed quadratic bends, as a share of its half-width.
+        offsets: The printing error of each point, in the same unit. Rendered photographs do not show it.
+        flex: The size of the further quadratic bends that the board has in each view, in the same unit.
+        shear: The shear of each image, as a rolling shutter gives it.
+        focus: The change of each view's focal length, as a share of it.
+        stabiliser: The shift of each view's principal point, as a share of the image's width.
     """
 
     bend: float = 0.007

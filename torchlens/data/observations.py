@@ -71,12 +71,15 @@ def _padded(name: str, views: Any, widths: tuple[int, ...]) -> tuple[Tensor, lis
 
 
 class Observations:
-    """Target points and their pixels, per view, as OpenCV takes them. Views may differ in length.
+    """The target's points and their pixels in each view, as OpenCV takes them. Views may differ in length.
+
+    The attributes have the names of the arguments, and are padded to ``(V, N, ...)``, in float64. ``observations[::2]``
+    selects views.
 
     Args:
-        target_points: ``(N, 3)`` per view, or one such array for all views. z may be left out.
-        image_points: ``(N, 2)`` or ``(N, 1, 2)`` per view.
-        image_size: (width, height).
+        target_points: ``(N, 3)`` per view in the target's unit, or one such array for all views. z may be left out.
+        image_points: Their pixels, ``(N, 2)`` or ``(N, 1, 2)`` per view.
+        image_size: (width, height) in pixels.
         seen: ``(N,)`` booleans per view. Unseen points may hold anything, NaN included.
         weights: ``(N,)`` per view. A weight multiplies the point's error, so it is 1 / (its noise).
         names: A label per view.
@@ -90,7 +93,15 @@ class Observations:
         frame_rate: That video's frames per second.
         unique_numbering: Whether markers or colours make every camera of a rig number the target from the same end.
 
-    The attributes of the same names are padded to ``(V, N, ...)``, in float64.
+    Raises:
+        CalibrationError: If the arguments disagree about the number of views or of points. The message names the view.
+
+    Examples:
+        >>> corners = [[0, 0], [1, 0], [0, 1], [1, 1]]
+        >>> pixels = [[[10, 10], [90, 12], [11, 80], [88, 85]], [[30, 20], [99, 30], [25, 90], [95, 95]]]
+        >>> observations = tl.Observations(corners, pixels, image_size=(640, 480))
+        >>> len(observations), observations.point_count
+        (2, 8)
     """
 
     # Older pickles lack these.
@@ -190,7 +201,7 @@ class Observations:
         return subset
 
     def to(self, device: torch.device | str) -> "Observations":
-        """The same observations on a device. Calibration runs where they are.
+        """Return the same observations on a device. Calibration runs where they are.
 
         Args:
             device: The device, or its name.
@@ -198,7 +209,7 @@ class Observations:
         return self._mapped(lambda tensor: _on(tensor, device))
 
     def detach(self) -> "Observations":
-        """The same observations without their graph."""
+        """Return the same observations without their graph."""
         return self._mapped(Tensor.detach)
 
     def _mapped(self, change: Any) -> "Observations":
@@ -219,11 +230,12 @@ class Observations:
 
     @property
     def point_count(self) -> int:
+        """The number of seen points in all views."""
         return int(self.seen.sum())
 
     @property
     def unseen_count(self) -> int:
-        """Points that were listed but not seen."""
+        """The number of points that were listed but not seen."""
         return int((self.present & ~self.seen).sum())
 
     def __repr__(self) -> str:

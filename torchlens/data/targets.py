@@ -21,7 +21,13 @@ class Artwork(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """A planar grid of ``cols`` x ``rows`` points, ``spacing`` apart, numbered row by row."""
+    """A planar grid of points, which are numbered row by row.
+
+    Args:
+        cols: The number of points in a row.
+        rows: The number of rows.
+        spacing: The distance between neighbouring points. Its unit becomes that of all poses.
+    """
 
     cols: int
     rows: int
@@ -36,7 +42,7 @@ class Target:
 
     @property
     def points(self) -> Tensor:
-        """``(N, 3)``, in the unit of ``spacing``, with z = 0."""
+        """The points ``(N, 3)``, in the unit of ``spacing``, with z = 0."""
         return _grid(self.cols, self.rows) * self.spacing
 
     @property
@@ -45,7 +51,11 @@ class Target:
         return False
 
     def artwork(self) -> Artwork:
-        """Return the shapes that are printed on the target."""
+        """Return the shapes that are printed on the target.
+
+        Raises:
+            CalibrationError: If this is a plain grid, which has no pattern.
+        """
         raise CalibrationError("A plain grid has no pattern. Use another of tl.targets, such as Chessboard.")
 
 
@@ -62,7 +72,17 @@ def _squares(cols: int, rows: int, side: float, origin: float, parity: int = 0) 
 
 @dataclass(frozen=True)
 class Chessboard(Target):
-    """``cols`` and ``rows`` count inner corners: one fewer than the squares."""
+    """A chessboard, which may be partly out of view. Its points are the inner corners.
+
+    Args:
+        cols: The number of inner corners in a row, which is one fewer than the squares.
+        rows: The number of inner corners in a column.
+        spacing: The side of a square. Its unit becomes that of all poses.
+
+    Examples:
+        >>> tl.targets.Chessboard(cols=9, rows=6, spacing=0.025).points.shape  # A board of 10 x 7 squares.
+        torch.Size([54, 3])
+    """
 
     @property
     def has_unique_numbering(self) -> bool:
@@ -74,9 +94,12 @@ class Chessboard(Target):
 
 @dataclass(frozen=True)
 class CircleGrid(Target):
-    """Dark or bright dots, ``cols`` to a row, which may be partly out of view.
+    """A grid of dark or bright dots, which may be partly out of view.
 
     Args:
+        cols: The number of dots in a row.
+        rows: The number of rows.
+        spacing: The distance between neighbouring dots. Its unit becomes that of all poses.
         asymmetric: OpenCV's staggered layout. Rows are ``spacing`` apart, the dots of a row twice that, and every
             other row is shifted by ``spacing``.
         hexagonal: Every other row is shifted too, and each dot is ``spacing`` from its six neighbours.
@@ -97,14 +120,14 @@ class CircleGrid(Target):
 
     @property
     def basis(self) -> np.ndarray:
-        """``(2, 2)``: the step to the next dot in a row, and to a dot in the next row, in the unit of ``spacing``."""
+        """The step to the next dot in a row, and to a dot in the next row, ``(2, 2)``, in the unit of ``spacing``."""
         if self.hexagonal:
             return np.array([[1, 0], [0.5, 3**0.5 / 2]]) * self.spacing
         return np.array([[2.0, 0], [1, 1]] if self.asymmetric else [[1.0, 0], [0, 1]]) * self.spacing
 
     @property
     def cells(self) -> np.ndarray:
-        """``(N, 2)``: how many steps of ``basis`` lead from the first dot to each dot."""
+        """The number of steps of ``basis`` from the first dot to each dot, ``(N, 2)``."""
         row, column = np.divmod(np.arange(self.cols * self.rows), self.cols)
         return np.stack([column - row // 2 if self.is_staggered else column, row], -1)
 
@@ -169,10 +192,13 @@ def _marker_corners(cols: int, rows: int, spacing: float, side: float) -> Tensor
 
 @dataclass(frozen=True)
 class Charuco(MarkerTarget):
-    """A chessboard with markers, which may be partly out of view. ``cols`` and ``rows`` count squares.
+    """A chessboard with ArUco markers, which may be partly out of view. Its points are the inner corners.
 
     Args:
-        marker: A marker's side, in the unit of ``spacing``. Three quarters of it by default.
+        cols: The number of squares in a row.
+        rows: The number of squares in a column.
+        spacing: The side of a square. Its unit becomes that of all poses.
+        marker: The side of a marker, in the same unit. By default it is three quarters of ``spacing``.
         dictionary: An OpenCV dictionary's name.
         legacy: The layout of OpenCV before 4.6, which differs if ``rows`` is even. By default
             detection tries both, and printing uses the current one.
@@ -197,7 +223,7 @@ class Charuco(MarkerTarget):
 
     @property
     def marker_side(self) -> float:
-        """``marker``, or its default."""
+        """The side of a marker: ``marker``, or its default."""
         return self.marker or 0.75 * self.spacing
 
     def opencv_board(self, legacy: bool) -> Any:
@@ -228,13 +254,15 @@ class Charuco(MarkerTarget):
 
 @dataclass(frozen=True)
 class AprilGrid(MarkerTarget):
-    """Kalibr's grid of 36h11 tags, which may be partly out of view. ``cols`` and ``rows`` count tags.
+    """Kalibr's grid of 36h11 tags, which may be partly out of view.
 
     Seen from the front, tag 0 is at the bottom left and y is up. Point ``4 * id + n`` is corner n of a tag,
     anticlockwise from its bottom left.
 
     Args:
-        tag: A tag's side.
+        cols: The number of tags in a row.
+        rows: The number of rows.
+        tag: The side of a tag. Its unit becomes that of all poses.
         gap: The space between tags, as a share of ``tag``.
     """
 
@@ -277,13 +305,15 @@ class AprilGrid(MarkerTarget):
 
 @dataclass(frozen=True)
 class ArucoGrid(MarkerTarget):
-    """OpenCV's ``GridBoard`` of ArUco markers, which may be partly out of view. ``cols`` and ``rows`` count markers.
+    """OpenCV's ``GridBoard`` of ArUco markers, which may be partly out of view.
 
     The markers are numbered row by row from the top left. Point ``4 * m + n`` is corner n of the m-th marker, clockwise
     from its top left.
 
     Args:
-        marker: A marker's side.
+        cols: The number of markers in a row.
+        rows: The number of rows.
+        marker: The side of a marker. Its unit becomes that of all poses.
         gap: The space between markers, as a share of ``marker``. By default detection measures it, and printing uses
             0.2.
         dictionary: An OpenCV dictionary's name.
@@ -307,7 +337,7 @@ class ArucoGrid(MarkerTarget):
 
     @property
     def gap_share(self) -> float:
-        """``gap``, or its default."""
+        """The space between markers as a share of their side: ``gap``, or its default."""
         return 0.2 if self.gap is None else self.gap
 
     @property

@@ -47,7 +47,7 @@ def _on_host(shape: Callable[[Tensor], Tensor], camera_device: torch.device) -> 
 
 
 class VirtualCamera:
-    """Known poses of a target before a known camera. Everything repeats exactly from ``seed``.
+    """A known camera that sees a target in known poses. The same ``seed`` gives exactly the same results.
 
     Args:
         camera: The true camera.
@@ -65,6 +65,17 @@ class VirtualCamera:
         handheld: Add the errors of a real capture: a board that is bent and flexes, and a focus and a stabiliser that
             move from view to view. True takes typical sizes, and a ``tl.Handheld`` your own. ``camera`` is then the
             mean camera. Like the poses, these errors are drawn once.
+
+    Raises:
+        CalibrationError: If ``tilt`` is not from 0 to under 90, if ``fill`` is not positive, or if the points are not
+            ``(N, 3)``.
+
+    Examples:
+        >>> virtual = tl.VirtualCamera(tl.Camera.from_model("fisheye", (320, 240), fx=150), views=3)
+        >>> virtual.observe(noise=0.1).image_points.shape
+        torch.Size([3, 54, 2])
+        >>> virtual.render()[0].shape
+        (240, 320)
     """
 
     # Older pickles lack these.
@@ -229,14 +240,14 @@ class VirtualCamera:
         vignetting: float = 0.0,
         jpeg: int | None = None,
     ) -> list[np.ndarray]:
-        """Antialiased 8-bit grey photographs. The effects come in the order of a real camera's, as listed.
+        """Return an antialiased 8-bit grey photograph ``(H, W)`` of each view. The effects apply in the order below.
 
         Args:
-            samples: Rays per pixel.
+            samples: The number of rays per pixel.
             vignetting: The share of the light that the image's corners lose.
             blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
             gamma: Levels are the light to the power of 1 / gamma. Most cameras have about 2.2.
-            noise: In grey levels.
+            noise: The standard deviation of the noise, in grey levels.
             jpeg: A quality from 1 to 100, to compress the images with.
         """
         target = self._printed_target()
@@ -257,16 +268,19 @@ class VirtualCamera:
         vignetting: float = 0.0,
         jpeg: int | None = None,
     ) -> list[np.ndarray]:
-        """Photographs of a room with no target, one for each view, for ``calibrate_lines``.
+        """Return a photograph ``(H, W)`` of a room with no target for each view, for ``calibrate_lines``.
 
         Args:
             clutter: The share of the shapes on the walls that are curved. With 1, the scene has no straight edge.
             noise: The standard deviation of the noise, in grey levels.
             blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
-            samples: Rays per pixel.
+            samples: The number of rays per pixel.
             gamma: Levels are the light to the power of 1 / gamma.
             vignetting: The share of the light that the image's corners lose.
             jpeg: A quality from 1 to 100, to compress the images with.
+
+        Raises:
+            CalibrationError: If ``clutter`` is not from 0 to 1.
         """
         if not 0 <= clutter <= 1:
             raise CalibrationError(f"clutter is a share from 0 to 1, not {clutter}.")

@@ -29,7 +29,7 @@ _CANDIDATES = 120
 
 
 class VirtualRig:
-    """Known poses of a target before a known rig. Everything repeats exactly from ``seed``.
+    """A known rig that sees a target in known poses. The same ``seed`` gives exactly the same results.
 
     ``cameras`` has a ``VirtualCamera`` for each name, and ``visible`` ``(C, V)`` says which frames each one sees.
 
@@ -44,9 +44,12 @@ class VirtualRig:
         partial: A camera sees the target if half of its points are in view. Otherwise it takes all of them.
         flips: The share of the views that are numbered from the target's other end, as by a chessboard detector.
         seed: The seed of everything that is drawn at random.
-        pupil: ``VirtualCamera``'s, for every camera or by name.
+        pupil: The entrance pupil as in ``VirtualCamera``, for all cameras or by name.
         target_shape: The board's deformation, as in ``VirtualCamera``.
-        handheld: As for ``VirtualCamera``. All cameras see the same board in a frame.
+        handheld: Add the errors of a real capture, as in ``VirtualCamera``. All cameras see the same board in a frame.
+
+    Raises:
+        CalibrationError: If ``rig`` is not a ``Rig``, or if ``flips`` is not from 0 to 1.
     """
 
     @follows_its_inputs
@@ -163,6 +166,9 @@ class VirtualRig:
             readout: The time from the first row to the last in frames, for all cameras or by name.
             time_offsets: In frames, by name. A camera's frame n is taken at the time n + offset.
             exposure: The exposure time, in frames.
+
+        Raises:
+            CalibrationError: If ``readout`` or ``time_offsets`` names a camera that the rig does not have.
         """
         time_offsets = time_offsets or {}
         for name in {*time_offsets, *(readout if isinstance(readout, Mapping) else ())} - self.cameras.keys():
@@ -187,12 +193,12 @@ class VirtualRig:
         vignetting: float = 0.0,
         jpeg: int | None = None,
     ) -> dict[str, list[np.ndarray]]:
-        """Each camera's photograph of every frame, with ``VirtualCamera.render``'s options.
+        """Return each camera's photograph of every frame, as ``VirtualCamera.render`` does.
 
         Args:
             noise: The standard deviation of the noise, in grey levels.
             blur: A Gaussian's deviation in pixels, or a range (low, high) from which each view draws its own.
-            samples: Rays per pixel.
+            samples: The number of rays per pixel.
             gamma: Levels are the light to the power of 1 / gamma.
             vignetting: The share of the light that the image's corners lose.
             jpeg: A quality from 1 to 100, to compress the images with.

@@ -65,7 +65,17 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class VirtualVideo:
-    """What one virtual camera films. ``VirtualCamera.video`` describes the fields."""
+    """What one virtual camera films. ``VirtualCamera.video`` makes it.
+
+    Attributes:
+        source: The virtual camera.
+        trajectory: The target's pose as a function of the time in frames.
+        frames: The number of frames.
+        readout: The time from the first row to the last, in frames.
+        exposure: The time for which each row is exposed, in frames.
+        time_offset: The time of the first frame on the trajectory, in frames.
+        extrinsics: ``(4, 4)``, from the trajectory's coordinates to the camera's.
+    """
 
     source: VirtualCamera
     trajectory: Trajectory
@@ -73,7 +83,7 @@ class VirtualVideo:
     readout: float
     exposure: float
     time_offset: float
-    extrinsics: Tensor  # (4, 4), from the trajectory's coordinates to the camera's
+    extrinsics: Tensor
 
     def __post_init__(self) -> None:
         whole_number("frames", self.frames, 1, 10**6)
@@ -95,7 +105,11 @@ class VirtualVideo:
     @follows_its_inputs
     @torch.no_grad()
     def observe(self, noise: float = 0.0) -> Observations:
-        """Return the points of every frame, with Gaussian noise of ``noise`` pixels. The views are named by number."""
+        """Return the points of every frame. The views are named by their numbers.
+
+        Args:
+            noise: The standard deviation of each coordinate, in pixels.
+        """
         source = self.source
         frames = torch.arange(self.frames, dtype=torch.float64)
         camera, bends = self._errors(frames)
@@ -121,7 +135,15 @@ class VirtualVideo:
         gamma: float = 1.0,
         vignetting: float = 0.0,
     ) -> Iterator[np.ndarray]:
-        """Yield the 8-bit grey frames, one at a time. The arguments are those of ``VirtualCamera.render``."""
+        """Return an iterator over the 8-bit grey frames ``(H, W)``, which are rendered one at a time.
+
+        Args:
+            noise: The standard deviation of the noise, in grey levels.
+            blur: A Gaussian's deviation in pixels.
+            samples: The number of rays per pixel.
+            gamma: Levels are the light to the power of 1 / gamma.
+            vignetting: The share of the light that the image's corners lose.
+        """
         source = self.source
         target = source._printed_target()
         sensor = Sensor(vignetting, positive_number("gamma", gamma), noise, None)

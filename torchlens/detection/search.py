@@ -54,6 +54,9 @@ def detect(
 
     Returns:
         A view for each image in which the target was found.
+
+    Raises:
+        CalibrationError: If the target is found in no image, or is not one of ``tl.targets``.
     """
     if not isinstance(target, Target):
         raise CalibrationError(f"Cannot detect {target!r}. Use one of tl.targets.")

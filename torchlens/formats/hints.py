@@ -13,6 +13,7 @@ class Hints(NamedTuple):
     image_size: Sequence[int] | None = None
     fisheye: bool | None = None
     warn: Callable[[str], None] = lambda _: None  # takes the reader's warnings about a file that it can still read
+    warn_unused: Callable[[str], None] = lambda _: None  # takes its warnings about keys that it left out
 
     def size(self, own: Sequence[float] | None) -> tuple[int, int]:
         if own is None and self.image_size is None:

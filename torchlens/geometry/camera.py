@@ -34,19 +34,36 @@ from torchlens.numerics.points import as_tensor, finite, pointwise
 
 
 class Camera(Holder):
-    """Maps rays to pixels and back. x is right, y down, z forward; (0, 0) is the first pixel's centre.
+    """A camera, which maps rays to pixels and back.
 
-    Plain numbers become parameters; tensors with a graph keep it, and an ``nn.Parameter`` is followed. Any part may be
-    a batch ``(B,)``, and the camera then takes points ``(B, N, ...)``.
+    x is right, y is down and z is forward, and (0, 0) is the centre of the top left pixel. Plain numbers become
+    parameters. A tensor that has a graph keeps it, and for an ``nn.Parameter`` the camera always uses its present
+    values. Any part may be a batch ``(B,)``, and the camera then takes points ``(B, N, ...)``.
 
     Args:
-        matrix: ``[[fx, skew, cx], [0, fy, cy], [0, 0, 1]]``. A skew of zero is not learned.
-        image_size: (width, height).
-        distortion: None by default.
-        projection: Perspective by default.
+        matrix: ``[[fx, skew, cx], [0, fy, cy], [0, 0, 1]]`` in pixels, or a batch ``(B, 3, 3)``. A skew of zero is not
+            learned.
+        image_size: (width, height) in pixels.
+        distortion: The distortion of the image plane, such as one from ``tl.models.create``. By default there is none.
+        projection: The map from rays to the image plane. By default it is the perspective projection.
 
     Attributes:
+        focal: (fx, fy) in pixels, ``(2,)`` or ``(B, 2)``.
+        centre: The principal point (cx, cy) in pixels, ``(2,)`` or ``(B, 2)``.
         square_pixels: Set it to keep fx and fy equal while the camera learns.
+
+    Raises:
+        CalibrationError: If the matrix has another shape, or if the parts are batches of different sizes.
+
+    Examples:
+        >>> camera = tl.Camera.from_model("brown", (640, 480), fx=500, k1=-0.2, k2=0.05)
+        >>> pixels = torch.tensor([[10.0, 20.0], [600.0, 400.0]], dtype=torch.float64)
+        >>> rays, valid = camera.unproject(pixels)
+        >>> torch.allclose(camera.project(rays)[0], pixels)
+        True
+        >>> rays[:, 0].sum().backward()
+        >>> camera.distortion.coefficients.grad.shape
+        torch.Size([5])
     """
 
     focal: Tensor
@@ -91,7 +108,7 @@ class Camera(Holder):
 
     @classmethod
     def from_model(cls, model: str | Model | Distortion, image_size: Sequence[int], **values: float | Tensor) -> Camera:
-        """A camera from values by name: ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
+        """Return a camera from values by name, as in ``from_model("eucm", (640, 480), fx=300, alpha=0.6)``.
 
         fy defaults to fx, the principal point to the image's centre, and the rest to the model's own. Numbers give
         float64. A value may also be a tensor, or a batch ``(B,)``, which gives its dtype, its device and its graph.
@@ -117,13 +134,23 @@ class Camera(Holder):
     def from_opencv(
         cls, K: Any, coefficients: Any = None, image_size: Sequence[int] | None = None, fisheye: bool = False
     ) -> Camera:
-        """Make a camera from OpenCV's numbers, in their dtype.
+        """Return the camera of OpenCV's numbers, in their dtype.
 
         Args:
             K: The camera matrix, ``(3, 3)`` or ``(B, 3, 3)``.
             coefficients: 4, 5, 8, 12 or 14 distortion coefficients in OpenCV's order, or a batch of them.
             image_size: (width, height) in pixels.
             fisheye: Whether they are the four of ``cv2.fisheye``.
+
+        Raises:
+            CalibrationError: If the image size is missing, or if OpenCV has no model with that number of coefficients.
+
+        Examples:
+            >>> K = [[500.0, 0, 320], [0, 500, 240], [0, 0, 1]]
+            >>> camera = tl.Camera.from_opencv(K, [-0.2, 0, 0, 0, 0], image_size=(640, 480))
+            >>> pixels, valid = camera.project([[0.5, 0.0, 1.0], [0.0, 0.0, -1.0]])
+            >>> pixels[0].tolist(), valid.tolist()  # 320 + 500 * 0.5 * (1 - 0.2 * 0.5**2); the second is behind.
+            ([557.5, 240.0], [True, False])
         """
         matrix, distortion, projection = opencv.parts(K, coefficients, fisheye)
         return cls(matrix, checked_size(image_size), distortion, projection)
@@ -153,6 +180,12 @@ class Camera(Holder):
             robust: Reject rays that are over six standard deviations off. They get no gradient.
             skew: Fit the skew of the pixel grid.
             square_pixels: Keep fx equal to fy.
+
+        Returns:
+            The fitted camera, or a batch of B.
+
+        Raises:
+            CalibrationError: If the shapes do not match, or if there are too few rays for the model.
         """
         from torchlens.calibration import camera_from_rays
 
@@ -160,7 +193,7 @@ class Camera(Holder):
 
     @classmethod
     def from_focus_settings(cls, cameras: Sequence[Camera], focus_distances: Sequence[float]) -> Camera:
-        """Build a ``focus`` camera from two calibrations of one lens, made at two focus distances.
+        """Return a ``focus`` camera from two calibrations of one lens, which were made at two focus distances.
 
         Args:
             cameras: The two calibrations.
@@ -169,7 +202,13 @@ class Camera(Holder):
         return cls(*focus_interpolation.combine(cameras, focus_distances))
 
     def to_opencv(self) -> tuple[np.ndarray, np.ndarray]:
-        """K and the coefficients as arrays: for ``cv2.fisheye`` if the projection is equidistant."""
+        """Return the camera matrix ``(3, 3)`` and the distortion coefficients as NumPy arrays, in OpenCV's order.
+
+        If the projection is equidistant, they are for ``cv2.fisheye``.
+
+        Raises:
+            CalibrationError: If this is a batch, or if OpenCV lacks the model. ``convert_camera`` fits one that it has.
+        """
         self.require_single("to_opencv")
         return opencv.arrays(self.matrix, self.distortion, self.projection)
 
@@ -202,6 +241,9 @@ class Camera(Holder):
 
         Args:
             action: What needs a single camera, for the message.
+
+        Raises:
+            CalibrationError: If this is a batch.
         """
         if self.batch_shape:
             raise CalibrationError(f"{action} takes one camera, not a batch. Pick one with camera.select(index).")
@@ -226,7 +268,7 @@ class Camera(Holder):
 
     @property
     def matrix(self) -> Tensor:
-        """K, ``(3, 3)`` or ``(B, 3, 3)``."""
+        """The camera matrix K, ``(3, 3)`` or ``(B, 3, 3)``."""
         return matrix_of(torch.cat([self._focal(), self.centre, self.skew[..., None]], -1))
 
     @property
@@ -235,7 +277,7 @@ class Camera(Holder):
         return (*INTRINSICS, *self.projection.names, *self.distortion.names)
 
     def vector(self) -> Tensor:
-        """All values in the order of ``names``, with their graph."""
+        """Return all values, ``(P,)`` or ``(B, P)``, in the order of ``names`` and with their graph."""
         parts = (
             self._focal(),
             self.centre,
@@ -261,12 +303,12 @@ class Camera(Holder):
         )
 
     def values(self) -> dict[str, float]:
-        """Every value by name."""
+        """Return every value by name."""
         self.require_single("values")
         return dict(zip(self.names, self.vector().tolist()))
 
     def with_values(self, values: Mapping[str, float | Tensor]) -> Camera:
-        """An independent copy with some values replaced by name. A tensor among them keeps its graph.
+        """Return an independent copy with some values replaced by name. A tensor among them keeps its graph.
 
         Args:
             values: Numbers or tensors, by the names in ``names``.
@@ -274,7 +316,7 @@ class Camera(Holder):
         return self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same as ``project``.
+        """Return what ``project`` returns.
 
         Args:
             points: ``(..., 3)`` in camera coordinates: x is right, y down and z ahead. A batch of cameras takes
@@ -377,7 +419,7 @@ class Camera(Holder):
         return points_along(*self.unproject(pixels[None] if self.batch_shape else pixels), maps, kind)
 
     def contains(self, pixels: Tensor) -> Tensor:
-        """Whether pixels ``(..., 2)`` lie on the sensor.
+        """Return a mask ``(...)`` of the pixels that lie in the image.
 
         Args:
             pixels: ``(..., 2)`` as (u, v), where (0, 0) is the centre of the top left pixel.
@@ -387,7 +429,7 @@ class Camera(Holder):
         return (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
 
     def pixel_grid(self, across: int | None = None, down: int | None = None) -> Tensor:
-        """Pixels ``(down, across, 2)`` that span the image evenly; by default every pixel.
+        """Return pixels ``(down, across, 2)`` that span the image evenly. By default they are all of its pixels.
 
         Args:
             across: The number of columns.
@@ -409,7 +451,7 @@ class Camera(Holder):
 
     @torch.no_grad()
     def field_of_view(self) -> field.Angles:
-        """The angles between opposite edges and corners of the sensor. They may pass 180 degrees."""
+        """Return the angles between opposite edges and corners of the sensor. They may pass 180 degrees."""
         centre = self.centre.expand(*self.batch_shape, 2)
         return field.field_of_view(self.unproject, centre, self.image_size)
 
@@ -426,7 +468,7 @@ class Camera(Holder):
         return camera
 
     def resize(self, image_size: Sequence[int], *, tied: bool | None = None) -> Camera:
-        """The camera of the image resampled to (width, height).
+        """Return the camera of the image resampled to (width, height).
 
         With ``tied=True`` it follows this camera, and gradients reach this camera's parameters. With ``False`` it is an
         independent copy. By default parameters are copied and a graph from outside is kept, and a backward pass that
@@ -451,26 +493,32 @@ class Camera(Holder):
         return self._changed(changes.Crop(left, top, checked_size((width, height))), tied)
 
     def flip(self, direction: changes.Direction = "horizontal", *, tied: bool | None = None) -> Camera:
-        """The camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
+        """Return the camera of ``image.flip(-1)``, or if ``"vertical"`` of ``image.flip(-2)``.
 
         It sees the mirror image of the scene: negate the points' x, or their y.
 
         Args:
             direction: ``"horizontal"`` or ``"vertical"``.
             tied: True follows this camera, and False is an independent copy. See ``resize``.
+
+        Raises:
+            CalibrationError: If the direction is unknown.
         """
         if direction not in changes.DIRECTIONS:
             raise unknown("direction", direction, changes.DIRECTIONS)
         return self._changed(changes.Flip(changes.DIRECTIONS.index(direction)), tied)
 
     def rotate90(self, turns: int = 1, *, tied: bool | None = None) -> Camera:
-        """The camera of ``torch.rot90(image, turns, (-2, -1))``, which turns the image anticlockwise.
+        """Return the camera of ``torch.rot90(image, turns, (-2, -1))``, which turns the image anticlockwise.
 
         Its axes turn with the image: each turn takes a point (x, y, z) to (y, -x, z).
 
         Args:
             turns: The number of quarter turns.
             tied: True follows this camera, and False is an independent copy. See ``resize``.
+
+        Raises:
+            CalibrationError: If the camera is a panorama and ``turns`` is odd.
         """
         turns = whole_number("turns", turns, -1000, 1000) % 4
         if turns == 0:
@@ -483,7 +531,7 @@ class Camera(Holder):
         return self._changed(first, tied)._changed(changes.Flip(int(turns < 3), "rotate90"), tied)
 
     def select(self, index: Any, *, tied: bool | None = None) -> Camera:
-        """One camera, or another batch, out of a batch. By default it has the present values, with their graph.
+        """Return one camera, or another batch, out of a batch. By default it has the present values, with their graph.
 
         Args:
             index: An integer, a slice, or a tensor of indices.
@@ -492,10 +540,13 @@ class Camera(Holder):
         return self._changed(changes.Select(index, self.batch_shape), tied)
 
     def at_focus(self, distance: float) -> Camera:
-        """For the ``focus`` model: the ordinary camera at a focus distance, which may be ``math.inf``.
+        """Return the ordinary camera that a ``focus`` camera is at one focus distance.
 
         Args:
-            distance: In the unit that the lens was calibrated with.
+            distance: The focus distance, in the unit that the lens was calibrated with. It may be ``math.inf``.
+
+        Raises:
+            CalibrationError: If the camera has another model.
         """
         magnification, distortion = self.distortion.at_focus(float(distance))
         one = torch.ones_like(magnification)

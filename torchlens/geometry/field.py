@@ -12,7 +12,13 @@ _SPLITS, _LEVELS = 32, 3
 
 
 class Angles(NamedTuple):
-    """Fields of view in degrees, measured through the principal point over the pixels that can be unprojected."""
+    """Fields of view in degrees, measured through the principal point over the pixels that can be unprojected.
+
+    Attributes:
+        horizontal: The angle between the left and the right edge.
+        vertical: The angle between the top and the bottom edge.
+        diagonal: The angle between opposite corners.
+    """
 
     horizontal: Tensor
     vertical: Tensor

@@ -38,9 +38,19 @@ def _translations(matrices: Tensor) -> Tensor:
 class Poses(Holder):
     """Learnable rigid transforms from target to camera coordinates: OpenCV's rvecs and tvecs.
 
+    ``a @ b`` applies b and then a, and ``poses[n]`` selects poses.
+
     Args:
-        rotation: Rotation vectors ``(V, 3)``, or matrices ``(V, 3, 3)``.
+        rotation: Rotation vectors ``(V, 3)`` in radians, or matrices ``(V, 3, 3)``.
         translation: ``(V, 3)``, in the target's unit.
+
+    Raises:
+        CalibrationError: If the shapes are other than these.
+
+    Examples:
+        >>> poses = tl.Poses([[0.0, 0.0, 0.0]], [[0.0, 0.0, 2.0]])
+        >>> poses(torch.tensor([[1.0, 0.0, 0.0]])).tolist()
+        [[[1.0, 0.0, 2.0]]]
     """
 
     rotation: Tensor
@@ -71,10 +81,13 @@ class Poses(Holder):
 
     @classmethod
     def from_matrices(cls, matrices: Any) -> "Poses":
-        """Make poses from matrices whose last column is the translation.
+        """Return the poses of matrices whose last column is the translation.
 
         Args:
             matrices: ``(V, 4, 4)`` or ``(V, 3, 4)``, or a single one.
+
+        Raises:
+            CalibrationError: If they have another shape, or if a last row is not (0, 0, 0, 1).
         """
         source = as_tensor_or_link(matrices, torch.float64)
         matrices = current_value(source)
@@ -129,7 +142,7 @@ class Poses(Holder):
             )
 
     def copy(self) -> "Poses":
-        """An independent copy, which is frozen if these are."""
+        """Return an independent copy, which is frozen if these are."""
         return Poses(self.rotation.detach(), self.translation.detach())._frozen_like(self)
 
     def forward(self, points: Tensor) -> Tensor:
@@ -141,6 +154,9 @@ class Poses(Holder):
 
         Returns:
             The points ``(V, ..., 3)``.
+
+        Raises:
+            CalibrationError: If the points have another shape.
         """
         rotation, translation = self.rotation, self.translation
         points = as_tensor(points, rotation.dtype, rotation.device)

@@ -42,9 +42,16 @@ def shift(x: Tensor, y: Tensor, z: Tensor, e1: Tensor, e2: Tensor) -> Shift:
 
 
 class Pupil(Coefficients):
-    """For a ray at the angle t, the centre of projection is e1 t^2 + e2 t^4 ahead, in the target's unit.
+    """An entrance pupil that moves along the axis.
 
-    ``camera.project(pupil(points))`` gives the pixels of near points. For far ones the pupil makes no difference.
+    For a ray at the angle t, the centre of projection is e1 t^2 + e2 t^4 ahead. ``camera.project(pupil(points))`` gives
+    the pixels of near points. For far ones the pupil makes no difference.
+
+    Args:
+        coefficients: (e1, e2), or just e1, in the target's unit.
+
+    Raises:
+        CalibrationError: If there are more than two coefficients.
     """
 
     names = ("pupil_e1", "pupil_e2")
@@ -56,7 +63,11 @@ class Pupil(Coefficients):
         super().__init__(torch.nn.functional.pad(values, (0, 2 - len(values))))
 
     def forward(self, points: Tensor) -> Tensor:
-        """Return points ``(..., 3)`` in camera coordinates, each relative to the entrance pupil for its ray."""
+        """Return each point relative to the entrance pupil for its ray.
+
+        Args:
+            points: ``(..., 3)`` in camera coordinates, in the target's unit.
+        """
         points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
         dtype = modes.working_dtype(points, self.coefficients)
         is_finite = points.isfinite().all(-1, keepdim=True)
@@ -65,7 +76,11 @@ class Pupil(Coefficients):
         return torch.where(is_finite, moved, torch.nan)
 
     def along(self, rays: Tensor) -> Tensor:
-        """Return the entrance pupil's position along the optical axis for rays ``(..., 3)``."""
+        """Return the entrance pupil's position ``(...)`` along the optical axis, in the target's unit.
+
+        Args:
+            rays: ``(..., 3)`` in camera coordinates, of any length.
+        """
         angle2 = torch.atan2(rays[..., :2].norm(dim=-1), rays[..., 2]).square()
         e1, e2 = self.coefficients.to(rays.dtype)
         return angle2 * (e1 + e2 * angle2)

@@ -28,17 +28,36 @@ def checked_unit(unit: Any) -> Unit | None:
     return unit
 
 
+def unit_in_words(unit: Unit | None) -> str:
+    """Return a rig's unit as it stands in a sentence, after "in"."""
+    if unit is None:
+        return "the target's unit"
+    return {"m": "metres", "cm": "centimetres", "mm": "millimetres", "in": "inches", "squares": "squares"}[unit]
+
+
 class Rig(nn.Module):
     """Cameras with fixed extrinsics. It projects points into every camera, and triangulates them from their pixels.
 
     Args:
-        cameras: By name; or in a list, and then named cam0, cam1 and so on. Each has its own model and size.
+        cameras: The cameras by name. Those in a list are named cam0, cam1 and so on. Each has its own model and size.
         poses: From the rig's coordinates to each camera's. Usually the rig's are the first camera's, and then its
             pose may be left out: for a pair, ``Poses([R], [T])`` with OpenCV's R and T.
-        unit: Of its lengths, if that is known: ``"m"``, ``"cm"``, ``"mm"``, ``"in"``, or the target's ``"squares"``.
+        unit: The unit of its lengths, if that is known: ``"m"``, ``"cm"``, ``"mm"``, ``"in"``, or the target's
+            ``"squares"``.
 
     Attributes:
         world: None unless ``in_world`` chose the rig's coordinates. Then it is ``"z_up"`` or ``"given"``.
+
+    Raises:
+        CalibrationError: If there is no camera, or if the numbers of cameras and of poses do not match.
+
+    Examples:
+        >>> cameras = {name: tl.Camera.from_model("fisheye", (640, 480), fx=300) for name in ("left", "right")}
+        >>> rig = tl.Rig(cameras, tl.Poses([[0.0, 0.0, 0.0]], [[-0.1, 0.0, 0.0]]), unit="m")
+        >>> points = torch.tensor([[0.2, 0.1, 3.0]], dtype=torch.float64)
+        >>> pixels, seen = rig.project(points)
+        >>> torch.allclose(rig.triangulate(pixels, seen)[0], points)
+        True
     """
 
     # Older pickles lack these.
@@ -71,6 +90,9 @@ class Rig(nn.Module):
 
         Args:
             camera: A name or an index.
+
+        Raises:
+            CalibrationError: If the rig has no such camera.
         """
         if str(camera) in self.names and not isinstance(camera, int):
             return self.names.index(str(camera))
@@ -90,6 +112,9 @@ class Rig(nn.Module):
         Args:
             cameras: Names or indices, in the new order.
             keep_world: Stay in the world frame instead, if the rig has one.
+
+        Raises:
+            CalibrationError: If no camera is given, or if one is unknown or is given twice.
         """
         chosen = [self.index(camera) for camera in cameras]
         if len(set(chosen)) < max(len(chosen), 1):
@@ -114,7 +139,11 @@ class Rig(nn.Module):
 
         Args:
             pose: One pose, from that frame to this rig's coordinates. The pose of a target on the floor is one.
-            z_up: Turn the frame half round its x axis if its z axis points away from the cameras, as a target's does.
+            z_up: Rotate the frame by 180 degrees about its x axis if its z axis points away from the cameras, as a
+                target's does.
+
+        Raises:
+            CalibrationError: If ``pose`` is not one finite pose.
         """
         if not isinstance(pose, Poses) or len(pose) != 1 or not pose.matrices.isfinite().all():
             raise CalibrationError("A world frame is given by one finite tl.Poses, from the world to the rig.")
@@ -141,6 +170,9 @@ class Rig(nn.Module):
 
         Args:
             unit: ``"m"``, ``"cm"``, ``"mm"``, ``"in"`` or ``"squares"``.
+
+        Raises:
+            CalibrationError: If just one of the two units is ``"squares"``, whose size is not known.
         """
         if self.unit in (None, checked_unit(unit)):
             return self.scaled(1.0, unit)
@@ -157,7 +189,7 @@ class Rig(nn.Module):
         return -(rotations.to_matrix(self.poses.rotation) * self.poses.translation[..., None]).sum(-2)
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The same as ``project``.
+        """Return what ``project`` returns.
 
         Args:
             points: ``(..., 3)`` in the rig's coordinates and unit.
@@ -173,6 +205,9 @@ class Rig(nn.Module):
         Returns:
             The pixels ``(C, ..., 2)``, and which are valid. A valid pixel may lie outside its image: see
             ``contains``.
+
+        Raises:
+            CalibrationError: If the points have another shape.
         """
         points = as_tensor(points, self.poses.rotation.dtype, self.poses.rotation.device)
         if points.shape[-1:] != (3,):
@@ -182,7 +217,7 @@ class Rig(nn.Module):
         return torch.stack(pixels), torch.stack(valid)
 
     def contains(self, pixels: Tensor) -> Tensor:
-        """Whether pixels ``(C, ..., 2)`` lie on their cameras' sensors.
+        """Return a mask ``(C, ...)`` of the pixels that lie in their cameras' images.
 
         Args:
             pixels: ``(C, ..., 2)``, in the order of the cameras.
@@ -199,6 +234,9 @@ class Rig(nn.Module):
         Returns:
             The points ``(..., 3)`` in the rig's coordinates, and which are valid. A point is valid if at least two
             rays, which are not parallel, meet ahead of their cameras. The others are zero.
+
+        Raises:
+            CalibrationError: If the pixels or ``seen`` have another shape.
         """
         pixels = as_tensor(pixels, self.poses.rotation.dtype, self.poses.rotation.device)
         if pixels.ndim < 2 or pixels.shape[0] != len(self) or pixels.shape[-1] != 2:

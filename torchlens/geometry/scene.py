@@ -16,11 +16,17 @@ from torchlens.numerics.points import as_tensor
 
 
 class Tracks(NamedTuple):
-    """Which image sees which point where, with a row for each of M observations."""
+    """Which image sees which point where, with a row for each of M observations.
 
-    image: Tensor  # (M,): the index of the image
-    point: Tensor  # (M,): the index of the point
-    pixels: Tensor  # (M, 2)
+    Attributes:
+        image: The index of each observation's image, ``(M,)``.
+        point: The index of its 3-D point, ``(M,)``.
+        pixels: Its pixel, ``(M, 2)``.
+    """
+
+    image: Tensor
+    point: Tensor
+    pixels: Tensor
 
 
 class Scene(Holder):
@@ -77,7 +83,11 @@ class Scene(Holder):
         self.check()
 
     def check(self) -> None:
-        """Raise an error unless the parts have matching sizes, and every index is in range."""
+        """Raise an error unless the parts have matching sizes, and every index is in range.
+
+        Raises:
+            CalibrationError: If they do not.
+        """
         images, points = len(self.poses), len(self.points)
         image, point, pixels = self.tracks
         if len(self.names) != images or self.camera_index.shape != (images,):
@@ -116,6 +126,7 @@ class Scene(Holder):
 
     @property
     def tracks(self) -> Tracks:
+        """The observations: which image sees which point, and at which pixel."""
         return Tracks(self._track_image, self._track_point, self._track_pixels)
 
     def forward(self, observations: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,9 @@ def stack(items: Sequence[Stackable], *, learnable: bool = False) -> Stackable:
         items: The cameras or the poses.
         learnable: Give the batch parameters of its own, as a copy that can be trained. By default it has the items'
             present values with their graph, as a DataLoader's batch does, and is frozen if they are.
+
+    Returns:
+        A ``Camera`` or a ``Poses`` with one entry for each item.
     """
     items = list(items)
     return _stack(items, learnable, owners=items)

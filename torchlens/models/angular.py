@@ -40,7 +40,7 @@ def _sinc_cos(angle2: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Equidistant(Projection):
-    """r = theta, all the way to 180 degrees off the axis."""
+    """The equidistant projection: r = theta, all the way to 180 degrees off the axis."""
 
     kind = "equidistant"
 
@@ -61,7 +61,7 @@ class Equidistant(Projection):
 
 
 class FieldOfView(Equidistant):
-    """Devernay and Faugeras: r = atan(2 tan(theta) tan(omega / 2)) / omega."""
+    """Devernay and Faugeras's projection: r = atan(2 tan(theta) tan(omega / 2)) / omega."""
 
     kind = "fov"
     defaults = (("omega", 0.9),)

@@ -114,6 +114,10 @@ class Model:
         correcting: Read the formula from distorted points to ideal ones.
         per_axis: Give each axis its own coefficients.
         **options: The options of the model's family, such as ``terms``.
+
+    Raises:
+        CalibrationError: If the model, the projection or an option is unknown, or if a ``Distortion`` has no
+            coefficients.
     """
 
     def __init__(
@@ -160,19 +164,26 @@ class Model:
 
 
 def create(name: str, coefficients: Any = None, *, dtype: torch.dtype | None = None, **options: Any) -> Distortion:
-    """The distortion of a named model.
-
-    ``coefficients`` are a sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``; a tensor
-    with a graph keeps it. They are zero by default. Plain numbers get ``dtype``, or torch's default.
+    """Create the distortion of a named model.
 
     Args:
         name: One of ``tl.models.NAMES``.
-        coefficients: The values, which are zero by default.
-        dtype: The dtype of plain numbers.
+        coefficients: A sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``, which keeps its graph. They are
+            zero by default.
+        dtype: The dtype of plain numbers. By default it is torch's.
         **options: The options of the model's family, such as ``terms``.
 
     Returns:
         The distortion alone, without a projection.
+
+    Raises:
+        CalibrationError: If the name is unknown, or if the model's values belong to its projection, as those of
+            ``eucm`` do. ``Camera.from_model`` takes such models.
+
+    Examples:
+        >>> lens = tl.models.create("ma2", [-0.25])
+        >>> lens(torch.tensor([[0.5, 0.0]])).tolist()  # 0.5 * (1 - 0.25 * 0.5**2)
+        [[0.46875, 0.0]]
     """
     if isinstance(coefficients, Mapping):
         if name.startswith("orthogonal"):

@@ -82,7 +82,7 @@ class Coefficients(Holder):
         return vector
 
     def with_coefficients(self, coefficients: Any) -> Self:
-        """The same model with other coefficients. A tensor with a graph keeps it.
+        """Return the same model with other coefficients. A tensor with a graph keeps it.
 
         Args:
             coefficients: A sequence, a mapping by name, or a tensor ``(P,)`` or ``(B, P)``.
@@ -104,15 +104,15 @@ class Coefficients(Holder):
         return any(name not in ("coefficients", "coefficients" + LINK) for name in held)
 
     def named(self) -> dict[str, Tensor]:
-        """Each coefficient by name."""
+        """Return each coefficient by name."""
         return dict(zip(self.names, self.coefficients.unbind(-1)))
 
     def options(self) -> dict[str, Any]:
-        """The constructor's arguments other than the coefficients, as JSON values, for saving."""
+        """Return the constructor's arguments other than the coefficients, as JSON values, for saving."""
         return {}
 
     def columns(self, dtype: torch.dtype) -> Tensor:
-        """The coefficients as the kernels take them: ``(P, B, 1)``.
+        """Return the coefficients as the kernels take them: ``(P, B, 1)``.
 
         Args:
             dtype: The dtype of the result.

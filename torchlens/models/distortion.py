@@ -43,15 +43,20 @@ class Frame(NamedTuple):
 class Distortion(Coefficients):
     """A map from the ideal image plane to the distorted one, in units of the focal length.
 
-    A subclass needs only ``forward``, which maps each point of ``(..., 2)`` on its own, using
-    ``self.coefficients``. Inverse, masks, Jacobians, batches and calibration follow from it::
+    A subclass needs only ``forward``, which maps each point on its own by ``self.coefficients``. The inverse, the
+    masks, the Jacobians, batches and calibration follow from it.
 
-        class Bulge(Distortion):
-            def __init__(self):
-                super().__init__([0.0], names=["k"])
-
-            def forward(self, xy):
-                return xy * (1 + self.coefficients[0] * xy.square().sum(-1, keepdim=True))
+    Examples:
+        >>> class Bulge(tl.models.Distortion):
+        ...     def __init__(self):
+        ...         super().__init__([0.1], names=["k"])
+        ...
+        ...     def forward(self, xy):
+        ...         return xy * (1 + self.coefficients[0] * xy.square().sum(-1, keepdim=True))
+        >>> lens, points = Bulge(), torch.tensor([[0.3, -0.2]])
+        >>> ideal, valid = lens.inverse(lens(points))
+        >>> torch.allclose(ideal, points)
+        True
     """
 
     # Every subclass defined so far. A saved camera names one of these, and never causes an import.
@@ -154,7 +159,7 @@ class Distortion(Coefficients):
         return out[..., 0], out[..., 1]
 
     def linearize(self, x: Tensor, y: Tensor, k: Tensor) -> Linear:
-        """The formula and its Jacobian by the point.
+        """Return the formula and its Jacobian by the point.
 
         Args:
             x: The points' x on the image plane, ``(B, N)``.
@@ -183,7 +188,7 @@ class Distortion(Coefficients):
         return list(torch.func.jacfwd(moved)(k.new_zeros(len(k))).movedim(-1, 0).flatten(0, 1))
 
     def differentiate(self, x: Tensor, y: Tensor, k: Tensor) -> tuple[Linear, list[Tensor]]:
-        """``linearize`` and ``sensitivities``, for a family that can share their work.
+        """Return the results of ``linearize`` and ``sensitivities``. A family may override it to share their work.
 
         Args:
             x: The points' x on the image plane, ``(B, N)``.
@@ -205,7 +210,7 @@ class Distortion(Coefficients):
         return None
 
     def closed_inverse(self, k: Tensor) -> Start | None:
-        """A closed-form inverse, for values only.
+        """Return a function that inverts the formula in closed form, with no derivatives, or None if there is none.
 
         Args:
             k: The coefficients, ``(P, B, 1)``.
@@ -213,7 +218,7 @@ class Distortion(Coefficients):
         return None
 
     def denominator(self, x: Tensor, y: Tensor, k: Tensor) -> Tensor | None:
-        """What the formula divides by, if anything: 1 at the centre, and 0 at a pole.
+        """Return what the formula divides by, if anything: 1 at the centre, and 0 at a pole.
 
         Args:
             x: The points' x on the image plane, ``(B, N)``.
@@ -250,7 +255,7 @@ class Distortion(Coefficients):
             return branch_cache.branch_of(self, k.detach())
 
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
-        """The masked forward map for fixed coefficients.
+        """Return the masked forward map for fixed coefficients.
 
         Args:
             k: The coefficients, ``(P, B, 1)``.
@@ -276,7 +281,7 @@ class Distortion(Coefficients):
         return kernel
 
     def values_kernel(self, k: Tensor) -> Kernel:
-        """The forward map for this lens's own coefficients, with no derivatives, and with no wait for a device.
+        """Return the forward map for this lens's own coefficients, with no derivatives, and with no wait for a device.
 
         The points need not be finite, and the values of invalid ones are arbitrary.
 
@@ -301,7 +306,7 @@ class Distortion(Coefficients):
         return type(self).forward_kernel is Distortion.forward_kernel
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
-        """The masked inverse map for fixed coefficients.
+        """Return the masked inverse map for fixed coefficients.
 
         Args:
             k: The coefficients, ``(P, B, 1)``.
@@ -353,7 +358,7 @@ class Distortion(Coefficients):
         return self
 
     def flipped_terms(self, axis: int) -> Mirror | None:
-        """The coefficients of the same family for an image flipped along x (0) or y (1), if it has them.
+        """Return the coefficients of the same family for an image flipped along x (0) or y (1), if it has them.
 
         Args:
             axis: 0 for x, or 1 for y.
@@ -361,22 +366,25 @@ class Distortion(Coefficients):
         return None
 
     def transposed_terms(self) -> Mirror | None:
-        """The coefficients of the same family for an image whose x and y are swapped, if it has them."""
+        """Return the coefficients of the same family for an image whose x and y are swapped, if it has them."""
         return None
 
     def prior(self) -> Tensor | None:
-        """A matrix L: calibration adds |focal * L @ coefficients|^2 to the squared pixel errors."""
+        """Return a matrix L: calibration adds |focal * L @ coefficients|^2 to the squared pixel errors."""
         return None
 
     def brown_terms(self) -> dict[str, float] | None:
-        """The same map as terms of ``BrownConrady``, by role, if it is a case of that family."""
+        """Return the same map as terms of ``BrownConrady``, by role, if it is a case of that family."""
         return None
 
     def at_focus(self, distance: float) -> tuple[Tensor, Distortion]:
-        """The factor on the focal length, and the distortion, when focused at ``distance``.
+        """Return the factor on the focal length, and the distortion, when focused at ``distance``.
 
         Args:
             distance: The focus distance, in the unit that the lens was calibrated with.
+
+        Raises:
+            CalibrationError: If the lens does not depend on the focus.
         """
         raise CalibrationError("This camera does not follow focus. Calibrate with model='focus'.")
 

@@ -25,7 +25,7 @@ def _inside_focal_length(distance: object, focal_length: object) -> CalibrationE
 
 
 def principal_distance(focus_distance: Any, focal_length: Any) -> Tensor:
-    """C from 1/s + 1/C = 1/f. The focus distance s may be infinite.
+    """Compute the principal distance C from 1/s + 1/C = 1/f. The focus distance s may be infinite.
 
     Args:
         focus_distance: s, in any unit.
@@ -33,6 +33,9 @@ def principal_distance(focus_distance: Any, focal_length: Any) -> Tensor:
 
     Returns:
         C, in that unit.
+
+    Raises:
+        CalibrationError: If the focus distance is not beyond the focal length.
     """
     s, f = as_tensor(focus_distance, torch.float64), as_tensor(focal_length, torch.float64)
     if modes.readable(s) and not ((s > f) & (f > 0)).all():
@@ -49,22 +52,25 @@ def refocus(
     focal_length: Any = None,
     formula: Literal["abdel-aziz", "brown"] = "abdel-aziz",
 ) -> Tensor:
-    """The coefficients of dr = k1 r^3 + k2 r^5 + ... at a third setting, from those ``(..., n)`` at two.
+    """Compute the coefficients of dr = k1 r^3 + k2 r^5 + ... at a third focus setting, from those at two others.
 
-    Give the three settings (first, second, wanted) as measured ``principal_distances``, which are
-    preferred if both are given, or as ``focus_distances`` with the ``focal_length``. r is a length
-    on the sensor. ``formula`` is ``"abdel-aziz"`` or ``"brown"``. Differentiable in everything.
+    r is a length on the sensor. The result is differentiable in every argument.
 
     Args:
         first: The coefficients ``(..., n)`` at the first setting.
         second: Those at the second setting.
-        principal_distances: The three settings as principal distances, with the wanted one last.
+        principal_distances: The measured principal distances of the first, the second and the wanted setting. They are
+            preferred if the focus distances are given too.
         focus_distances: The same as focus distances, which need ``focal_length``.
         focal_length: The lens's focal length, in the unit of the distances.
         formula: ``"abdel-aziz"`` or ``"brown"``.
 
     Returns:
         The coefficients ``(..., n)`` at the third setting.
+
+    Raises:
+        CalibrationError: If three settings are not given in either way, if the first two are equal, or if the formula
+            is unknown.
     """
     if formula not in ("abdel-aziz", "brown"):
         raise unknown("formula", formula, ("abdel-aziz", "brown"))

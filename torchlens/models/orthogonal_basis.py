@@ -99,7 +99,7 @@ def printed(basis: Basis, family: str, count: int) -> tuple[tuple[float, ...], .
 
 
 def derived_polynomials(basis: Basis, family: str, count: int, aspect: float) -> list[list[float]]:
-    """The first ``count`` polynomials of family ``"p"`` or ``"q"``, laid out as the paper's tables are.
+    """Return the coefficients of the first polynomials of a family, highest power first, as in the paper's tables.
 
     Args:
         basis: ``"complete"`` or ``"odd"``.

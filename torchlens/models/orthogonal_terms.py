@@ -96,10 +96,10 @@ def _quartets(coefficients: Mapping[str, Any]) -> tuple[dict[str, Any], dict[tup
 
 
 def to_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
-    """Asymmetric terms as ``alpha{k}_{m}``, ``beta``, ``gamma`` and ``delta``, for polynomial k and harmonic m.
+    """Return the asymmetric terms as ``alpha{k}_{m}``, ``beta``, ``gamma`` and ``delta``.
 
     Args:
-        coefficients: The terms' values by name.
+        coefficients: The terms' values by name. In the new names, k is the polynomial and m the harmonic.
     """
     result, groups = _quartets(coefficients)
     for (order, harmonic), quartet in groups.items():
@@ -109,7 +109,7 @@ def to_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_rotating_vector(coefficients: Mapping[str, Any]) -> dict[str, Any]:
-    """Asymmetric terms as the radial ``c`` and tangential ``d``. c1 and c2 appear only if not zero.
+    """Return the asymmetric terms as the radial ``c`` and the tangential ``d``. c1 and c2 appear only if not zero.
 
     Args:
         coefficients: The terms' values by name.

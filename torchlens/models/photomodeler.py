@@ -20,7 +20,13 @@ from torchlens.numerics.points import as_tensor
 
 @dataclass(frozen=True)
 class Bridged:
-    """Converted coefficients, and how far the two descriptions disagree at worst over the sensor."""
+    """Coefficients that were converted from or to PhotoModeler's.
+
+    Attributes:
+        coefficients: The new coefficients, ``(order,)``.
+        worst_error_mm: The largest difference between the two lenses on the sensor, in millimetres.
+        worst_error_px: That difference in pixels.
+    """
 
     coefficients: Tensor
     worst_error_mm: float
@@ -46,15 +52,21 @@ def from_photomodeler(
     order: int = 3,
     method: InverseMethod = "least_squares",
 ) -> Bridged:
-    """PhotoModeler's K1, K2, ... (mm^-2, mm^-4, ...) as ``order`` coefficients of the ``radial`` model.
+    """Convert PhotoModeler's radial coefficients to those of the ``radial`` model.
 
     Args:
-        coefficients: The radial coefficients to convert, ``(n,)``.
+        coefficients: PhotoModeler's K1, K2 and so on, ``(n,)``, in mm^-2, mm^-4 and so on.
         focal_mm: The focal length in millimetres.
         sensor_mm: The sensor's (width, height) in millimetres.
         width_px: The image's width in pixels.
         order: The number of coefficients of the result.
         method: ``"least_squares"`` over the frame, or the inverse ``"series"``.
+
+    Returns:
+        The new coefficients, and the worst error of the conversion.
+
+    Raises:
+        CalibrationError: If the coefficients fold the sensor, which suggests that they are in another unit.
     """
     k = as_tensor(coefficients, torch.float64)
     corner, pixels = _sensor(sensor_mm, width_px)
@@ -77,15 +89,18 @@ def to_photomodeler(
     order: int = 3,
     method: InverseMethod = "least_squares",
 ) -> Bridged:
-    """The ``radial`` model's k1, k2, ... as ``order`` PhotoModeler coefficients, in millimetres.
+    """Convert the coefficients of the ``radial`` model to PhotoModeler's, which are in millimetres.
 
     Args:
-        coefficients: The radial coefficients to convert, ``(n,)``.
+        coefficients: k1, k2 and so on, ``(n,)``.
         focal_mm: The focal length in millimetres.
         sensor_mm: The sensor's (width, height) in millimetres.
         width_px: The image's width in pixels.
         order: The number of coefficients of the result.
         method: ``"least_squares"`` over the frame, or the inverse ``"series"``.
+
+    Returns:
+        The new coefficients, and the worst error of the conversion.
     """
     k = as_tensor(coefficients, torch.float64)
     corner, pixels = _sensor(sensor_mm, width_px)

@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
 
 
 class Projection(Coefficients):
-    """Maps rays ``(..., 3)`` to the image plane ``(..., 2)``.
+    """A map from rays ``(..., 3)`` to the image plane ``(..., 2)``, in units of the focal length.
 
     Args:
         coefficients: The projection's own, ``(P,)`` or ``(B, P)``, in the order of its ``names``.
@@ -82,10 +82,10 @@ class Projection(Coefficients):
         return pointwise(lambda *c: kernel(*c, k), points.to(k.dtype), width, self.coefficients.shape[:-1])
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
-        """The masked forward kernel: x, y, valid.
+        """Return the x and y of rays on the image plane, and which rays are seen, each ``(B, N)``.
 
         Args:
-            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            x: The rays' x, ``(B, N)``.
             y: Their y, ``(B, N)``.
             z: The rays' z, ``(B, N)``.
             k: The coefficients, ``(P, B, 1)``.
@@ -104,10 +104,10 @@ class Projection(Coefficients):
         return x * scale, y * scale, valid
 
     def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        """The forward kernel for values only. A ray that is not seen gives a point that is not finite.
+        """Return the x and y of rays on the image plane, with no derivatives. They are not finite for an unseen ray.
 
         Args:
-            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            x: The rays' x, ``(B, N)``.
             y: Their y, ``(B, N)``.
             z: The rays' z, ``(B, N)``.
             k: The coefficients, ``(P, B, 1)``.
@@ -116,10 +116,10 @@ class Projection(Coefficients):
         return torch.where(valid, x, math.nan), y
 
     def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
-        """The masked inverse kernel, for finite points that are zero where not ``valid``.
+        """Return the x, y and z of the unit rays of points on the image plane, and which points have one.
 
         Args:
-            x: The x of the rays, or of the points on the plane, ``(B, N)``.
+            x: The points' x, ``(B, N)``. It must be finite, and zero where a point is not valid.
             y: Their y, ``(B, N)``.
             valid: Which points have a ray so far, ``(B, N)``.
             k: The coefficients, ``(P, B, 1)``.
@@ -135,7 +135,7 @@ class Projection(Coefficients):
         return x * across, y * across, along, valid
 
     def axis_scale(self) -> Tensor:
-        """Plane units per radian on the axis: the true focal length is fx times this."""
+        """Return the plane's units per radian on the axis. The true focal length is fx times this."""
         k = self.columns(self.coefficients.dtype)
         one = k.new_ones(k.shape[1:])
         return self.scale(one * 0, one, k).reshape(self.coefficients.shape[:-1])
@@ -162,7 +162,7 @@ class Projection(Coefficients):
         raise NotImplementedError
 
     def sees(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
-        """Whether each ray is within the field where the projection is one to one.
+        """Return whether each ray is within the field where the projection is one to one.
 
         Args:
             rho2: Each ray's x^2 + y^2, ``(B, N)``.
@@ -172,7 +172,7 @@ class Projection(Coefficients):
         raise NotImplementedError
 
     def lift(self, r2: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        """(a, b) such that (a x, a y, b) is the unit ray of the plane point with squared radius r2.
+        """Return (a, b) such that (a x, a y, b) is the unit ray of the point (x, y) on the image plane.
 
         Args:
             r2: The squared radii on the image plane, ``(B, N)``.
@@ -181,7 +181,7 @@ class Projection(Coefficients):
         raise NotImplementedError
 
     def reaches(self, r2: Tensor, k: Tensor) -> Tensor | None:
-        """Which squared radii have a ray; None if all do.
+        """Return which squared radii have a ray, or None if all do.
 
         Args:
             r2: The squared radii on the image plane, ``(B, N)``.
@@ -191,7 +191,7 @@ class Projection(Coefficients):
 
 
 class Perspective(Projection):
-    """r = tan(theta)."""
+    """The perspective projection: r = tan(theta)."""
 
     kind = "perspective"
 
@@ -223,7 +223,7 @@ class Perspective(Projection):
 
 
 class Stereographic(Projection):
-    """r = 2 tan(theta / 2)."""
+    """The stereographic projection: r = 2 tan(theta / 2)."""
 
     kind = "stereographic"
 

@@ -28,7 +28,13 @@ _ERROR_SAMPLES = 2048
 
 @dataclass(frozen=True)
 class InversePolynomial:
-    """r (1 + b1 r^2 + ...), with its worst round-trip error over the frame, in the unit of r."""
+    """A polynomial r (1 + b1 r^2 + b2 r^4 + ...) that inverts another one.
+
+    Attributes:
+        coefficients: b1, b2 and so on.
+        worst_error: The largest round-trip error over the frame, in the unit of r.
+        diverges: Whether the series may diverge inside the frame.
+    """
 
     coefficients: Tensor
     worst_error: float
@@ -36,11 +42,15 @@ class InversePolynomial:
 
 
 def exact_series(coefficients: Sequence[Any], order: int) -> list[Fraction]:
-    """The series inverse in rational arithmetic. Floats are read as the decimals that they print as.
+    """Return the coefficients of the series inverse as exact fractions. A float is read as the decimal that it prints.
 
     Args:
         coefficients: k1, k2 and so on, of r (1 + k1 r^2 + k2 r^4 + ...).
         order: The number of terms of the inverse.
+
+    Examples:
+        >>> tl.models.exact_series([0.1], order=2)  # b1 = -k1, and b2 = 3 k1^2 - k2.
+        [Fraction(-1, 10), Fraction(3, 100)]
     """
     return revert([Fraction(str(k)) for k in coefficients], whole_number("order", order, 1))
 
@@ -72,17 +82,20 @@ def _least_squares(k: Tensor, order: int, radius: float) -> Tensor:
 def inverse_polynomial(
     coefficients: Any, order: int, *, radius: float, method: InverseMethod = "series"
 ) -> InversePolynomial:
-    """Invert r (1 + k1 r^2 + k2 r^4 + ...) by a polynomial of ``order`` terms, differentiably.
-
-    ``radius`` is the frame's half diagonal: the largest r that the inverse will be given. The
-    ``"series"`` is the paper's, and warns if it may diverge inside the frame. ``"least_squares"``
-    fits the same terms over the frame, and is far more accurate.
+    """Invert r (1 + k1 r^2 + k2 r^4 + ...) by another polynomial, differentiably.
 
     Args:
         coefficients: k1, k2 and so on, of r (1 + k1 r^2 + k2 r^4 + ...).
         order: The number of terms of the inverse.
-        radius: The frame's half diagonal, in the unit of r.
-        method: The inverse ``"series"``, or ``"least_squares"`` over the frame.
+        radius: The largest r that the inverse will be given, which is the half diagonal of the frame.
+        method: ``"series"`` is Drap and Lefèvre's, and warns if it may diverge inside the frame. ``"least_squares"``
+            fits the same terms over the frame, and is far more accurate.
+
+    Returns:
+        The coefficients of the inverse, and its worst error over the frame.
+
+    Raises:
+        CalibrationError: If the method is unknown, or if the coefficients are missing or not finite.
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)

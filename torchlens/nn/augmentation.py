@@ -21,7 +21,7 @@ _EDGE_SAMPLES = 9
 
 
 class RandomLensDistortion(GeometricAugmentationBase2D):
-    """Distorts each image by a lens of its own, and moves its masks, keypoints and boxes with it.
+    """A kornia augmentation that distorts each image by a lens of its own, with its masks, keypoints and boxes.
 
     The focal length is the image's half diagonal, so k1 is the share by which a corner moves. A
     keypoint that the lens cannot show goes to (-1, -1), outside the image. No matrix describes a
@@ -34,6 +34,10 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         same_on_batch: Use one lens for the whole batch.
         p: The probability that an image is distorted.
         keepdim: Keep the input's shape, and do not add a batch dimension.
+
+    Raises:
+        CalibrationError: If ``ranges`` names a coefficient that the model does not have, or is missing for a model that
+            has no default.
     """
 
     def __init__(

@@ -16,26 +16,34 @@ from torchlens.solver import differentiable_state
 
 
 class Calibrate(nn.Module):
-    """Takes observations and returns the optimal camera and poses, with gradients back to the detections.
+    """Calibration as a layer, which passes gradients from the optimal camera and poses back to the detections.
 
-    Build the ``Observations`` from tensors that have a graph: image points, weights or target points. The gradients
-    are those of the optimum, by the implicit function theorem, and outliers get none. The arguments are those of
-    ``calibrate``, and ``layer.result`` is the last full result.
+    Build the ``Observations`` from tensors that have a graph: image points, weights or target points. The gradients are
+    those of the optimum, by the implicit function theorem, and outliers get none. ``layer.result`` is the last full
+    result. ``calibrate`` describes the options in full.
 
     Args:
-        model: As in ``calibrate``.
-        robust: As in ``calibrate``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        model: A name from ``tl.models.NAMES``, a ``Model`` with options, or your own ``Distortion``.
+        robust: Reject outliers and wrong views.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
+
+    Examples:
+        >>> seen = tl.VirtualCamera(tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)).observe(0.2)
+        >>> corners = seen.image_points.clone().requires_grad_()  # In place of a detector's output.
+        >>> camera, poses = tl.nn.Calibrate("ma4")(tl.Observations(seen.target_points, corners, (640, 480)))
+        >>> camera.focal.sum().backward()
+        >>> corners.grad.shape
+        torch.Size([15, 54, 2])
     """
 
     @checks_keywords

@@ -18,10 +18,13 @@ _LAYOUTS: tuple[tuple[str, str, dict[str, str]], ...] = (
 
 
 def to_kornia(camera: Camera) -> Any:
-    """A ``kornia.sensors.camera.CameraModel``: pinhole, Brown-Conrady with up to 8 terms, or Kannala-Brandt.
+    """Return the same camera as a ``kornia.sensors.camera.CameraModel``.
 
     Args:
-        camera: A camera of one of those models.
+        camera: A pinhole, a Brown-Conrady lens with up to 8 terms, or a Kannala-Brandt fisheye.
+
+    Raises:
+        CalibrationError: If the camera has a skew, or another model.
     """
     from kornia.image import ImageSize
     from kornia.sensors.camera import CameraModel, CameraModelType
@@ -44,13 +47,14 @@ def to_kornia(camera: Camera) -> Any:
 
 
 def from_kornia(camera: Any, coefficients: Any = None) -> Camera:
-    """From a ``kornia.sensors`` camera, or a ``kornia.geometry.PinholeCamera`` with optional OpenCV ``coefficients``.
-
-    A ``PinholeCamera``'s extrinsics are not part of the result.
+    """Return the camera of one of kornia's. A ``PinholeCamera``'s extrinsics are not part of the result.
 
     Args:
-        camera: kornia's camera.
+        camera: A ``kornia.sensors`` camera, or a ``kornia.geometry.PinholeCamera``.
         coefficients: For a ``PinholeCamera``, the distortion coefficients in OpenCV's order.
+
+    Raises:
+        CalibrationError: If it is neither, or if the image sizes in a batch differ.
     """
     from kornia.geometry.camera import PinholeCamera
 

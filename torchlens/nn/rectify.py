@@ -46,11 +46,10 @@ class _RectifyingGrid(_Grid):
 
 
 class Rectify(nn.Module):
-    """Redraws a pair's images ``(B, C, H, W)`` so that each point lies in the same row of both.
+    """A layer that rectifies the images of a stereo pair, so that each point lies in the same row of both.
 
-    ``(left, right), (left_valid, right_valid) = layer(left, right)``. The cameras may be of any models and sizes. It is
-    differentiable in the images, the cameras and the rig's poses, and so are its matrices. The rectified cameras
-    themselves are chosen once, now.
+    The cameras may be of any models and sizes. The layer and its matrices are differentiable in the images, the cameras
+    and the rig's poses. The rectified cameras are chosen once, when the layer is made.
 
     Args:
         rig: A rig of two cameras or more.
@@ -58,11 +57,21 @@ class Rectify(nn.Module):
         output: ``"same"`` keeps about the focal length, ``"keep_all"`` every pixel up to 70 degrees off the axis, and
             ``"no_border"`` only valid ones. ``"centred"`` has the principal point in the middle. Or give a
             pinhole camera.
-        image_size: Of both results; by default the first camera's.
+        image_size: (width, height) of both results. By default it is the first camera's.
         align: With ``"auto"``, a pair whose cameras are above each other stays upright and shares columns, as in
             OpenCV. ``"rows"`` or ``"columns"`` rotate the images by 90 degrees if necessary.
         mode: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
         fill: The value of the pixels that have no answer.
+
+    Raises:
+        CalibrationError: If ``rig`` is not a ``Rig``.
+
+    Examples:
+        >>> cameras = [tl.Camera.from_model("brown", (64, 48), fx=50, k1=-0.1) for _ in range(2)]
+        >>> rig = tl.Rig(cameras, tl.Poses([[0.0, 0.02, 0.0]], [[-0.1, 0.0, 0.0]])).float()
+        >>> (left, right), masks = tl.nn.Rectify(rig)(torch.rand(1, 3, 48, 64), torch.rand(1, 3, 48, 64))
+        >>> left.shape
+        torch.Size([1, 3, 48, 64])
     """
 
     def __init__(
@@ -113,9 +122,10 @@ class Rectify(nn.Module):
 
     @property
     def Q(self) -> Tensor:
-        """Takes (u, v, disparity, 1) to a homogeneous point in the first rectified camera's coordinates.
+        """OpenCV's matrix ``(4, 4)`` from (u, v, disparity, 1) to a homogeneous point.
 
-        u and v are in the first image, and the disparity is its u less the second's, or its v if ``vertical``.
+        The point is in the coordinates of the first rectified camera, and u and v are in its image. The disparity is
+        the first image's u minus the second's, or the same in v if ``vertical`` is true.
         """
         return disparity_matrix(self.targets, self.orientation.axis, self._rotations_and_baseline()[1])
 
@@ -132,13 +142,19 @@ class Rectify(nn.Module):
     def forward(
         self, first: Any, second: Tensor | None = None, kind: ImageKind | None = None, fill: float | None = None
     ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        """Takes the two batches of images, apart or in one sequence. ``kind`` and ``fill`` are as for a ``Warp``.
+        """Rectify a batch of images from each camera.
 
         Args:
             first: The first camera's images ``(B, C, H, W)``, or both cameras' in one sequence.
             second: The second camera's images.
             kind: What the images hold, as for a ``Warp``.
             fill: The value of the pixels that have no answer.
+
+        Returns:
+            The two batches of rectified images, and their two masks ``(B, 1, H, W)``.
+
+        Raises:
+            CalibrationError: If there are not two batches of images.
         """
         pair = list(first) if second is None else [first, second]
         if len(pair) != 2:
@@ -147,10 +163,13 @@ class Rectify(nn.Module):
         return images, valid
 
     def points(self, pixels: Tensor | Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Where pixels ``(2, ..., 2)`` of the two photographs lie in the rectified images, and which have a place.
+        """Return the places ``(2, ..., 2)`` of pixels in the rectified images, and which pixels have one.
 
         Args:
             pixels: ``(2, ..., 2)``, in the first and in the second photograph.
+
+        Raises:
+            CalibrationError: If the pixels of both cameras are not given.
         """
         if len(pixels) != 2:
             raise CalibrationError(f"Give the pixels of {self.names[0]} and of {self.names[1]}, as (2, ..., 2).")
@@ -164,10 +183,10 @@ class Rectify(nn.Module):
         return torch.stack(moved), torch.stack(valid)
 
     def depth(self, disparity: Tensor) -> tuple[Tensor, Tensor]:
-        """The z in the first rectified camera for disparities of any shape, and which are ahead and finite.
+        """Return the z in the first rectified camera, in the rig's unit, and which depths are positive and finite.
 
         Args:
-            disparity: The first rectified pixel's coordinate minus the second's, in pixels.
+            disparity: The first rectified pixel's coordinate minus the second's, in pixels and of any shape.
         """
         Q = self.Q.to(modes.working_dtype(disparity))
         inverse = (Q[3, 2] * disparity.to(Q.dtype).nan_to_num(0.0, 0.0, 0.0) + Q[3, 3]) / Q[2, 3]

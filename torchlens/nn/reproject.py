@@ -11,15 +11,18 @@ from torchlens.nn import sampling
 
 
 class Reproject(nn.Module):
-    """``images, valid = layer(images, source, target, depth, poses)``, as self-supervised depth needs it.
+    """A layer that makes one camera's view from another's image, a depth map and a pose, as in self-supervised depth.
 
-    Each target pixel is lifted by its depth, moved by the pose and looked up in the source's image. It is
-    differentiable in all five. The cameras may be of any models and sizes. Occlusion is not detected.
+    Each target pixel is back-projected by its depth, moved by the pose, and looked up in the source's image. The result
+    is differentiable in all five inputs. The cameras may be of any models and sizes. Occlusion is not detected.
 
     Args:
         kind: What the depths are: ``"z"`` or ``"range"``. Only a range can describe rays 90 degrees off the axis.
         mode: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``. Signed integers and booleans are never blended.
         fill: The value where there is no answer.
+
+    Raises:
+        CalibrationError: If ``kind`` or ``mode`` is unknown.
     """
 
     def __init__(self, kind: DepthKind = "z", *, mode: sampling.Interpolation = "bilinear", fill: float = 0) -> None:
@@ -33,7 +36,7 @@ class Reproject(nn.Module):
     def forward(
         self, images: Tensor, source: Camera, target: Camera, depth: Tensor, poses: Poses | Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The images as the target would have taken them, and a mask ``(B, 1, H, W)``. Any argument may be one for all.
+        """Make the target's view. Any argument may be a single one, which then serves the whole batch.
 
         Args:
             images: ``(B, C, h, w)``, taken by ``source``.
@@ -41,6 +44,12 @@ class Reproject(nn.Module):
             target: The camera whose view is made.
             depth: ``(B, 1, H, W)`` or ``(B, H, W)``, of the target's pixels.
             poses: From the target's coordinates to the source's: ``tl.Poses``, or matrices ``(B, 4, 4)``.
+
+        Returns:
+            The images ``(B, C, H, W)`` as the target would have taken them, and a mask ``(B, 1, H, W)``.
+
+        Raises:
+            CalibrationError: If the depths have another shape.
         """
         sampling.require_images(images, source.image_size)
         points, known = target.backproject(depth[None] if depth.ndim == 2 else depth, self.kind)

@@ -51,7 +51,7 @@ def _distances(rays: Tensor, slopes: Tensor, line: Tensor, valid: Tensor) -> tup
 
 
 class Straightness(nn.Module):
-    """The residual of ``calibrate_lines``: each point's distance from the image of the straight line that fits best.
+    """A loss for straight lines: each point's distance from the image of the 3-D line that fits best.
 
     It needs no labels but which points share a line. It is measured in the pixels of the distorted image, so a lens
     cannot lower it by shrinking the scene. It says nothing about the focal length.
@@ -70,6 +70,9 @@ class Straightness(nn.Module):
         Returns:
             The distances ``(..., N)`` in pixels, signed by the side of the line, and which are valid. A point with no
             ray, padding, and a line of under three points are invalid, and have a distance of zero.
+
+        Raises:
+            CalibrationError: If the shapes do not match, or if ``line_ids`` are not integers.
         """
         pixels = as_tensor(pixels, camera.focal.dtype, camera.focal.device)
         line_ids = torch.as_tensor(line_ids, device=pixels.device)

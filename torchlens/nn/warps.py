@@ -100,7 +100,7 @@ class _Resampler(nn.Module):
     def forward(
         self, images: Tensor, kind: ImageKind | None = None, fill: float | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The warped images, and a mask ``(B, 1, H, W)``.
+        """Warp a batch of images.
 
         Args:
             images: ``(B, C, H, W)``, of the source camera's size.
@@ -108,6 +108,10 @@ class _Resampler(nn.Module):
                 labels. ``"z"`` and ``"range"`` are depths, which are not blended across holes or edges; a z also
                 follows the rotation.
             fill: For this call, the value where there is no answer.
+
+        Returns:
+            The images ``(B, C, H, W)`` of the target camera, and a boolean mask ``(B, 1, H, W)`` of the pixels that
+            have an answer.
         """
         source, size = self.grid.source, self.grid.size
         sampling.require_images(images, self.grid.lens.image_size if source or not size else tuple(size))
@@ -129,16 +133,16 @@ class _Resampler(nn.Module):
 
 
 class Warp(_Resampler):
-    """Redraws images ``(B, C, H, W)`` from the ``source`` camera as the ``target`` camera would see them.
+    """A layer that redraws images from the ``source`` camera as the ``target`` camera would see them.
 
-    Returns the images, ``fill`` where there is no answer, and a boolean mask ``(B, 1, H, W)``. It is
-    differentiable in the images, both cameras and the rotation. The grid is cached for as long as
-    their values stay the same, however they are changed.
+    It is differentiable in the images, both cameras and the rotation. The sampling grid is cached for as long as their
+    values stay the same, however they are changed.
 
     Args:
         source: The camera that took the images.
         target: The camera whose view is made.
-        rotation: A vector or a matrix that takes the source's rays to the target's.
+        rotation: A rotation vector ``(3,)`` in radians, or a matrix ``(3, 3)``, that takes the source's rays to the
+            target's.
         mode: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
         fill: The value of the pixels that have no answer.
     """
@@ -160,13 +164,20 @@ class Undistort(_Resampler):
 
     Args:
         camera: The lens, or a batch of B.
-        output: ``"same"`` follows the camera's focal length and principal point, as ``cv2.undistort``
-            does. ``"keep_all"`` pixels, ``"no_border"`` or a ``"centred"`` principal point are chosen once, now. Or
-            give a camera.
-        image_size: Of the result; by default the camera's.
+        output: The camera of the result. ``"same"`` follows the camera's focal length and principal point, as
+            ``cv2.undistort`` does. ``"keep_all"`` keeps every pixel, ``"no_border"`` only valid ones, and ``"centred"``
+            has the principal point in the middle; these three are chosen once, when the layer is made. It may also be a
+            ``Camera``.
+        image_size: (width, height) of the result. By default it is the camera's.
         rotation: A rotation between the two cameras, as for a ``Warp``.
         mode: The interpolation: ``"bilinear"``, ``"nearest"`` or ``"bicubic"``.
         fill: The value of the pixels that have no answer.
+
+    Examples:
+        >>> camera = tl.Camera.from_model("fisheye", (128, 96), fx=60).float()
+        >>> images, valid = tl.nn.Undistort(camera, output="no_border")(torch.rand(2, 3, 96, 128))
+        >>> images.shape, bool(valid.all())
+        (torch.Size([2, 3, 96, 128]), True)
     """
 
     def __init__(
@@ -187,7 +198,7 @@ class Undistort(_Resampler):
 
 
 class Distort(_Resampler):
-    """Redraws ideal images as ``camera`` would see them: the reverse of ``Undistort`` with the same arguments.
+    """A ``Warp`` that gives ideal images a camera's distortion. It reverses an ``Undistort`` with the same arguments.
 
     Args:
         camera: The lens, or a batch of B.

@@ -48,13 +48,20 @@ def _page(paper: str, width: float, height: float) -> tuple[str, float, float]:
 
 
 def write_board(target: Target, path: PathLike, *, unit: Unit = "m", paper: Paper = "auto") -> str:
-    """Write a PDF, SVG or PNG with a ruler to check the print by, and return a description of it.
+    """Write a target to print, with a ruler to check the print by.
 
     Args:
         target: One of ``tl.targets``.
         path: The file to write, whose name ends in .pdf, .svg or .png.
-        unit: Of the target's spacing: ``m``, ``cm``, ``mm`` or ``in``.
+        unit: The unit of the target's spacing: ``m``, ``cm``, ``mm`` or ``in``.
         paper: ``a4`` to ``a0``, ``letter``, ``fit``, or ``auto`` for the smallest A size that holds it.
+
+    Returns:
+        A description of the page, for a person to read.
+
+    Raises:
+        CalibrationError: If the file's name has another ending, if the unit is unknown, or if the page is too large for
+            a PNG.
     """
     kind = Path(path).suffix[1:].lower()
     if kind not in _KINDS:

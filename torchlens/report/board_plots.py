@@ -16,10 +16,13 @@ MAX_ARROWS = 600
 
 @torch.no_grad()
 def plot_board(result: Calibration) -> Figure:
-    """Plot the fitted board deformation: its height in colour, and its displacement in the plane as arrows.
+    """Return a plot of the board deformation: its height in colour, and its displacement in the plane as arrows.
 
     Args:
         result: The result of a calibration.
+
+    Raises:
+        CalibrationError: If no board deformation was fitted.
     """
     shape = result.target_shape
     if shape is None:
@@ -54,7 +57,7 @@ def plot_board(result: Calibration) -> Figure:
 
 @torch.no_grad()
 def plot_poses(result: Calibration) -> Figure:
-    """Plot the camera and the target's poses in 3-D. Each target is coloured by its tilt.
+    """Return a plot of the camera and the target's poses in 3-D. Each target is coloured by its tilt.
 
     Args:
         result: The result of a calibration.

@@ -30,7 +30,7 @@ def _dots(axes: Axes, spots: np.ndarray, most: int, **style: Any) -> None:
 
 
 def plot_coverage(result: Calibration) -> Figure:
-    """Where the target was seen, and which points were rejected.
+    """Return a plot of where in the image the target was seen, and of the points that were rejected.
 
     Args:
         result: The result of a calibration.
@@ -80,7 +80,7 @@ def _draw_field(axes: Axes, result: Calibration, gain: float) -> str:
 
 
 def plot_residuals(result: Calibration) -> Figure:
-    """From observed to projected points. A pattern means that the model misses something.
+    """Return a plot of arrows from the observed to the projected points. A pattern means that the model is too simple.
 
     Args:
         result: The result of a calibration.
@@ -91,7 +91,7 @@ def plot_residuals(result: Calibration) -> Figure:
 
 
 def plot_histogram(result: Calibration) -> Figure:
-    """Plot a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation.
+    """Return a histogram of the residuals' coordinates, with a Gaussian of the same standard deviation.
 
     Args:
         result: The result of a calibration.
@@ -110,7 +110,7 @@ def plot_histogram(result: Calibration) -> Figure:
 
 
 def plot_views(result: Calibration) -> Figure:
-    """Plot each view's RMS reprojection error.
+    """Return a plot of each view's RMS reprojection error.
 
     Args:
         result: The result of a calibration.
@@ -134,7 +134,7 @@ def plot_views(result: Calibration) -> Figure:
 
 
 def plot_uncertainty(result: Calibration) -> Figure:
-    """The projection error to expect at each pixel, with the observed points over it.
+    """Return a map of the projection error to expect at each pixel, with the observed points over it.
 
     Args:
         result: The result of a calibration.
@@ -149,7 +149,7 @@ def plot_uncertainty(result: Calibration) -> Figure:
 
 
 def plot_next_views(result: Calibration, count: int = 5) -> Figure:
-    """Where to hold the target next, over the points so far. A heavy line is the edge to bring nearer.
+    """Return a plot of where to hold the target next. A heavy line marks the edge to bring nearer.
 
     Args:
         result: The result of a calibration.
@@ -184,7 +184,7 @@ def draw_next_views(result: Calibration, views: list[NextView]) -> Figure:
 
 
 def plot_stages(staged: StagedFit) -> Figure:
-    """The residual field after each stage: a row per basis. All but the first column share a magnification.
+    """Return plots of the residuals after each stage, with a row for each basis. All but the first share a scale.
 
     Args:
         staged: The result of ``tl.analysis.fit_in_stages``.

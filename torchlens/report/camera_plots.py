@@ -20,7 +20,7 @@ _DASHES = ("-", "--", "-.", ":")
 
 @torch.no_grad()
 def plot_distortion(camera: Camera) -> Figure:
-    """How far the lens moves each pixel from where its bare projection would put it.
+    """Return a map of how far the distortion moves each pixel from where the projection alone would put it.
 
     Args:
         camera: A single camera.
@@ -52,7 +52,7 @@ def plot_distortion(camera: Camera) -> Figure:
 
 
 def plot_difference(difference: Difference) -> Figure:
-    """The map of ``tl.analysis.diff``.
+    """Return a map of the difference between two cameras, in pixels.
 
     Args:
         difference: The result of ``tl.analysis.diff``.
@@ -66,7 +66,7 @@ def plot_difference(difference: Difference) -> Figure:
 
 @torch.no_grad()
 def plot_curves(cameras: Comparison | Mapping[str, Camera]) -> Figure:
-    """Each lens's f(r) = r_d / r, averaged round the circle, out to the image's corner.
+    """Return a plot of each lens's f(r) = r_d / r, averaged over all directions, out to the image's corner.
 
     Args:
         cameras: The result of ``tl.compare``, or cameras by name.
@@ -101,11 +101,11 @@ def preview(image: np.ndarray, size: Sequence[int]) -> Tensor:
 
 @torch.no_grad()
 def plot_before_after(camera: Camera, image: np.ndarray) -> Figure:
-    """A photograph ``(H, W)`` or RGB ``(H, W, 3)``, and the same undistorted with all its pixels kept.
+    """Return a figure of a photograph as it was taken, and undistorted with all of its pixels kept.
 
     Args:
         camera: A single camera.
-        image: A photograph by that camera.
+        image: A photograph by that camera, grey ``(H, W)`` or RGB ``(H, W, 3)``.
     """
     before = preview(image, camera.image_size)
     height, width = before.shape[-2:]

@@ -79,5 +79,8 @@ def save_figure(figure: Figure, path: PathLike, dpi: float = 110) -> Path:
         figure: Any matplotlib figure.
         path: The file to write.
         dpi: The resolution, in dots per inch.
+
+    Returns:
+        The file's path.
     """
     return write_whole(path, encode(figure, Path(path).suffix[1:].lower() or "png", dpi))

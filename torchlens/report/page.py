@@ -16,6 +16,7 @@ from torchlens.calibration.lines import LineCalibration
 from torchlens.errors import CalibrationError, counted
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS, Camera
+from torchlens.geometry.rig import unit_in_words
 from torchlens.report import board_plots, calibration_plots, gallery, line_plots, rig_plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
@@ -42,15 +43,17 @@ IN_3D = Margins(0.0, 0.03, 0.8, 0.93)
 
 
 def write_report(result: AnyResult, path: PathLike, photograph: np.ndarray | None = None) -> Path:
-    """Write the page. A ``photograph`` from the camera, grey or RGB, is shown before and after undistortion.
-
-    After ``calibrate_photos``, a small copy of the first one is shown by default. A rig shows a rectified pair of its
-    own photographs instead, and a calibration from lines shows all of its own.
+    """Write a calibration's report, as one HTML file that works offline.
 
     Args:
         result: The result of a calibration.
         path: The file to write.
-        photograph: ``(H, W)`` or ``(H, W, 3)``, by that camera.
+        photograph: An image by that camera, grey ``(H, W)`` or RGB ``(H, W, 3)``, to show before and after
+            undistortion. After ``calibrate_photos`` it is the first one by default. A rig shows a rectified pair of its
+            own photographs instead, and a calibration from lines shows all of its own.
+
+    Returns:
+        The file's path.
     """
     return write_page(result, path, photograph, lambda jobs: [job() for job in jobs])
 
@@ -76,7 +79,7 @@ def _environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader("torchlens", "report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     helpers = camera_facts, camera_rows, candidate_rows, counted, data_url, opencv_code, parameter_rows, gallery.tiles
-    environment.globals.update({helper.__name__: helper for helper in helpers})
+    environment.globals.update({helper.__name__: helper for helper in (*helpers, unit_in_words)})
     return environment
 
 

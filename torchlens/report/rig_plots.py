@@ -14,7 +14,7 @@ from torchlens.calibration import RigCalibration
 from torchlens.data.observations import Observations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.geometry.rig import Rig, World
+from torchlens.geometry.rig import Rig, World, unit_in_words
 from torchlens.nn import Rectify
 from torchlens.report.camera_plots import preview
 from torchlens.report.figures import GREY, RED, SIZE, array, single
@@ -22,7 +22,6 @@ from torchlens.report.figures import GREY, RED, SIZE, array, single
 MOST_TARGETS, MOST_PAIRS, MOST_LABELS = 30, 8, 40
 # A camera is drawn no wider than this many degrees off its axis.
 WIDEST = 40.0
-UNKNOWN_UNIT = "the target's unit"
 
 
 def _plain(name: str) -> str:
@@ -40,7 +39,7 @@ def _pyramid(camera: Camera) -> np.ndarray:
 
 @torch.no_grad()
 def plot_rig(result: RigCalibration | Rig) -> Figure:
-    """The cameras in 3-D, in the rig's coordinates, and for a result some of the target's poses.
+    """Return a plot of the cameras in 3-D, in the rig's coordinates. A result also shows some of the target's poses.
 
     Args:
         result: A rig, or the result of calibrating one.
@@ -51,7 +50,7 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
         boards = target_outlines(result.cameras[rig.names[0]].observations, rig.poses[0].inverse() @ result.poses)
     figure = draw_cameras_and_targets(dict(zip(rig.names, rig)), array(rig.poses.matrices), boards, world=rig.world)
     where = " in the world" if rig.world else ""
-    figure.axes[0].set_title(f"The rig{where}, in {rig.unit or UNKNOWN_UNIT}", fontsize=11)
+    figure.axes[0].set_title(f"The rig{where}, in {unit_in_words(rig.unit)}", fontsize=11)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure
 
@@ -125,10 +124,10 @@ def draw_cameras_and_targets(
 
 
 def plot_depth_error(result: RigCalibration) -> Figure:
-    """The error to expect in a triangulated distance, for the pairs that saw the target together most often.
+    """Return a plot of the error of a triangulated distance, for the pairs that saw the target together most often.
 
     Args:
-        result: The result of a calibration.
+        result: The result of calibrating a rig.
     """
     figure, axes = single("Depth error by distance")
     pairs = result.pairs()[:MOST_PAIRS]
@@ -141,7 +140,8 @@ def plot_depth_error(result: RigCalibration) -> Figure:
         if len(pairs) <= 2:
             axes.plot(distances, own, color=colour, linestyle="--", label="from the calibration alone")
     axes.axvline(result.usual_distance(), color=GREY, linestyle=":", label="where the target was")
-    axes.set(xlabel="distance, in the target's unit", ylabel="standard deviation, in the same unit", xscale="log")
+    unit = unit_in_words(result.rig.unit)
+    axes.set(xlabel=f"distance, in {unit}", ylabel=f"standard deviation, in {unit}", xscale="log")
     if any(np.nanmax(np.append(line.get_ydata(), 0)) > 0 for line in axes.lines[:-1]):
         axes.set_yscale("log")
     axes.grid(color="#e6e6e6", which="both", linewidth=0.5)
@@ -150,10 +150,10 @@ def plot_depth_error(result: RigCalibration) -> Figure:
 
 
 def plot_instants(result: RigCalibration) -> Figure:
-    """Which camera saw which frame, and each view's RMS error. Blank is unseen.
+    """Return a chart of each camera's RMS reprojection error in each frame. It is blank where a camera has no view.
 
     Args:
-        result: The result of a calibration.
+        result: The result of calibrating a rig.
     """
     names = result.rig.names
     views = array(result.views)

@@ -19,12 +19,16 @@ def varied_factors(study: Study) -> list[Factor]:
 
 
 def plot_study(study: Study, against: Factor | None = None, quantity: str = "fx") -> Figure:
-    """A parameter's bias and spread, and the pixel error against the truth, along one setting.
+    """Return plots of a parameter's bias and standard deviation, and of the true pixel error, along one setting.
 
     Args:
         study: The result of ``tl.analysis.study``.
-        against: The setting on the horizontal axis: ``"noise"``, ``"views"`` or ``"tilt"``.
+        against: The setting on the horizontal axis: ``"noise"``, ``"views"`` or ``"tilt"``. By default it is the first
+            that varies.
         quantity: The name of the parameter to show.
+
+    Raises:
+        CalibrationError: If the study has no such setting or quantity.
     """
     against = against or (varied_factors(study) or ["noise"])[0]
     rows = study.statistics()

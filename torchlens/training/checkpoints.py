@@ -155,6 +155,9 @@ def camera_from_checkpoint(path: PathLike) -> Camera:
 
     Args:
         path: A checkpoint, such as ``last.ckpt``.
+
+    Raises:
+        CalibrationError: If the file is not a checkpoint of one camera.
     """
     if not isinstance(camera := stored_cameras(load(path)), Camera):
         raise CalibrationError(f"{path}: It holds a rig. Use rig_from_checkpoint.")
@@ -166,6 +169,9 @@ def rig_from_checkpoint(path: PathLike) -> Rig:
 
     Args:
         path: A checkpoint, such as ``last.ckpt``.
+
+    Raises:
+        CalibrationError: If the file is not a checkpoint of a rig.
     """
     if not isinstance(rig := stored_cameras(load(path)), Rig):
         raise CalibrationError(f"{path}: It holds one camera. Use camera_from_checkpoint.")

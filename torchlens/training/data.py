@@ -10,14 +10,19 @@ from torchlens.training.split import Split
 
 
 class CalibrationData(Split, pl.LightningDataModule):
-    """Holds out an evenly spaced share of the views. An epoch is one batch: all of a process's views.
+    """The views of a calibration, as a Lightning data module. An epoch is one batch, with all of a process's views.
 
-    A rig's ``observations`` are by camera name, and are paired by ``match`` as in ``calibrate_rig``. Whole frames
-    are then held out, or given to a process.
+    Args:
+        observations: One camera's views, or a rig's by camera name.
+        holdout: The share of the views, or of a rig's frames, that is held out for validation. They are evenly spaced.
+        match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
+
+    Raises:
+        CalibrationError: If ``holdout`` is not from 0 to under 1.
     """
 
     def train_dataloader(self) -> "_Batches":
-        """The numbers of the views that this process works on."""
+        """Return a loader of the numbers of the views that this process works on."""
         rank, size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         return _Batches(torch.arange(self.count)[rank::size])
 

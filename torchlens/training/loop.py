@@ -81,12 +81,10 @@ def _as_list(items: Any) -> list[Any]:
 
 
 def make_trainer(out: PathLike | None = None, *, loggers: Sequence[Logger] = (), **settings: Any) -> pl.Trainer:
-    """Return a CPU Trainer with a progress bar on terminals. ``settings`` are the Trainer's own arguments.
-
-    With ``out``, it writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``. ``loggers`` log as well.
+    """Return a Lightning ``Trainer`` for the CPU, which shows a progress bar in a terminal.
 
     Args:
-        out: The folder for the logs.
+        out: A folder. The trainer then writes metrics.csv and last.ckpt to a new folder ``out/logs/version_N``.
         loggers: Further Lightning loggers.
         **settings: Any arguments of Lightning's ``Trainer``.
     """
@@ -144,33 +142,46 @@ def fit(
     uncertainty: Uncertainty = "auto",
     rolling_shutter: PerCamera[bool | None] = None,
 ) -> Any:
-    """Run ``calibrate`` through Lightning, or ``calibrate_rig`` if the observations are by camera name.
+    """Run ``calibrate`` under Lightning, or ``calibrate_rig`` if the observations are by camera name.
 
-    The arguments that are not listed are those of ``CalibrationModule``, ``calibrate`` and ``calibrate_rig``.
+    Those two describe the options from ``skew`` onwards in full.
 
     Args:
         observations: One camera's views, or a rig's by camera name.
-        model: As in ``calibrate``.
+        model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``. ``"auto"`` selects one.
         optimizer: ``"lm"``, ``"lbfgs"`` or ``"adam"``.
         holdout: The share of the views, or of a rig's frames, that is held out for validation.
-        trainer: By default that of ``make_trainer()``.
+        trainer: The Lightning ``Trainer``. By default it is that of ``make_trainer()``.
         resume: The path of a checkpoint to continue from.
         match: How a rig's views are grouped into frames, as in ``calibrate_rig``.
-        lr: As in ``CalibrationModule``.
-        steps: As in ``CalibrationModule``.
-        scheduler: As in ``CalibrationModule``.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        robust: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        lr: The learning rate of a gradient optimiser, as in ``CalibrationModule``.
+        steps: The steps of a gradient optimiser in each epoch.
+        scheduler: A function that makes a learning rate scheduler from the optimiser.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        robust: Reject outliers and wrong views.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of the final bundle adjustment.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
+
+    Returns:
+        A ``Calibration``, or for a rig a ``RigCalibration``.
+
+    Raises:
+        CalibrationError: If the views cannot be calibrated, or if the checkpoint was made with other views or settings.
+
+    Examples:
+        >>> truth = tl.Camera.from_model("ma4", (640, 480), fx=500, k1=-0.2)
+        >>> observations = tl.VirtualCamera(truth, views=12).observe(noise=0.02)
+        >>> result = tl.training.fit(observations, "ma4", optimizer="lbfgs", holdout=0.2)
+        >>> round(result.camera.values()["fx"])
+        500
     """
     given = locals()
     arguments = {name: given[name] for name in (*OPTION_NAMES, "optimizer", "lr", "steps", "scheduler")}

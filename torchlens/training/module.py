@@ -43,32 +43,37 @@ class _SolverStep(torch.optim.Optimizer):
 
 
 class CalibrationModule(Run, pl.LightningModule):
-    """Optimises intrinsics, extrinsics and distortion together, from ``initial`` or else from the closed-form start.
+    """A Lightning module that optimises intrinsics, extrinsics and distortion together.
 
-    The other arguments are those of ``calibrate`` or ``calibrate_rig``. Model selection and outlier rejection are done
-    here, once. ``max_iterations`` limits ``lm``; the Trainer limits every optimiser.
+    The model is selected and outliers are rejected once, when the module is made. The loop then starts from
+    ``initial``, or else from the closed-form initialisation. ``calibrate`` describes the options from ``skew`` onwards
+    in full.
 
     Args:
         data: The views, and which of them are held out.
-        model: As in ``calibrate``.
+        model: A name from ``tl.models.NAMES``, a ``Model``, or your own ``Distortion``. ``"auto"`` selects one.
         optimizer: ``"lm"`` takes one step of the solver per epoch. ``"lbfgs"`` and ``"adam"`` minimise
             ``loss``, which a subclass may override.
         lr: The learning rate, in whitened coordinates in which the optimum is about 1 away. With no scheduler, Adam's
             is halved when the loss stalls.
         steps: The steps of a gradient optimiser in each epoch.
-        scheduler: Makes a learning rate scheduler from the optimiser. It takes a step each epoch.
-        skew: As in ``calibrate``.
-        square_pixels: As in ``calibrate``.
-        robust: As in ``calibrate``.
-        target_warp: As in ``calibrate``.
-        pupil: As in ``calibrate``.
-        monotonic: As in ``calibrate``.
-        fixed: As in ``calibrate``.
-        initial: As in ``calibrate``.
-        outlier_threshold: As in ``calibrate``.
-        max_iterations: As in ``calibrate``.
-        uncertainty: As in ``calibrate``.
-        rolling_shutter: As in ``calibrate``.
+        scheduler: A function that makes a learning rate scheduler from the optimiser. The scheduler steps once an
+            epoch.
+        skew: Fit the skew of the pixel grid.
+        square_pixels: Keep fx equal to fy.
+        robust: Reject outliers and wrong views.
+        target_warp: Fit the board deformation, and with ``"points"`` also an offset for each point.
+        pupil: Let the entrance pupil move along the axis.
+        monotonic: Keep the distortion monotonic in the whole image.
+        fixed: The names of the parameters that are not fitted.
+        initial: Values to start from, by name or as a camera.
+        outlier_threshold: The reprojection error, in pixels, above which a point is an outlier.
+        max_iterations: The most iterations of ``"lm"``. The Trainer limits every optimiser.
+        uncertainty: ``"auto"`` uses a jackknife over views, and ``"noise"`` assumes independent errors.
+        rolling_shutter: Fit the sensor's readout time. With None, the data decides.
+
+    Raises:
+        CalibrationError: If the optimiser is unknown, or if ``"lm"`` is given a scheduler or a loss of your own.
     """
 
     @checks_keywords
@@ -113,12 +118,11 @@ class CalibrationModule(Run, pl.LightningModule):
         self.automatic_optimization = False
 
     def loss(self, residuals: Tensor) -> Tensor:
-        """Return the loss of weighted residuals ``(V, N, 2)``, which are zero for unused points.
-
-        Under DDP it is summed.
+        """Return the loss, which is summed over the processes under DDP. Override this method for a loss of your own.
 
         Args:
-            residuals: Projected minus observed pixels, times their weights.
+            residuals: Projected minus observed pixels ``(V, N, 2)``, times their weights. They are zero for unused
+                points.
         """
         return residuals.square().sum()
 

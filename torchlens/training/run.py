@@ -93,13 +93,21 @@ class Run(nn.Module):
         return Rig(dict(zip(self._job.cameras, cameras)), Poses(*problem.extrinsic_vectors(shared).split(3, 1)))
 
     def camera(self) -> Camera:
-        """Return the current camera, with its graph."""
+        """Return the current camera, with its graph.
+
+        Raises:
+            CalibrationError: If the module fits a rig.
+        """
         if not isinstance(camera := self._fitted(), Camera):
             raise CalibrationError("This module fits a rig. Use module.rig().")
         return camera
 
     def rig(self) -> Rig:
-        """Return the current rig, with its graph."""
+        """Return the current rig, with its graph.
+
+        Raises:
+            CalibrationError: If the module fits one camera.
+        """
         if not isinstance(rig := self._fitted(), Rig):
             raise CalibrationError("This module fits one camera. Use module.camera().")
         return rig

@@ -21,6 +21,8 @@ def views():
 
 
 @pytest.mark.slow
+# No camera sees every board, and the coarse rendering leaves some corners 0.3 px off.
+@pytest.mark.filterwarnings("ignore:.*(no board was found|rejected as outliers):torchlens.CalibrationWarning")
 def test_a_rendered_room():
     assert world.worst_error(seed=0) < 1e-3
 
@@ -31,6 +33,8 @@ def test_a_world_changes_the_coordinates_and_nothing_else(views):
     placed = result.in_world(floor)
     torch.testing.assert_close(placed.rig.centres, FLOOR.inverse()(TRUTH.centres)[0], atol=1e-3, rtol=0)
     assert placed.rig.unit == "m"
+    assert placed.depth_sentence().endswith("in metres.")
+    assert tl.report.plot_depth_error(placed).axes[0].get_xlabel() == "distance, in metres"
     assert placed.baseline() == pytest.approx(result.baseline())
     torch.testing.assert_close(placed.depth_error([1.0]).total, result.depth_error([1.0]).total)
     torch.testing.assert_close(tl.evaluate(placed, views), tl.evaluate(result, views))

@@ -50,6 +50,17 @@ def test_aniposes_file_projects_as_anipose_does():
         np.testing.assert_allclose(project(POINTS.numpy()[:, None], *values)[0][:, 0], expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("written", "unit"), [('"meters"', "m"), ('"Millimetres"', "mm"), ('"cm"', "cm"), ('"feet"', None), ("3", None)]
+)
+def test_another_programs_unit_in_aniposes_file(written, unit):
+    path = tl.save_rig(RIG, "calibration.toml")
+    path.write_text(path.read_text("utf-8").partition("[metadata]")[0] + f"[metadata]\nunit = {written}\n", "utf-8")
+    rig = tl.load_rig(path)
+    assert rig.unit == unit
+    torch.testing.assert_close(rig.centres, RIG.centres)
+
+
 def test_anipose_sorts_a_dozen_cameras_into_their_order():
     rig = tl.Rig([CAMERA] * 12, tl.Poses(torch.zeros(12, 3), torch.rand(12, 3)))
     document = tomllib.loads(tl.save_rig(rig, "calibration.toml").read_text())

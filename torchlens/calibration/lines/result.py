@@ -27,17 +27,24 @@ _MAX_LISTED = 14
 
 
 class Line(NamedTuple):
-    """An edge, or a user's line."""
+    """An edge that was found, or a line that you gave.
+
+    Attributes:
+        image: The name of its image.
+        pixels: Its points, ``(N, 2)``.
+        used: Whether the fit used it.
+        error: The RMS distance of its points from the image of a straight line, in pixels.
+    """
 
     image: str
-    pixels: np.ndarray  # (N, 2)
+    pixels: np.ndarray
     used: bool
-    error: float  # the RMS distance from the image of a straight line, in pixels
+    error: float
 
 
 @dataclass(frozen=True, repr=False)
 class LineCalibration:
-    """A lens from straight lines.
+    """A lens that was measured from straight lines.
 
     Attributes:
         camera: The camera, in float64.
@@ -49,6 +56,7 @@ class LineCalibration:
         lines: Every line that was used or rejected.
         candidates: Under ``auto``, each model's error on held-out lines.
         warnings: Reasons to doubt the result.
+        notes: Facts that are no cause for doubt, such as why the model was selected.
     """
 
     camera: Camera

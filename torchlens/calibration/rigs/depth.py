@@ -13,14 +13,24 @@ from torchlens.geometry.rig import Rig
 
 
 class Baseline(NamedTuple):
-    """The baseline between two cameras. ``length`` is in the target's unit; ``instants`` counts shared frames."""
+    """The distance and the rotation between two cameras of a rig.
+
+    Attributes:
+        first: The name of one camera.
+        second: The name of the other.
+        length: The distance between them, in the target's unit.
+        std: Its standard deviation.
+        degrees: The angle of the rotation from one camera to the other.
+        degrees_std: The RMS angle of that rotation's error, in degrees.
+        instants: The number of frames that both cameras saw.
+    """
 
     first: str
     second: str
     length: float
     std: float
-    degrees: float  # the angle of the rotation from one to the other
-    degrees_std: float  # the RMS angle of that rotation's error
+    degrees: float
+    degrees_std: float
     instants: int
 
     def __str__(self) -> str:
@@ -54,14 +64,21 @@ def baseline(names: Sequence[str], poses: Poses, covariance: Tensor, instants: i
 
 
 class DepthError(NamedTuple):
-    """Standard deviations of a measured distance, in the target's unit. They are zero where not ``valid``."""
+    """The standard deviations of N triangulated distances, in the target's unit.
 
-    noise: Tensor  # from the pixels' noise, which averaging can lower
-    calibration: Tensor  # from the rig's own uncertainty, which it cannot
-    valid: Tensor  # whether both cameras see the point
+    Attributes:
+        noise: The part ``(N,)`` that comes from the pixels' noise, which averaging can lower.
+        calibration: The part ``(N,)`` that comes from the rig's own uncertainty, which averaging cannot lower.
+        valid: Whether both cameras see each point. Both parts are zero where they do not.
+    """
+
+    noise: Tensor
+    calibration: Tensor
+    valid: Tensor
 
     @property
     def total(self) -> Tensor:
+        """Both parts, added in quadrature."""
         return torch.hypot(self.noise, self.calibration)
 
 

@@ -20,7 +20,7 @@ from torchlens.errors import CalibrationError, counted, listed
 from torchlens.geometry.orientation import upright_rig
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rectification import chosen_pair
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, unit_in_words
 from torchlens.numerics.points import as_tensor
 from torchlens.solver import EXTRINSICS
 
@@ -32,15 +32,20 @@ class RigCalibration:
     """A calibrated rig, and how well it fits.
 
     Attributes:
+        rig: The fitted rig, in float64.
         poses: The pose of the target in the first camera, for each frame.
         instants: The names of the frames. A frame is one position of the target, which any of the cameras may see.
         cameras: Each camera's part of the result, by name, with the rig's uncertainty. Its observations are numbered as
             the rig has them.
         views: ``(C, V)``: for each frame, the index of its view in each camera's observations, or -1.
-        sse: The sum of the squared reprojection errors of all inliers, and ``rms`` their RMS per point, in pixels.
-        std: The standard deviations of ``left.fx``, ``right.pose_tx`` and so on, and ``covariance`` in that order.
-        warnings: Doubts about the result, each with what to do. They include each camera's.
+        sse: The sum of the squared reprojection errors of all inliers.
+        rms: The RMS reprojection error per point, in pixels.
+        std: The standard deviation of each shared parameter, by names such as ``left.fx`` and ``right.pose_tx``.
+        covariance: The covariance of those parameters, in the order of ``std``.
+        converged: Whether the bundle adjustment converged.
+        iterations: The number of its iterations.
         notes: Facts about the whole rig. Each camera has its own too.
+        warnings: Doubts about the result, each with what to do. They include each camera's.
         held_out_rms: The RMS reprojection error on held-out frames, in pixels, if it was measured.
         frame_offsets: The whole frames of ``time_offsets``, by which the cameras' views were paired.
         target: The target, if it was found in photographs.
@@ -77,6 +82,10 @@ class RigCalibration:
                 from the world to the first camera.
             target: The target in those photographs, in the rig's unit. By default it is the calibration's.
             z_up: Let z point from the target towards the cameras. A target's own z axis points into it.
+
+        Raises:
+            CalibrationError: If ``view`` is neither a file nor the name of a frame, or if the target is not found in
+                it.
         """
         rig = self._from_first_camera
         if isinstance(view, str | int) and str(view) in self.instants:
@@ -108,6 +117,7 @@ class RigCalibration:
 
     @property
     def target_shape(self) -> TargetShape | None:
+        """The board deformation, if it was fitted."""
         return self.cameras[self.rig.names[0]].target_shape
 
     @property
@@ -138,7 +148,7 @@ class RigCalibration:
         return [self.baseline(0, second) for second in range(1, len(self.rig))]
 
     def pairs(self) -> list[tuple[str, str]]:
-        """The pairs of cameras that saw the target together, those that did so most often first."""
+        """Return the pairs of cameras that saw the target together, in the order of how often they did."""
         shared = (self.seen.double() @ self.seen.double().T).tolist()
         found = sorted(itertools.combinations(range(len(self.rig)), 2), key=lambda pair: -shared[pair[0]][pair[1]])
         return [(self.rig.names[a], self.rig.names[b]) for a, b in found if shared[a][b]]
@@ -158,19 +168,21 @@ class RigCalibration:
         """Return the median distance from a pair to the target, in the target's unit.
 
         Args:
-            pair: Two cameras, by name or index.
+            pair: Two cameras, by name or index. By default they are the two that saw the target together most often.
         """
         return float(self._common_view(chosen_pair(self.rig, pair or self.pairs()[0]))[1].norm())
 
     def depth_error(self, distances: Any, pair: Pair | None = None) -> DepthError:
-        """The error to expect when a pair triangulates points at these distances, in the middle of its common view.
+        """Return the error to expect when a pair triangulates points in the middle of its common view.
 
-        The points are taken to be found as exactly as the target's were, and the target's size to be true. By
-        default, the pair is the one that saw the target together most often.
+        It assumes that the points are measured as exactly as the target's were, and that the target's size is true.
 
         Args:
-            distances: ``(N,)``, in the target's unit.
-            pair: Two cameras, by name or index.
+            distances: The points' distances ``(N,)``, in the target's unit.
+            pair: Two cameras, by name or index. By default they are the two that saw the target together most often.
+
+        Raises:
+            CalibrationError: If a distance is not positive and finite.
         """
         chosen = chosen_pair(self.rig, pair or self.pairs()[0])
         (middle, direction) = self._common_view(chosen)
@@ -205,7 +217,8 @@ class RigCalibration:
         ]
         if not figures:
             return None
-        return f"For {first} and {second}, a depth's standard deviation is {', '.join(figures)}, in the target's unit."
+        unit = unit_in_words(self.rig.unit)
+        return f"For {first} and {second}, a depth's standard deviation is {', '.join(figures)}, in {unit}."
 
     def verdict(self, camera: str) -> str:
         """Return one camera's projection uncertainty, in a sentence or two.
@@ -231,10 +244,8 @@ class RigCalibration:
     def summary(self, truth: Rig | None = None) -> str:
         """Return a short table for a person to read.
 
-        With a known ``truth``, its baselines stand beside the fitted ones.
-
         Args:
-            truth: The true rig, if it is known.
+            truth: The true rig, if it is known. Its baselines then stand beside the fitted ones.
         """
         return summary.rig_summary(self, truth)
 

@@ -45,13 +45,13 @@ _AXES = {"left": (0.0, -1.0, 0.0), "right": (0.0, 1.0, 0.0), "top": (1.0, 0.0, 0
 
 
 class NextView(NamedTuple):
-    """A suggested view.
+    """A suggested view of the target. Printing it gives a sentence.
 
     Attributes:
         pose: The target's pose.
         place: The region of the image.
         nearer: The edge of the target to bring nearer, as seen in the image.
-        distance: In the target's unit.
+        distance: The target's distance, in its own unit.
         worst: The share of the largest uncertainty from noise that remains after this view and the earlier ones.
     """
 

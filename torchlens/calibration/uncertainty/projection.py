@@ -33,7 +33,13 @@ MODEL_UNCERTAINTY = ModelUncertaintyOptions()
 
 
 class Rival(NamedTuple):
-    """An alternative model: one that fits the points as well as the selected one."""
+    """An alternative model: one that fits the points as well as the selected one.
+
+    Attributes:
+        model: Its name.
+        camera: Its fitted camera.
+        covariance: The covariance of that camera's parameters.
+    """
 
     model: str
     camera: Camera

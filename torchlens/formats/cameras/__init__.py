@@ -7,6 +7,7 @@ from torchlens.formats.cameras.native import save_calibration
 from torchlens.formats.cameras.registry import (
     FORMATS,
     STMAP,
+    UnusedKeysWarning,
     built,
     convert_camera,
     format_for,
@@ -30,19 +31,18 @@ from torchlens.formats.cameras.rigs import (
 )
 from torchlens.formats.cameras.stmap import save_stmap
 from torchlens.formats.cameras.units import FORMATS_IN_METRES
-from torchlens.formats.cameras.unknown_keys import NOT_USED
 
 __all__ = [
     "FORMATS",
     "FORMATS_IN_METRES",
     "FORMATS_WITH_A_WORLD",
-    "NOT_USED",
     "ORTHONORMAL_TOLERANCE",
     "RIG_FORMATS",
     "STMAP",
     "CameraRecord",
     "NoRig",
     "NotRepresentableError",
+    "UnusedKeysWarning",
     "block_of",
     "built",
     "colmap",

@@ -1,6 +1,7 @@
 """anipose's calibration.toml, which SLEAP, FreeMoCap and Pose2Sim also use. Poses go from the world to cameras."""
 
 import json
+import re
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,13 @@ _KEYS = (
     "world_orientation",
     "world_position",
 )
+_UNITS = {
+    "m": "m|met(re|er)s?",
+    "cm": "cm|centimet(re|er)s?",
+    "mm": "mm|millimet(re|er)s?",
+    "in": "in|inch(es)?",
+    "squares": "squares",
+}
 
 
 def recognises(document: dict[Any, Any]) -> bool:
@@ -58,8 +66,14 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     }
 
 
-def metadata(document: dict[Any, Any]) -> dict[Any, Any]:
-    return block if isinstance(block := document.get("metadata"), dict) else {}
+def description(document: dict[Any, Any]) -> dict[str, Any]:
+    """Return the rig's unit and world. Other programs write this table too, and may spell a unit out."""
+    block = document.get("metadata")
+    if not isinstance(block, dict):
+        return {}
+    unit = str(block.get("unit", "")).strip().lower()
+    symbols = [symbol for symbol, spellings in _UNITS.items() if re.fullmatch(spellings, unit)]
+    return {"unit": symbols[0] if symbols else None, "world": block.get("world")}
 
 
 def _camera(document: dict[Any, Any], entry: dict[Any, Any], hints: Hints) -> Camera:

@@ -154,8 +154,11 @@ def save_calibration(result: Calibration | RigCalibration | LineCalibration, pat
     """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit.
 
     Args:
-        result: The result of calibrating a camera or a rig.
+        result: The result of calibrating a camera or a rig, from a target or from lines.
         path: The JSON file to write.
+
+    Returns:
+        The file's path.
     """
     require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
     if isinstance(result, LineCalibration):

@@ -122,13 +122,22 @@ def load_camera(
 
     Args:
         path: The file.
-        camera: Which one, by its label in the file, if there are several. A rig's named cameras go by number too.
+        camera: The label of the camera to read, if the file has several. A rig's cameras can also be given by number.
         image_size: (width, height), if the file lacks it.
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
+
+    Returns:
+        The camera.
 
     Raises:
         CalibrationError: If the file is damaged, needs one of the other arguments, or has a lens that is not
             understood.
+
+    Examples:
+        >>> camera = tl.Camera.from_model("brown", (640, 480), fx=500, k1=-0.2)
+        >>> path = tl.save_camera(camera, "camera.yaml", format="ros")
+        >>> tl.load_camera(path).values() == camera.values()
+        True
     """
     parsed = parse_file(path)
     with error_prefix(path):
@@ -179,10 +188,15 @@ def unconverted_parts(path: PathLike, with_poses: bool = False) -> list[str]:
     return parts
 
 
+class UnusedKeysWarning(CalibrationWarning):
+    """A file has numbers whose meaning is unknown, and the camera was built without them."""
+
+
 def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> Camera:
     """Build a camera, and check that the user's hints do not contradict the file."""
     doubts: list[str] = []
-    loaded = camera(hints._replace(warn=doubts.append))
+    unused: list[str] = []
+    loaded = camera(hints._replace(warn=doubts.append, warn_unused=unused.append))
     if hints.image_size is not None and checked_size(hints.image_size) != loaded.image_size:
         raise CalibrationError(
             f"It is for images of {loaded.image_size}, not {tuple(hints.image_size)}. "
@@ -194,6 +208,8 @@ def built(camera: Callable[[Hints], Camera], hints: Hints, source: PathLike) -> 
         )
     if hints.image_size is not None and not loaded.contains(loaded.centre):
         doubts.append("Its principal point lies outside the image. Is image_size the one that it was calibrated at?")
+    for message in dict.fromkeys(unused):
+        warnings.warn(f"{source}: {message}", UnusedKeysWarning, stacklevel=3)
     for doubt in dict.fromkeys(doubts):
         warnings.warn(f"{source}: {doubt}", CalibrationWarning, stacklevel=3)
     return loaded
@@ -221,6 +237,9 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
             ``anipose``, ``gyroflow``, or ``stmap`` for ``save_stmap`` with its defaults. By default it follows the
             file's name.
 
+    Returns:
+        The file's path.
+
     Raises:
         CalibrationError: If the format lacks the camera's model. ``convert_camera`` fits one that it has.
     """
@@ -242,9 +261,19 @@ def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None 
 
     Args:
         camera: A single camera.
-        format: As in ``save_camera``.
+        format: The name of a format, as in ``save_camera``.
         rotate: Let the new camera look in a slightly different direction, which the result states. By default it does
             so only if that at least halves the worst error.
+
+    Raises:
+        CalibrationError: If the format is unknown.
+
+    Examples:
+        >>> camera = tl.Camera.from_model("ma6", (640, 480), fx=500, k1=0.1)
+        >>> converted = tl.convert_camera(camera, "kalibr")
+        >>> converted.difference.worst < 0.5  # In pixels.
+        True
+        >>> path = tl.save_camera(converted.camera, "camchain.yaml", format="kalibr")
     """
     if format == STMAP:
         return Approximation(camera, "the same model", None)

@@ -92,6 +92,9 @@ def load_rig(
         first: The camera that R and T start from, if the cameras have names such as rgb and ir. Without it, that is the
             first in the file, with a warning.
 
+    Returns:
+        The rig.
+
     Raises:
         CalibrationError: If the file is damaged, or has no poses between its cameras.
     """
@@ -125,7 +128,7 @@ def load_rig(
             return _described(rig, parsed.document)
         if parsed.read is anipose.read:
             rig.world = "given" if rig.poses.rotation[0].any() or rig.poses.translation[0].any() else None
-            return _described(rig, anipose.metadata(parsed.document))
+            return _described(rig, anipose.description(parsed.document))
     return _with_unit(rig.select(rig.names), parsed)
 
 
@@ -243,6 +246,9 @@ def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
         format: ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``anipose``, ``colmap`` or ``nerfstudio``. By default it
             follows the file's name.
 
+    Returns:
+        The path of the file or the folder.
+
     Raises:
         CalibrationError: If the format lacks a camera's model. ``convert_rig`` fits those that it has.
     """
@@ -264,7 +270,12 @@ def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
 
 
 class RigApproximation(NamedTuple):
-    """A converted rig. ``cameras`` has each camera's error, and any rotation is already in the rig's poses."""
+    """A rig whose cameras imitate those of another one. Printing it states the errors.
+
+    Attributes:
+        rig: The new rig. Any rotation of a camera is already in its poses.
+        cameras: Each camera's approximation, by name.
+    """
 
     rig: Rig
     cameras: dict[str, Approximation]
@@ -274,14 +285,20 @@ class RigApproximation(NamedTuple):
 
 
 def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
-    """Convert each camera with ``convert_camera``.
-
-    The result is in the rig's world frame if it has one, and otherwise in the coordinates of the new first camera.
+    """Convert each camera of a rig to a model that the format supports, as ``convert_camera`` does.
 
     Args:
         rig: The rig to convert.
-        format: As in ``save_rig``.
-        rotate: As in ``convert_camera``. Any rotation is put into the poses.
+        format: The name of a format, as in ``save_rig``.
+        rotate: Let each new camera look in a slightly different direction, as in ``convert_camera``. Any rotation is
+            put into the poses.
+
+    Returns:
+        The new rig, and each camera's error. The rig is in the world frame if it has one, and otherwise in the
+        coordinates of its new first camera.
+
+    Raises:
+        CalibrationError: If the format is unknown.
     """
     _require_rig(rig, format)
     cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}

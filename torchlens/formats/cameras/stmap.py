@@ -75,6 +75,10 @@ def save_stmap(
 
     Returns:
         The undistorted camera, which is the one to track or to render with.
+
+    Raises:
+        CalibrationError: If the file's name has another ending, if ``direction`` is unknown, or if the camera has
+            values that are not finite.
     """
     camera.require_single("An ST map")
     suffix = Path(path).suffix.lower()

@@ -42,7 +42,6 @@ _NOTHING = ("", "false", "no", "off", "none", "null", "~", "pinhole")
 # As many numbers as these are a rotation, a projection matrix or a pose.
 _MATRIX_SIZES = (9, 12, 16)
 _LONGEST_LENS = 20
-NOT_USED = "Not used, as their meaning is unknown"
 
 
 def plain(key: Any) -> str:
@@ -99,7 +98,10 @@ def check_unknown_keys(entry: Mapping[Any, Any], used: Collection[str], hints: H
         if could_be_a_lens and not any(map(_ELSEWHERE.fullmatch, words)):
             unknown.append(str(key)[:60])
     if unknown and hints is not None:
-        hints.warn(f"{NOT_USED}: {listed(unknown)}. If one is a part of the lens, this camera is wrong.")
+        hints.warn_unused(
+            f"Not used, as their meaning is unknown: {listed(unknown)}. If one is a part of the lens, this camera is "
+            "wrong."
+        )
 
 
 def refuse_unknown_keys(block: Mapping[Any, Any], used: Collection[str]) -> None:

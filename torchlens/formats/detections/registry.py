@@ -53,7 +53,14 @@ def load_observations(
     Args:
         path: The file.
         image_size: (width, height), unless the file has it.
-        target: Needed if the file has no target coordinates of its own.
+        target: The target, which is needed if the file has no target coordinates of its own.
+
+    Returns:
+        The views, sorted by their labels.
+
+    Raises:
+        CalibrationError: If the file is damaged or ambiguous, or needs one of the other arguments. The message names
+            the line.
     """
     content = _opened(path)
     hints = Hints(image_size)
@@ -83,12 +90,18 @@ def _checked(observations: Observations, image_size: Sequence[int] | None) -> Ob
 def load_rig_observations(
     path: PathLike, image_size: Sequence[int] | Mapping[str, Sequence[int]] | None = None, target: Target | None = None
 ) -> dict[str, Observations]:
-    """Each camera's detections by name, from a CSV file with a ``camera`` column. ``view`` is the frame.
+    """Read a rig's detections from a CSV file with a ``camera`` column. Its ``view`` column names the frame.
 
     Args:
         path: The file.
         image_size: (width, height), for all cameras or by name, unless the file has it.
-        target: Needed if the file has no target coordinates of its own.
+        target: The target, which is needed if the file has no target coordinates of its own.
+
+    Returns:
+        Each camera's views, by camera name.
+
+    Raises:
+        CalibrationError: If the file is not CSV, is damaged or ambiguous, or needs one of the other arguments.
     """
 
     def hints(camera: str) -> Hints:
@@ -117,6 +130,9 @@ def save_observations(observations: Observations | Mapping[str, Observations], p
     Args:
         observations: One camera's views, or a rig's by camera name.
         path: The file.
+
+    Returns:
+        The file's path.
     """
     if isinstance(observations, Mapping):
         csv_writing.write_rig(observations, path)

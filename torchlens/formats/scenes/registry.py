@@ -19,11 +19,17 @@ _SUBFOLDERS = (".", "0", "sparse/0", "sparse", "colmap/sparse/0")
 
 @follows_its_inputs
 def load_scene(path: PathLike, *, image_size: Sequence[int] | None = None) -> Scene:
-    """Read a reconstruction, in float64, with poses from the world to cameras whose x is right, y down and z ahead.
+    """Read a reconstruction of COLMAP's or nerfstudio's.
 
     Args:
         path: A COLMAP model's folder, in binary or text, or a nerfstudio JSON file, or a project's folder with either.
         image_size: (width, height), for a JSON file that lacks it and whose images are not beside it.
+
+    Returns:
+        The scene, in float64. Its poses go from the world to cameras whose x is right, y down and z ahead.
+
+    Raises:
+        CalibrationError: If the path holds no scene, or if a file is damaged.
     """
     path = Path(path)
     if not path.exists():
@@ -55,6 +61,10 @@ def save_scene(scene: Scene, path: PathLike, format: SceneFormat | None = None) 
 
     Returns:
         The folder of a COLMAP model, or the JSON file.
+
+    Raises:
+        CalibrationError: If the format is unknown or lacks a camera's model, or if the scene has values that are not
+            finite.
     """
     path = Path(path)
     if format is None:
