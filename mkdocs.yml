@@ -43,6 +43,7 @@ nav:
       - Straight lines: lines.md
       - Rigs: rigs.md
       - Options and method: calibration.md
+      - Studies with a virtual camera: studies.md
       - Trust: trust.md
       - Troubleshooting: troubleshooting.md
       - Commands and Lightning: configs.md
@@ -68,3 +69,4 @@ nav:
       - tl.analysis: reference/analysis.md
       - tl.report: reference/report.md
       - tl.training: reference/training.md
+      - Returned types: reference/results.md
