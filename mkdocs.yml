@@ -7,6 +7,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
@@ -20,13 +22,16 @@ plugins:
             docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
             filters: ["!^_", "!^extra_repr$"]
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
+            signature_crossrefs: true
 
 validation:
   anchors: warn
@@ -34,7 +39,7 @@ validation:
   unrecognized_links: warn
 
 nav:
-  - index.md
+  - Start: index.md
   - Calibrate:
       - Tour: tour.md
       - Coming from OpenCV: opencv.md
