@@ -26,6 +26,17 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> CalibrationError
     return CalibrationError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed(choices, 40)}.")
 
 
+def require_type(argument: str, value: object, *kinds: type) -> None:
+    """Raise an error unless ``value`` has one of the types. A result is easily given in place of its camera."""
+    if isinstance(value, kinds):
+        return
+    message = f"{argument} must be a {' or a '.join(kind.__name__ for kind in kinds)}, not a {type(value).__name__}."
+    for part in ("camera", "rig"):
+        if isinstance(getattr(value, part, None), kinds):
+            raise CalibrationError(f"{message} Give its attribute {part}, as in result.{part}.")
+    raise CalibrationError(message)
+
+
 class UnknownKeywordError(CalibrationError, TypeError):
     """A keyword argument that the function does not have."""
 

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import subprocess
@@ -142,7 +143,19 @@ def test_a_plain_run_needs_no_lightning_and_no_reader(folder):
 def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert main(["calibrate", "corners.csv", "-m", "model=focus,ma4", "out=sweep", "report=false"]) == 2
     assert saved("sweep/1/calibration.json")["model"] == "ma4"
-    assert "Job 0 failed" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "Job 0 failed" in printed.err
+    assert [line.split()[0] for line in printed.out.splitlines()[-2:]] == ["1", "0"]
+    assert printed.out.splitlines()[-1].split()[1] == "failed"
+
+
+@pytest.mark.slow
+def test_a_sweep_ranks_its_own_jobs():
+    sweep = ["calibrate", "corners.csv", "-m", "out=sweep", "report=false"]
+    assert main([*sweep, "model=ma1,ma2,ma3"]) == 0
+    assert main([*sweep, "model=pinhole,brown"]) == 0
+    rows = list(csv.DictReader(Path("sweep/sweep.csv").read_text().splitlines()))
+    assert [row["settings"].split()[0] for row in rows] == ["model=brown", "model=pinhole"]  # The lens is brown.
 
 
 @pytest.mark.slow
@@ -162,6 +175,7 @@ def test_a_parallel_sweep():
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert [saved(f"sweep/{n}/calibration.json")["model"] for n in range(2)] == ["ma3", "ma4"]
+    assert len(Path("sweep/sweep.csv").read_text().splitlines()) == 3
 
 
 @pytest.mark.slow

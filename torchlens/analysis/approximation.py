@@ -9,7 +9,7 @@ import torch
 from torchlens.analysis import directions
 from torchlens.analysis.difference import Difference, measure
 from torchlens.calibration import CalibrationOptions, ModelLike, as_model, fit_rays
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
 from torchlens.numerics.devices import follows_its_inputs
@@ -68,6 +68,7 @@ def approximate(
     Raises:
         CalibrationError: If too few of the camera's pixels have a ray.
     """
+    require_type("camera", camera, Camera)
     camera = directions.precise(camera)
     model = as_model(model)
     pixels = camera.pixel_grid(*FIT_GRID)

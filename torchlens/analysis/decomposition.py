@@ -6,6 +6,7 @@ from typing import Any
 
 from torchlens.analysis.approximation import approximate
 from torchlens.analysis.difference import Difference
+from torchlens.errors import require_type
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import Model, ProjectionName
 from torchlens.models.orthogonal import Orthogonal
@@ -57,6 +58,7 @@ def decompose(
     Returns:
         The orthogonal camera, and the size of each of its terms.
     """
+    require_type("camera", camera, Camera)
     own: Any = "stereographic" if camera.projection.names else camera.projection.kind
     model = Model(f"orthogonal_{basis}", projection or own, terms=list(terms), printed=printed)
     fitted, _, difference = approximate(camera, model, rotate=True, skew=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlens.analysis import directions
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.numerics.devices import exact_matmul, follows_its_inputs
@@ -52,6 +52,9 @@ class Difference:
     def degrees(self) -> float:
         """The angle of ``rotation``, in degrees."""
         return math.degrees(self.rotation.norm())
+
+    def __repr__(self) -> str:
+        return f"Difference({self})"
 
     def __str__(self) -> str:
         text = f"worst {self.worst:.3g} px, mean {self.mean:.3g} px, median {self.errors.median():.3g} px"
@@ -98,6 +101,8 @@ def diff(first: Camera, second: Camera, *, align: bool = True, radius: float = 1
         >>> round(tl.analysis.diff(first, second, align=False).worst, 6)
         2.0
     """
+    require_type("first", first, Camera)
+    require_type("second", second, Camera)
     if first.image_size != second.image_size:
         raise CalibrationError(
             f"The cameras are for different images, {first.image_size} and {second.image_size}. Resize one first "

@@ -17,7 +17,7 @@ from torchlens.analysis import study_blocks
 from torchlens.calibration import CalibrationOptions, Initial, ModelLike, TargetWarp, Uncertainty, distinct_models
 from torchlens.data.handheld import Handheld, as_handheld
 from torchlens.data.targets import Chessboard, Target
-from torchlens.errors import CalibrationError, checks_keywords
+from torchlens.errors import CalibrationError, checks_keywords, require_type
 from torchlens.files import PathLike, write_table, write_whole
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.serialization import describe
@@ -277,6 +277,7 @@ def study(
         >>> quiet.rms_error < noisy.rms_error
         True
     """
+    require_type("cameras", cameras, Camera, Mapping)
     from tqdm import tqdm
 
     sizes = as_handheld(handheld)

@@ -18,7 +18,7 @@ from torchlens.calibration.synchronisation import shifted_frames
 from torchlens.calibration.view_origins import place_views
 from torchlens.data.observations import Observations
 from torchlens.data.velocities import with_velocities_from_neighbours
-from torchlens.errors import CalibrationError, CalibrationWarning, unknown
+from torchlens.errors import CalibrationError, CalibrationWarning, require_type, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 from torchlens.numerics.devices import follows_its_inputs
@@ -49,6 +49,7 @@ def evaluate(
     Raises:
         CalibrationError: If a rig's observations are not a dict, or name a camera that the rig does not have.
     """
+    require_type("result", result, Calibration, Camera, RigCalibration, Rig)
     if isinstance(result, Calibration | Camera):
         views = _usable({SINGLE: result}, common_width({SINGLE: observations}))  # type: ignore[dict-item]
         problem, values = _fixed_problem(result, Views.from_observations(views[SINGLE]))

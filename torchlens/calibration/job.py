@@ -33,7 +33,10 @@ def camera_errors(name: str) -> AbstractContextManager[None]:
 
 def require_observations(observations: Any) -> Observations:
     if not isinstance(observations, Observations):
-        raise CalibrationError(f"Expected Observations, got {type(observations).__name__}. See tl.load_observations.")
+        raise CalibrationError(
+            f"Expected Observations, got {type(observations).__name__}. tl.load_observations reads them from a file, "
+            "and tl.calibrate_photos takes photographs."
+        )
     return observations
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlens.calibration.initialization import flip_planar_pose, ransac_p3p, squared_angles
 from torchlens.calibration.outliers import OUTLIERS
 from torchlens.calibration.screening import SCREENING
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.transforms import RigidTransform
@@ -176,6 +176,7 @@ def solve_pose(
         >>> torch.allclose(poses.matrices, truth.matrices, atol=1e-6)
         True
     """
+    require_type("camera", camera, Camera)
     points, pixels = (as_tensor(each, camera.focal.dtype, camera.focal.device) for each in (points, pixels))
     threshold = None if threshold is None else positive_number("threshold", threshold)
     if not modes.readable(pixels):

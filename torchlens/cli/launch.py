@@ -19,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlens.cli import process
+from torchlens.cli import process, sweeps
 from torchlens.cli.overrides import completed, composed
 from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.cli.repeating import repeated
@@ -93,6 +93,13 @@ def _job(name: str, paths: list[Path], config: DictConfig, argv: list[str]) -> f
 def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
     argv = list(sys.argv)
     mistakes = list[CalibrationError]()
+    started = time.time()
+
+    def record(error_px: float | None, failure: str = "") -> None:
+        runtime = HydraConfig.get()
+        if name in sweeps.RANKED_COMMANDS:
+            outcome = sweeps.Outcome(runtime.job.num, runtime.job.override_dirname, error_px, failure)
+            sweeps.record(outcome, Path(runtime.runtime.output_dir), started)
 
     def task(config: DictConfig) -> float | None:
         """Returns the held-out error in pixels, for a sweeper to minimise."""
@@ -112,8 +119,10 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
                 score = _job(name, paths, config, argv)
                 if is_search and score is None:
                     raise CalibrationError("It has no held-out error to minimise. Set data.holdout above 0.")
+                record(score)
                 return score
             except CalibrationError as error:
+                record(None, str(error))
                 print(f"Job {runtime.job.num} failed: {error}", file=sys.stderr)
                 mistakes.append(CalibrationError("Not every job of the sweep succeeded; see above."))
                 if is_search:  # It would stop at an error.
@@ -122,17 +131,21 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
 
     # Otherwise Hydra prints a traceback and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    folder = None
     try:
         config_name = name
         if (again := repeated(name, paths, settings)) is not None:
             config_name, paths = again
         settings, folder = completed(name, paths, settings, flags, has_inputs=again is not None)
-        best = Path((folder or "").strip("'\""), "optimization_results.yaml")
-        started = time.time()
         with _arguments([f"torchlens {name}", *flags, *settings]):
             hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, settings) from error
+    finally:
+        sweep_folder = Path((folder or "").strip("'\""))
+        if folder:  # Hydra raises the error of a failed job, but the other jobs are still worth ranking.
+            sweeps.print_ranking(sweep_folder, started)
+    best = sweep_folder / "optimization_results.yaml"
     if folder and best.is_file() and best.stat().st_mtime >= started:
         found: Any = OmegaConf.load(best)
         chosen = " ".join(f"{key}={value}" for key, value in found.get("best_params", {}).items())
@@ -140,4 +153,4 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
     if mistakes:
         raise mistakes[0]
     if folder:
-        print(f"\nEach job has a numbered folder in {folder}")
+        print(f"\nEach job has a numbered folder in {sweep_folder}")

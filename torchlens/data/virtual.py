@@ -17,7 +17,7 @@ from torchlens.data.room import photograph_room
 from torchlens.data.sensor import Sensor
 from torchlens.data.targets import AprilGrid, Chessboard, Target
 from torchlens.data.virtual_video import Trajectory, VirtualVideo
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
@@ -100,6 +100,7 @@ class VirtualCamera:
         target_shape: Callable[[Tensor], Tensor] | Any = None,
         handheld: bool | Handheld = False,
     ) -> None:
+        require_type("camera", camera, Camera)
         camera.require_single("A virtual camera")
         if not (0 <= tilt < 90 and fill > 0):
             raise CalibrationError(f"tilt must be from 0 to under 90 degrees and fill positive, not {tilt} and {fill}.")

@@ -143,7 +143,7 @@ def refuse(source: ImageSource, target: Target, other: tuple[tuple[int, int], in
         partial: Whether parts of it were accepted.
         other: The counts of a whole board of the target's kind, and the number of images that show it.
     """
-    missing = f"No {short_name(target)} board found in {counted(len(source.sources), 'image')}"
+    missing = f"No {short_name(target)} was found in {counted(len(source.sources), 'image')}"
     if other is None:
         identified = target_identification.identify(source)
     elif isinstance(target, Chessboard):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlens.errors import CalibrationError, counted
+from torchlens.errors import CalibrationError, counted, require_type
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
@@ -37,7 +37,8 @@ class Scene(Holder):
         poses: From the world to the camera of each of the V images.
         names: The images' names.
         points: ``(P, 3)`` in the world. There are none by default.
-        tracks: The observations of those points.
+        tracks: The observations of those points, as three tensors: the index of the image ``(M,)``, the index of the
+            point ``(M,)``, and the pixel ``(M, 2)``.
         camera_index: ``(V,)``: which camera took each image. By default there is one for all, or one for each.
         colors: ``(P, 3)``, red, green and blue from 0 to 255.
 
@@ -56,11 +57,13 @@ class Scene(Holder):
         poses: Poses,
         names: Sequence[str],
         points: Any = None,
-        tracks: Tracks | None = None,
+        tracks: tuple[Tensor, Tensor, Tensor] | None = None,
         *,
         camera_index: Any = None,
         colors: Any = None,
     ) -> None:
+        require_type("cameras", cameras, Camera)
+        require_type("poses", poses, Poses)
         super().__init__()
         self.shared_cameras = cameras if cameras.batch_shape else stack([cameras], learnable=True)
         self.poses = poses

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.intrinsics import matrix_of
 from torchlens.models.brown import BrownConrady, opencv_terms, radial_terms
@@ -26,6 +26,7 @@ def to_kornia(camera: Camera) -> Any:
     Raises:
         CalibrationError: If the camera has a skew, or another model.
     """
+    require_type("camera", camera, Camera)
     from kornia.image import ImageSize
     from kornia.sensors.camera import CameraModel, CameraModelType
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlens import compat
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import Framing
 from torchlens.geometry.poses import Poses
@@ -86,8 +86,7 @@ class Rectify(nn.Module):
         fill: float = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(rig, Rig):
-            raise CalibrationError(f"Rectify takes a Rig, such as result.rig, not {type(rig).__name__}.")
+        require_type("rig", rig, Rig)
         self.orientation = PairOrientation.from_rig(rig, pair, align)
         self.names = [rig.names[index] for index in self.orientation.pair]
         targets = rectified_cameras(rig, self.orientation, output, image_size)

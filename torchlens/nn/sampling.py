@@ -43,11 +43,16 @@ def overlapped(images: Tensor, columns: int) -> Tensor:
 
 def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
     width, height = image_size
-    if images.ndim != 4 or images.shape[-2:] != (height, width):
-        raise CalibrationError(
-            f"The camera is for images (B, C, {height}, {width}), got {tuple(images.shape)}. If they were "
-            "resized or cropped, use camera.resize or camera.crop."
-        )
+    shape = tuple(images.shape)
+    if len(shape) == 4 and shape[-2:] == (height, width):
+        return
+    if shape[-2:] == (height, width):
+        advice = "Add the missing dimensions, as images[None] does."
+    elif shape[-3:-1] == (height, width):
+        advice = "Move the channels forward: for one image, use torch.as_tensor(image).permute(2, 0, 1)[None]."
+    else:
+        advice = "If they were resized or cropped, use camera.resize or camera.crop."
+    raise CalibrationError(f"The camera is for images (B, C, {height}, {width}), got {shape}. {advice}")
 
 
 def grid_of_points(source: Camera, points: Tensor, known: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlens.errors import CalibrationError, unknown
+from torchlens.errors import CalibrationError, require_type, unknown
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.depth import DEPTH_KINDS
@@ -150,6 +150,8 @@ class Warp(_Resampler):
     def __init__(
         self, source: Camera, target: Camera, rotation: Any = None, *, mode: Interpolation = "bilinear", fill: float = 0
     ) -> None:
+        require_type("source", source, Camera)
+        require_type("target", target, Camera)
         super().__init__(_Grid(source, target, rotation, None), mode, fill)
 
 
@@ -190,6 +192,7 @@ class Undistort(_Resampler):
         mode: Interpolation = "bilinear",
         fill: float = 0,
     ) -> None:
+        require_type("camera", camera, Camera)
         super().__init__(
             _Grid(camera, _pinhole(camera, output, image_size), rotation, image_size and tuple(image_size)),
             mode,
@@ -217,6 +220,7 @@ class Distort(_Resampler):
         mode: Interpolation = "bilinear",
         fill: float = 0,
     ) -> None:
+        require_type("camera", camera, Camera)
         super().__init__(
             _Grid(_pinhole(camera, source, image_size), camera, None, image_size and tuple(image_size)), mode, fill
         )

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchlens.calibration import Calibration
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.report.figures import array, arrows, round_number, single
 from torchlens.report.rig_plots import draw_cameras_and_targets, target_outlines
 
@@ -24,6 +24,7 @@ def plot_board(result: Calibration) -> Figure:
     Raises:
         CalibrationError: If no board deformation was fitted.
     """
+    require_type("result", result, Calibration)
     shape = result.target_shape
     if shape is None:
         raise CalibrationError("This calibration has no board deformation. Fit one with target_warp=True.")
@@ -62,6 +63,7 @@ def plot_poses(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     outlines = target_outlines(result.observations, result.poses)
     normals = np.cross(outlines[:, 1] - outlines[:, 0], outlines[:, 3] - outlines[:, 0])
     sight = outlines[:, :4].mean(1)

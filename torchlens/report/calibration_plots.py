@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchlens.analysis.staged import StagedFit
 from torchlens.calibration import Calibration, NextView
+from torchlens.errors import require_type
 from torchlens.report.figures import BLUE, GREY, RED, array, arrows, as_image, heat_map, round_number, single
 
 # More arrows than this hide each other, so they are averaged over cells instead.
@@ -35,6 +36,7 @@ def plot_coverage(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     figure, axes = single("Coverage")
     spots = _used(result)[0]
     observations = result.observations
@@ -85,6 +87,7 @@ def plot_residuals(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     figure, axes = single("")
     axes.set_title(f"Residuals: {_draw_field(axes, result, _gain(result))}", fontsize=11)
     return figure
@@ -96,6 +99,7 @@ def plot_histogram(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     figure, axes = single("Residual histogram")
     errors = _used(result)[1].ravel()
     sigma = max(result.rms / math.sqrt(2), 1e-12)
@@ -115,6 +119,7 @@ def plot_views(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     figure, axes = single("Error per view")
     errors = array(result.view_rms)
     names = result.observations.names
@@ -139,6 +144,7 @@ def plot_uncertainty(result: Calibration) -> Figure:
     Args:
         result: The result of a calibration.
     """
+    require_type("result", result, Calibration)
     figure, axes = single("Projection uncertainty")
     pixels = result.camera.pixel_grid(64, 48)
     spots = _used(result)[0]
@@ -155,6 +161,7 @@ def plot_next_views(result: Calibration, count: int = 5) -> Figure:
         result: The result of a calibration.
         count: The number of views to suggest.
     """
+    require_type("result", result, Calibration)
     return draw_next_views(result, result.next_views(count))
 
 
@@ -189,6 +196,7 @@ def plot_stages(staged: StagedFit) -> Figure:
     Args:
         staged: The result of ``tl.analysis.fit_in_stages``.
     """
+    require_type("staged", staged, StagedFit)
     rows = [[stage for stage in staged.stages if stage.basis == basis] for basis in ("complete", "odd")]
     figure = Figure(figsize=(3.9 * len(rows[0]), 6.8), layout="constrained")
     for row, panels in zip(rows, figure.subplots(2, len(rows[0]), squeeze=False)):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlens.analysis.difference import Difference
 from torchlens.calibration import Comparison
+from torchlens.errors import require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import same_matrix
 from torchlens.nn.warps import Undistort
@@ -25,6 +26,7 @@ def plot_distortion(camera: Camera) -> Figure:
     Args:
         camera: A single camera.
     """
+    require_type("camera", camera, Camera)
     ideal = Camera(camera.matrix, camera.image_size, None, camera.projection)
     kind = camera.projection.kind
     if camera.projection.names:  # Such a projection is itself most of the lens.
@@ -57,6 +59,7 @@ def plot_difference(difference: Difference) -> Figure:
     Args:
         difference: The result of ``tl.analysis.diff``.
     """
+    require_type("difference", difference, Difference)
     figure, axes = single(f"Difference: worst {difference.worst:.3g} px, mean {difference.mean:.3g} px")
     heat_map(figure, axes, difference.pixels, difference.offsets.norm(dim=-1), difference.valid, "difference (px)")
     width, height = (round(value) + 1 for value in difference.pixels[-1, -1].tolist())
@@ -71,6 +74,7 @@ def plot_curves(cameras: Comparison | Mapping[str, Camera]) -> Figure:
     Args:
         cameras: The result of ``tl.compare``, or cameras by name.
     """
+    require_type("cameras", cameras, Comparison, Mapping)
     if isinstance(cameras, Comparison):
         cameras = {row.model: row.result.camera for row in cameras.rows if row.result}
     figure, axes = single("Radial distortion")
@@ -107,6 +111,7 @@ def plot_before_after(camera: Camera, image: np.ndarray) -> Figure:
         camera: A single camera.
         image: A photograph by that camera, grey ``(H, W)`` or RGB ``(H, W, 3)``.
     """
+    require_type("camera", camera, Camera)
     before = preview(image, camera.image_size)
     height, width = before.shape[-2:]
     after = Undistort(camera.resize((width, height)), "keep_all")(before.to(camera.focal.device))[0]

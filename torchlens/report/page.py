@@ -13,7 +13,7 @@ from matplotlib.transforms import Bbox
 
 from torchlens.calibration import MAX_LISTED, Calibration, RigCalibration, camera_rows, opencv_support
 from torchlens.calibration.lines import LineCalibration
-from torchlens.errors import CalibrationError, counted
+from torchlens.errors import CalibrationError, counted, require_type
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.rig import unit_in_words
@@ -55,6 +55,7 @@ def write_report(result: AnyResult, path: PathLike, photograph: np.ndarray | Non
     Returns:
         The file's path.
     """
+    require_type("result", result, Calibration, RigCalibration, LineCalibration)
     return write_page(result, path, photograph, lambda jobs: [job() for job in jobs])
 
 

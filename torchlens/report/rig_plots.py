@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchlens.calibration import RigCalibration
 from torchlens.data.observations import Observations
+from torchlens.errors import require_type
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig, World, unit_in_words
@@ -44,6 +45,7 @@ def plot_rig(result: RigCalibration | Rig) -> Figure:
     Args:
         result: A rig, or the result of calibrating one.
     """
+    require_type("result", result, RigCalibration, Rig)
     rig = result if isinstance(result, Rig) else result.rig
     boards = np.zeros((0, 5, 3))
     if isinstance(result, RigCalibration):
@@ -129,6 +131,7 @@ def plot_depth_error(result: RigCalibration) -> Figure:
     Args:
         result: The result of calibrating a rig.
     """
+    require_type("result", result, RigCalibration)
     figure, axes = single("Depth error by distance")
     pairs = result.pairs()[:MOST_PAIRS]
     for number, pair in enumerate(pairs):
@@ -155,6 +158,7 @@ def plot_instants(result: RigCalibration) -> Figure:
     Args:
         result: The result of calibrating a rig.
     """
+    require_type("result", result, RigCalibration)
     names = result.rig.names
     views = array(result.views)
     errors = np.stack([array(own.view_rms)[row] for own, row in zip(result.cameras.values(), views)])

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from matplotlib.figure import Figure
 
 from torchlens.analysis.studies import FACTORS, Statistics, Study
-from torchlens.errors import unknown
+from torchlens.errors import require_type, unknown
 
 Factor = Literal["noise", "views", "tilt"]
 _AXES: dict[Factor, str] = {"noise": "noise (px)", "views": "views", "tilt": "largest tilt (degrees)"}
@@ -30,6 +30,7 @@ def plot_study(study: Study, against: Factor | None = None, quantity: str = "fx"
     Raises:
         CalibrationError: If the study has no such setting or quantity.
     """
+    require_type("study", study, Study)
     against = against or (varied_factors(study) or ["noise"])[0]
     rows = study.statistics()
     if against not in _AXES:

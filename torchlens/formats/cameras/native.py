@@ -13,7 +13,7 @@ import torch
 from torchlens.analysis.checking import Stored
 from torchlens.calibration import SINGLE, Calibration, RigCalibration, uncertainty_map
 from torchlens.calibration.lines import LineCalibration
-from torchlens.errors import CalibrationError
+from torchlens.errors import CalibrationError, require_type
 from torchlens.files import PathLike, check_version, write_whole
 from torchlens.formats.cameras.common import Cameras, pose
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys
@@ -151,7 +151,9 @@ def _points(shape: Any) -> dict[str, Any]:
 
 
 def save_calibration(result: Calibration | RigCalibration | LineCalibration, path: PathLike) -> Path:
-    """Write calibration.json or rig.json: the camera or the rig, which reads back exactly, and all about its fit.
+    """Write calibration.json or rig.json, with the camera or the rig and everything about its fit.
+
+    ``load_camera`` and ``load_rig`` read the camera and the rig back exactly.
 
     Args:
         result: The result of calibrating a camera or a rig, from a target or from lines.
@@ -160,6 +162,7 @@ def save_calibration(result: Calibration | RigCalibration | LineCalibration, pat
     Returns:
         The file's path.
     """
+    require_type("result", result, Calibration, RigCalibration, LineCalibration)
     require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
     if isinstance(result, LineCalibration):
         return write_whole(path, _text(_lines_document(result)))

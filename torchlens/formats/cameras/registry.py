@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.analysis.checking import Stored
-from torchlens.errors import CalibrationError, CalibrationWarning, listed, unknown
+from torchlens.errors import CalibrationError, CalibrationWarning, listed, require_type, unknown
 from torchlens.files import PathLike, error_prefix, write_whole
 from torchlens.formats.cameras import (
     anipose,
@@ -243,6 +243,7 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
     Raises:
         CalibrationError: If the format lacks the camera's model. ``convert_camera`` fits one that it has.
     """
+    require_type("camera", camera, Camera)
     format = format_for(path, format)
     if format == STMAP:
         stmap.save_stmap(camera, path)
@@ -275,6 +276,7 @@ def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None 
         True
         >>> path = tl.save_camera(converted.camera, "camchain.yaml", format="kalibr")
     """
+    require_type("camera", camera, Camera)
     if format == STMAP:
         return Approximation(camera, "the same model", None)
     if format not in FORMATS:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import torch
 
 from torchlens.analysis.approximation import Approximation, approximate
-from torchlens.errors import CalibrationError, CalibrationWarning, counted, listed, unknown
+from torchlens.errors import CalibrationError, CalibrationWarning, counted, listed, require_type, unknown
 from torchlens.files import PathLike, error_prefix, natural_order, write_whole
 from torchlens.formats.cameras import (
     anipose,
@@ -196,8 +196,7 @@ def rig_format_for(path: PathLike, format: str | None) -> Any:
 
 
 def _require_rig(rig: Rig, format: str) -> None:
-    if not isinstance(rig, Rig):
-        raise CalibrationError(f"Expected a Rig, such as result.rig, not {type(rig).__name__}.")
+    require_type("rig", rig, Rig)
     if format not in RIG_FORMATS:
         raise CalibrationError(
             f"A rig is written as torchlens, opencv, ros, kalibr, anipose, colmap or nerfstudio, not as {format}."

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchlens.detection import cv2
-from torchlens.errors import CalibrationError, unknown
+from torchlens.errors import CalibrationError, require_type, unknown
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import Framing, pinhole_for
@@ -80,6 +80,7 @@ def save_stmap(
         CalibrationError: If the file's name has another ending, if ``direction`` is unknown, or if the camera has
             values that are not finite.
     """
+    require_type("camera", camera, Camera)
     camera.require_single("An ST map")
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import torch
 
-from torchlens.errors import CalibrationError, listed, unknown
+from torchlens.errors import CalibrationError, listed, require_type, unknown
 from torchlens.files import PathLike, write_whole
 from torchlens.formats.scenes import colmap, nerfstudio
 from torchlens.geometry.scene import Scene
@@ -66,6 +66,7 @@ def save_scene(scene: Scene, path: PathLike, format: SceneFormat | None = None) 
         CalibrationError: If the format is unknown or lacks a camera's model, or if the scene has values that are not
             finite.
     """
+    require_type("scene", scene, Scene)
     path = Path(path)
     if format is None:
         format = "nerfstudio" if path.suffix.lower() == ".json" else getattr(scene.source, "format", "colmap")
