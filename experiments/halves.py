@@ -41,18 +41,24 @@ def split(observations: tl.Observations, seed: int) -> tuple[tl.Observations, tl
 
 
 @torch.no_grad()
-def agreement(first: tl.Calibration, second: tl.Calibration) -> Agreement:
-    pixels = torch.cat([each.observations.image_points[each.inliers] for each in (first, second)])
-    rays, has_ray = first.camera.unproject(pixels)
-    other_rays, has_other_ray = second.camera.unproject(pixels)
+def gap_between(first: tl.Camera, second: tl.Camera, pixels: torch.Tensor) -> tuple[float, torch.Tensor]:
+    """Return the cameras' RMS distance at pixels ``(N, 2)`` after the best rotation, and which pixels have one."""
+    rays, has_ray = first.unproject(pixels)
+    other_rays, has_other_ray = second.unproject(pixels)
     valid = has_ray & has_other_ray
     rotation = rotations.nearest(other_rays[valid].T @ rays[valid])
-    projected, has_pixel = second.camera.project(rays @ rotation.T)
+    projected, has_pixel = second.project(rays @ rotation.T)
     valid &= has_pixel
-    gap = (projected - pixels)[valid].square().sum(-1).mean()
+    return math.sqrt((projected - pixels)[valid].square().sum(-1).mean()), valid
+
+
+@torch.no_grad()
+def agreement(first: tl.Calibration, second: tl.Calibration) -> Agreement:
+    pixels = torch.cat([each.observations.image_points[each.inliers] for each in (first, second)])
+    gap, valid = gap_between(first.camera, second.camera, pixels)
     stated = sum(each.uncertainty(pixels)[0][valid].square().mean() for each in (first, second))
     errors = torch.cat([tl.evaluate(first, second.observations), tl.evaluate(second, first.observations)])
-    return Agreement(math.sqrt(gap), math.sqrt(stated), math.sqrt(errors[errors.isfinite()].square().mean()))
+    return Agreement(gap, math.sqrt(stated), math.sqrt(errors[errors.isfinite()].square().mean()))
 
 
 def by_halves(observations: tl.Observations, method: Method, splits: int, seed: int = 0) -> list[Agreement]:

@@ -1,4 +1,4 @@
-"""How true a camera comes out of rendered photographs, beside an OpenCV script's; and real sets, held out."""
+"""Cameras from photographs, beside an OpenCV script's: the true error if rendered, and the agreement if real."""
 
 import argparse
 import math
@@ -12,7 +12,8 @@ import torch
 
 import torchlens as tl
 from experiments.accuracy import extras
-from torchlens.targets import AprilGrid, Charuco, Chessboard, CircleGrid
+from experiments.halves import gap_between
+from torchlens.targets import AprilGrid, Charuco, Chessboard, CircleGrid, Target
 
 SIZE = (960, 720)
 BOARD = Chessboard(9, 6, 0.025)
@@ -29,6 +30,14 @@ REAL = {
     "aprilgrid": (AprilGrid(6, 6, 0.088, 0.3), "fisheye"),
     "circles": (CircleGrid(6, 6, 0.034), "brown"),
     "dots-thermal": (CircleGrid(4, 3), "fisheye"),
+}
+
+# The real sets that the OpenCV script can calibrate: it has no fisheye model, and finds few of the thermal boards.
+FOR_OPENCV = {
+    "chessboard": Chessboard(9, 6, 0.025),
+    "cut-off": Chessboard(9, 6),
+    "stereo/left": Chessboard(4, 6, 0.03),
+    "stereo/right": Chessboard(4, 6, 0.03),
 }
 
 
@@ -52,15 +61,16 @@ def rendered_set(seed: int) -> tuple[tl.VirtualCamera, list[np.ndarray]]:
     return virtual, virtual.render(blur=(0.6, 1.4), noise=2.5, gamma=2.2, vignetting=0.3, jpeg=85)
 
 
-def opencv_script(images: Sequence[np.ndarray]) -> tl.Camera:
+def opencv_script(images: Sequence[np.ndarray], board: Target = BOARD) -> tl.Camera:
     """With a corner window of half-size 5, which does better than the tutorials' 11 on real photographs."""
     pixels = []
     for image in images:
-        found, corners = cv2.findChessboardCorners(image, (BOARD.cols, BOARD.rows))
+        found, corners = cv2.findChessboardCorners(image, (board.cols, board.rows))
         if found:
             pixels.append(cv2.cornerSubPix(image, corners, (5, 5), (-1, -1), (3, 50, 1e-3)))
-    _, matrix, k, *_ = cv2.calibrateCamera([BOARD.points.float().numpy()] * len(pixels), pixels, SIZE, None, None)
-    return tl.Camera.from_opencv(matrix, k, SIZE)
+    size = images[0].shape[::-1]
+    _, matrix, k, *_ = cv2.calibrateCamera([board.points.float().numpy()] * len(pixels), pixels, size, None, None)
+    return tl.Camera.from_opencv(matrix, k, size)
 
 
 def true_error(truth: tl.Camera, camera: tl.Camera) -> float:
@@ -115,16 +125,40 @@ def real(data: Path) -> None:
         print(f"| {name} | {model} | {' | '.join(cells)} |", flush=True)
 
 
+def real_halves(data: Path, splits: int) -> None:
+    """Print how far the cameras of two random halves of each set disagree, at the points of the whole set."""
+    print("\n| Photographs | Images | torchlens | OpenCV | OpenCV's over ours |\n" + "|---" * 5 + "|")
+    for name, board in FOR_OPENCV.items():
+        images = [cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) for path in sorted((data / "photos" / name).iterdir())]
+        height, width = np.min([image.shape for image in images], 0)
+        images = [np.ascontiguousarray(image[:height, :width]) for image in images]  # Some are a pixel larger.
+        whole = tl.calibrate_photos(images, board)
+        pixels = whole.observations.image_points[whole.inliers]
+        gaps = []
+        for seed in range(splits):
+            order = np.random.default_rng(seed).permutation(len(images))
+            first, second = ([images[n] for n in sorted(half)] for half in np.array_split(order, 2))
+            ours = gap_between(
+                tl.calibrate_photos(first, board).camera, tl.calibrate_photos(second, board).camera, pixels
+            )
+            theirs = gap_between(opencv_script(first, board), opencv_script(second, board), pixels)
+            gaps.append([ours[0], theirs[0]])
+        our_gap, their_gap = np.median(gaps, 0)
+        print(f"| {name} | {len(images)} | {our_gap:.2f} | {their_gap:.2f} | {their_gap / our_gap:.1f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=24)
     parser.add_argument("--seed", type=int, default=0, help="of the first set")
+    parser.add_argument("--splits", type=int, default=15, help="of each real set into two halves")
     parser.add_argument("--data", type=Path, help="the folder that docs/data.md describes")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tl.CalibrationWarning)
     if arguments.sets:
         rendered(arguments.sets, arguments.seed)
     if arguments.data is not None:
+        real_halves(arguments.data, arguments.splits)
         real(arguments.data)
 
 

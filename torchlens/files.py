@@ -69,7 +69,7 @@ def narrow_text(content: bytes) -> str:
 
 
 def decode(content: bytes) -> str:
-    """Text in any Unicode encoding or a Windows code page, with ``\\n`` line ends."""
+    """Return the text of bytes in any Unicode encoding or a Windows code page, with LF line ends."""
     encoding = wide_encoding(content)
     text = narrow_text(content) if encoding is None else content.decode(encoding, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -155,7 +155,6 @@ def _final_fit(setup: ModelSetup, fit: Fit, weights: Tensor, robust: bool) -> Fi
 
 def _with_fitted_extent(fit: Fit, views: Views) -> Fit:
     """Move a spline's nodes by Gauss-Newton while that helps greatly, as it does if the rays come from a spline."""
-
     # A spline can stand in for the camera matrix. With that fixed, the fit is linear.
     nodes = [(name,) for name in fit.problem.camera.distortion.names]
     linear = fit.problem.replace(views=views, penalties=()).freeing(nodes)

@@ -92,10 +92,10 @@ class SmoothedImage:
         return self._read(grid), self._inside(grid)
 
     def rows_about(self, spokes: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """Return a function that samples straight rows of offsets ``(K, ..., S, 2)`` about pixels ``(K, 2)``. It gives
-        the grey levels, and which rows lie wholly in the image.
+        """Return a function that samples straight rows of offsets ``(K, ..., S, 2)`` about pixels ``(K, 2)``.
 
-        Sums along a last axis of two are many times slower than along a row, so there are none at each call.
+        It gives the grey levels, and which rows lie wholly in the image. Sums along a last axis of two are many times
+        slower than along a row, so there are none at each call.
         """
         rows = self._scaled(spokes).flatten(1, -3).flatten(2)
 

@@ -44,7 +44,9 @@ def radial_terms(count: int) -> dict[str, str]:
 
 
 class BrownConrady(Family):
-    """With t = x^2 + y^2::
+    """The Brown-Conrady family of radial, tangential and thin-prism terms.
+
+    With t = x^2 + y^2::
 
         f  = (1 + n1 t + n2 t^2 + ...) / (1 + d1 t + d2 t^2 + ...)
         h  = 1 + p3 t + p4 t^2

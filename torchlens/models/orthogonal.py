@@ -110,7 +110,7 @@ class Orthogonal(Family):
         return [f"Terms in pixels at the corner (RMS over the image): {', '.join(rows) or 'none'}."]
 
     def _shapes(self, x: Tensor, y: Tensor, slopes: bool) -> tuple[dict[Any, Any], list[Any], Tensor, Tensor]:
-        """polynomial / s and s times its slope, by family and order; each harmonic's (cos, sin); and theta's."""
+        """Return each polynomial / s and s times its slope, and the (cos, sin) of each harmonic and of theta."""
         r2 = torch.addcmul(x * x, y, y)
         r = safe_sqrt(r2)
         s = r / self.radius

@@ -90,5 +90,5 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def default_dtype() -> torch.dtype:
-    """torch's default, and at least float32."""
+    """Return torch's default dtype, but at least float32."""
     return torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32

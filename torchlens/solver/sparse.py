@@ -38,8 +38,11 @@ def add_sparse(shared: Tensor, owner: Tensor, gram: Tensor, jacobian: Jacobian) 
 
 
 def local_products(jacobian: Jacobian, owner: Tensor, trials: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The local columns' products: within each node ``(T, K, A, A)``, with the other shared columns and r
-    ``(T, K * A, F + 1)``, and with each view's pose ``(M, 6, K * A)``."""
+    """Return the products of the local columns.
+
+    They are those within each node ``(T, K, A, A)``, with the other shared columns and r ``(T, K * A, F + 1)``, and
+    with each view's pose ``(M, 6, K * A)``.
+    """
     local = jacobian.local
     width = jacobian.view_width
     assert local is not None

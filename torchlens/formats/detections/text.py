@@ -20,7 +20,7 @@ class Block(NamedTuple):
 
 
 class Text:
-    """Held as UTF-8, or as bytes of a code page, with ``\\n`` line ends."""
+    """A file's text, held as UTF-8 or as the bytes of a code page, with LF line ends."""
 
     def __init__(self, content: bytes) -> None:
         self.start = content[:64]
