@@ -117,6 +117,7 @@ def _kernel(op):
     name = op.__name__.split(".")[0]
     if name in _VIEWS:
         return lambda *args, **kwargs: op.redispatch(_CPU, *args, **kwargs)
+    takes_a_tensor = [str(argument.type) == "Tensor" for argument in op._schema.arguments]
 
     def run(*args, **kwargs):
         where, pairs = site(), []
@@ -154,12 +155,15 @@ def _kernel(op):
             if rules.tf32:
                 args[-2:] = map(_tf32, args[-2:])
         # A number that stood for a tensor reaches us as a number again, and needs another overload.
-        unwrapped = any(
-            isinstance(x, (int, float)) and str(a.type) == "Tensor" for x, a in zip(args, op._schema.arguments)
-        )
+        unwrapped = any(is_tensor and isinstance(x, (int, float)) for x, is_tensor in zip(args, takes_a_tensor))
         return up((op.overloadpacket if unwrapped else op)(*args, **kwargs))
 
-    return run
+    def run_directly(*args, **kwargs):
+        # Under set_default_device every torch call goes through Python once more. The kernel's own calls need not.
+        with torch._C.DisableTorchFunction():
+            return run(*args, **kwargs)
+
+    return run_directly
 
 
 def _copy(source, target, non_blocking=False):

@@ -182,7 +182,7 @@ class VirtualCamera:
                 axis * (tilt * (0.3 + 0.7 * lean))[:, None],
                 torch.eye(3)[2] * (roll[:, None] - 0.5),
             )
-            first, second, third = (rotations.to_matrix(vector) for vector in vectors)
+            first, second, third = rotations.to_matrix(torch.stack(vectors))
             half_angle = (fill * field / 2 * (0.8 + 0.4 * zoom) * _SMALLER**attempt).clamp(max=1.0)
             rotation[left] = first @ second @ third * upright
             translation[left] = ray * (radius / half_angle.tan())[:, None] - rotation[left] @ middle
