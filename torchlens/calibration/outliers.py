@@ -35,6 +35,8 @@ class OutlierOptions:
 
 
 OUTLIERS = OutlierOptions()
+# The median length of a 2-D Gaussian error whose coordinates have a standard deviation of 1.
+RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))
 
 
 def _median_noise(errors: Tensor, used: Tensor) -> float:
@@ -43,7 +45,7 @@ def _median_noise(errors: Tensor, used: Tensor) -> float:
     Errors follow Rayleigh's distribution.
     """
     median = nanmedian(torch.where(used, errors, torch.nan).flatten(1)).min()
-    return float(median) / math.sqrt(2 * math.log(2))
+    return float(median) / RAYLEIGH_MEDIAN
 
 
 def fit_robustly(problem: Problem, state: State) -> Fit:

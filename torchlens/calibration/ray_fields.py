@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlens.calibration.options import CalibrationOptions, ModelLike, as_model
-from torchlens.calibration.outliers import OUTLIERS
+from torchlens.calibration.outliers import OUTLIERS, RAYLEIGH_MEDIAN
 from torchlens.calibration.setup import ModelSetup
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera, checked_size
@@ -28,7 +28,6 @@ class RayFitOptions:
         reweighting_rounds: The rounds of the first, linear fit, which each lower the weights of outliers.
         rejection_rounds: The most rounds of choosing the inliers and fitting the model to them.
         layout_rounds: The most rounds of laying out a lens whose basis depends on the fitted camera.
-        outlier_sigmas: A ray is an outlier beyond this many standard deviations of the noise.
         min_prior_noise: In pixels. A lens's own prior is weighted for at least this much noise.
     """
 
@@ -36,12 +35,10 @@ class RayFitOptions:
     reweighting_rounds: int = 12
     rejection_rounds: int = 5
     layout_rounds: int = 8
-    outlier_sigmas: float = 6.0
     min_prior_noise: float = 0.01
 
 
 RAY_FIT = RayFitOptions()
-_RAYLEIGH_MEDIAN = math.sqrt(2 * math.log(2))
 
 
 def _is_grid(pixels: Tensor) -> bool:
@@ -75,7 +72,7 @@ def _views(rays: Tensor, pixels: Tensor, weights: Tensor) -> Views:
 
 
 def _noise(errors: Tensor, weights: Tensor) -> Tensor:
-    return nanmedian(torch.where(weights > 0, errors, torch.nan))[..., None] / _RAYLEIGH_MEDIAN
+    return nanmedian(torch.where(weights > 0, errors, torch.nan))[..., None] / RAYLEIGH_MEDIAN
 
 
 def _linear_fit(rays: Tensor, pixels: Tensor, weights: Tensor, robust: bool) -> tuple[Tensor, Tensor]:
@@ -139,7 +136,7 @@ def _final_fit(setup: ModelSetup, fit: Fit, weights: Tensor, robust: bool) -> Fi
     for _ in range(RAY_FIT.rejection_rounds if is_laid_out else RAY_FIT.layout_rounds):
         errors = fit.problem.replace(views=views.weighted(views.weight.sign())).errors(fit.state)[:, 0]
         noise = _noise(errors, weights)
-        limit = (RAY_FIT.outlier_sigmas * noise).clamp(min=OUTLIERS.min_error) if robust else math.inf
+        limit = (OUTLIERS.sigmas * noise).clamp(min=OUTLIERS.min_error) if robust else math.inf
         kept = errors < limit
         values = dict(zip(fit.problem.layout.names, fit.state.shared.mean(0).tolist()))
         new_frame = [] if is_laid_out else [round(values[name], 7) for name in ("fx", "fy", "cx", "cy")]

@@ -131,26 +131,23 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
 
     # Otherwise Hydra prints a traceback and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    folder = None
     try:
         config_name = name
         if (again := repeated(name, paths, settings)) is not None:
             config_name, paths = again
-        settings, folder = completed(name, paths, settings, flags, has_inputs=again is not None)
-        with _arguments([f"torchlens {name}", *flags, *settings]):
-            hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
+        settings, quoted_folder = completed(name, paths, settings, flags, has_inputs=again is not None)
+        folder = Path(quoted_folder.strip("'\"")) if quoted_folder else None
+        try:
+            with _arguments([f"torchlens {name}", *flags, *settings]):
+                hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
+        finally:
+            if folder:  # Hydra raises the error of a failed job, but the other jobs are still worth ranking.
+                sweeps.print_ranking(folder, started)
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, settings) from error
-    finally:
-        sweep_folder = Path((folder or "").strip("'\""))
-        if folder:  # Hydra raises the error of a failed job, but the other jobs are still worth ranking.
-            sweeps.print_ranking(sweep_folder, started)
-    best = sweep_folder / "optimization_results.yaml"
-    if folder and best.is_file() and best.stat().st_mtime >= started:
-        found: Any = OmegaConf.load(best)
-        chosen = " ".join(f"{key}={value}" for key, value in found.get("best_params", {}).items())
-        print(f"\nBest: {chosen}, with a held-out error of {found.get('best_value', math.nan):.4f} px.")
+    if folder:
+        sweeps.print_best(folder, started)
     if mistakes:
         raise mistakes[0]
     if folder:
-        print(f"\nEach job has a numbered folder in {sweep_folder}")
+        print(f"\nEach job has a numbered folder in {folder}")

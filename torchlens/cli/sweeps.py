@@ -3,7 +3,9 @@
 import json
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from omegaconf import OmegaConf
 
 from torchlens.files import write_table, write_whole
 
@@ -48,3 +50,12 @@ def print_ranking(folder: Path, started: float) -> None:
     for each in outcomes:
         error = "unknown" if each.error_px is None else f"{each.error_px:.4f}"
         print(f"{each.job:4}  {'failed' if each.failure else error:>9}  {each.settings}")
+
+
+def print_best(folder: Path, started: float) -> None:
+    """Print the best settings that Optuna found, if this sweep was a search."""
+    path = folder / "optimization_results.yaml"
+    if path.is_file() and path.stat().st_mtime >= started:
+        found: Any = OmegaConf.load(path)
+        chosen = " ".join(f"{key}={value}" for key, value in found.get("best_params", {}).items())
+        print(f"\nBest: {chosen}, with a held-out error of {found.get('best_value', math.nan):.4f} px.")

@@ -79,8 +79,18 @@ def write_page(result: AnyResult, path: PathLike, photograph: np.ndarray | None,
 def _environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader("torchlens", "report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    helpers = camera_facts, camera_rows, candidate_rows, counted, data_url, opencv_code, parameter_rows, gallery.tiles
-    environment.globals.update({helper.__name__: helper for helper in (*helpers, unit_in_words)})
+    helpers = (
+        camera_facts,
+        camera_rows,
+        candidate_rows,
+        counted,
+        data_url,
+        opencv_code,
+        parameter_rows,
+        unit_in_words,
+        gallery.tiles,
+    )
+    environment.globals.update({helper.__name__: helper for helper in helpers})
     return environment
 
 
