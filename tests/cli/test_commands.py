@@ -149,6 +149,14 @@ def test_a_sweep_goes_on_past_a_failed_job(capsys):
     assert printed.out.splitlines()[-1].split()[1] == "failed"
 
 
+def test_a_sweeps_table_does_not_replace_its_input(capsys):
+    content = Path("corners.csv").read_bytes()
+    Path("sweep.csv").write_bytes(content)
+    assert main(["calibrate", "sweep.csv", "-m", "model=ma3,ma4", "out=.", "report=false"]) == 2
+    assert "is an input" in capsys.readouterr().err
+    assert Path("sweep.csv").read_bytes() == content
+
+
 @pytest.mark.slow
 def test_a_sweep_ranks_its_own_jobs():
     sweep = ["calibrate", "corners.csv", "-m", "out=sweep", "report=false"]

@@ -24,6 +24,7 @@ from torchlens.cli.overrides import completed, composed
 from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.cli.repeating import repeated
 from torchlens.errors import CalibrationError, CalibrationWarning, unknown
+from torchlens.files import protect_inputs
 
 
 @contextmanager
@@ -137,6 +138,8 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
             config_name, paths = again
         settings, quoted_folder = completed(name, paths, settings, flags, has_inputs=again is not None)
         folder = Path(quoted_folder.strip("'\"")) if quoted_folder else None
+        if folder:
+            protect_inputs([folder / sweeps.SWEEP_FILE], paths)
         try:
             with _arguments([f"torchlens {name}", *flags, *settings]):
                 hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()

@@ -47,7 +47,7 @@ def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
     if len(shape) == 4 and shape[-2:] == (height, width):
         return
     if shape[-2:] == (height, width):
-        advice = "Add the missing dimensions, as images[None] does."
+        advice = "They need exactly four dimensions. images[None] adds one."
     elif shape[-3:-1] == (height, width):
         advice = "Move the channels forward: for one image, use torch.as_tensor(image).permute(2, 0, 1)[None]."
     else:

@@ -53,11 +53,12 @@ def test_aniposes_file_projects_as_anipose_does():
 @pytest.mark.parametrize(
     ("written", "unit"), [('"meters"', "m"), ('"Millimetres"', "mm"), ('"cm"', "cm"), ('"feet"', None), ("3", None)]
 )
-def test_another_programs_unit_in_aniposes_file(written, unit):
+def test_another_programs_unit_in_aniposes_file(written, unit, recwarn):
     path = tl.save_rig(RIG, "calibration.toml")
     path.write_text(path.read_text("utf-8").partition("[metadata]")[0] + f"[metadata]\nunit = {written}\n", "utf-8")
     rig = tl.load_rig(path)
     assert rig.unit == unit
+    assert any("is not known" in str(each.message) for each in recwarn) == (unit is None)
     torch.testing.assert_close(rig.centres, RIG.centres)
 
 

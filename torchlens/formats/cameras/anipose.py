@@ -2,11 +2,12 @@
 
 import json
 import re
+import warnings
 from functools import partial
 from typing import Any
 
-from torchlens.errors import CalibrationError
-from torchlens.files import natural_order
+from torchlens.errors import CalibrationError, CalibrationWarning
+from torchlens.files import PathLike, natural_order
 from torchlens.formats.cameras import opencv_writing
 from torchlens.formats.cameras.common import Cameras, pose, rows_of
 from torchlens.formats.cameras.unknown_keys import check_unknown_keys
@@ -66,13 +67,20 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
     }
 
 
-def description(document: dict[Any, Any]) -> dict[str, Any]:
+def description(document: dict[Any, Any], source: PathLike) -> dict[str, Any]:
     """Return the rig's unit and world. Other programs write this table too, and may spell a unit out."""
     block = document.get("metadata")
     if not isinstance(block, dict):
         return {}
     unit = str(block.get("unit", "")).strip().lower()
     symbols = [symbol for symbol, spellings in _UNITS.items() if re.fullmatch(spellings, unit)]
+    if unit and not symbols:
+        warnings.warn(
+            f"{source}: Its unit {shown(block['unit'])} is not known, so the lengths are kept as they are. To convert "
+            "them, use rig.scaled(factor, unit), or add scale= to torchlens convert.",
+            CalibrationWarning,
+            stacklevel=3,
+        )
     return {"unit": symbols[0] if symbols else None, "world": block.get("world")}
 
 

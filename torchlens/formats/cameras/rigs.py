@@ -128,7 +128,7 @@ def load_rig(
             return _described(rig, parsed.document)
         if parsed.read is anipose.read:
             rig.world = "given" if rig.poses.rotation[0].any() or rig.poses.translation[0].any() else None
-            return _described(rig, anipose.description(parsed.document))
+            return _described(rig, anipose.description(parsed.document, paths[0]))
     return _with_unit(rig.select(rig.names), parsed)
 
 
