@@ -55,7 +55,7 @@ def test_with_no_settings_the_camera_is_the_true_one(kind, cols, rows):
 @pytest.mark.parametrize("target", [Chessboard(5, 2), CircleGrid(2, 3), Charuco(2, 5)], ids=repr)
 @pytest.mark.slow
 def test_a_target_too_small_to_work_out_is_refused(target):
-    with pytest.raises(tl.CalibrationError, match=r"Describe the target|lie on one line|was found in"):
+    with pytest.raises(tl.CalibrationError, match=r"Describe the target|lie on one line|No .* was found in \d+ image"):
         tl.calibrate_photos(rendered(target, 2)[0])
 
 

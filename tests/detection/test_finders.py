@@ -100,5 +100,5 @@ def test_an_aprilgrid_of_other_counts_is_refused():
 @pytest.mark.parametrize("target", [BOARD, CHARUCO, APRIL, CircleGrid(4, 3)], ids=repr)
 @pytest.mark.parametrize("shape", [(1, 1), (20, 700), (200, 300)])
 def test_noise_and_slivers_hold_no_target(target, shape):
-    with pytest.raises(tl.CalibrationError, match="was found in"):
+    with pytest.raises(tl.CalibrationError, match=r"No .* was found in \d+ image"):
         tl.detect([np.random.default_rng(0).integers(0, 255, shape, np.uint8)], target, partial=True)

@@ -167,7 +167,7 @@ def analysis(on):
     figures = [
         tl.analysis.diff(camera, fitted).mean,
         float(len(str(staged)) > 0),
-        float(bool(tl.analysis.decompose(camera, terms=["a2", "b2", "c3", "d1"]))),
+        float(bool(tl.analysis.decompose(camera))),
     ]
     return rays(fitted), tl.analysis.calibrate_trials(on(VIEWS), 2, "ma4").rms, torch.tensor(figures, device="cpu")
 
