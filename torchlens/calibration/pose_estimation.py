@@ -17,7 +17,7 @@ from torchlens.geometry.transforms import RigidTransform
 from torchlens.models.coefficients import positive_number
 from torchlens.numerics import modes
 from torchlens.numerics.devices import follows_its_inputs, nanmedian
-from torchlens.numerics.points import as_tensor
+from torchlens.numerics.points import as_input
 from torchlens.solver import FixedProjection, Layout, Problem, State, ViewPose, Views, shuffle_keys, solve
 
 
@@ -177,7 +177,7 @@ def solve_pose(
         True
     """
     require_type("camera", camera, Camera)
-    points, pixels = (as_tensor(each, camera.focal.dtype, camera.focal.device) for each in (points, pixels))
+    points, pixels = (as_input("camera", camera.focal, each) for each in (points, pixels))
     threshold = None if threshold is None else positive_number("threshold", threshold)
     if not modes.readable(pixels):
         raise CalibrationError("solve_pose reads its values, so it cannot be traced, exported or transformed.")

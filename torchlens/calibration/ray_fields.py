@@ -193,7 +193,7 @@ def camera_from_rays(
         raise CalibrationError("from_rays reads its values, so it cannot be traced, exported or transformed.")
     dtype = modes.working_dtype(rays)
     given = (
-        as_tensor(each, torch.float64, rays.device).double()
+        as_tensor(each, torch.float64).to(rays.device, torch.float64)
         for each in (rays, pixels, 1.0 if weights is None else weights)
     )
     rays, pixels, weights, is_batch = _as_lists(*given)

@@ -30,7 +30,7 @@ from torchlens.models.holding import (
 )
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor, finite, pointwise
+from torchlens.numerics.points import as_input, finite, pointwise
 
 
 class Camera(Holder):
@@ -326,7 +326,7 @@ class Camera(Holder):
 
     def _prepare(self, points: Any) -> tuple[Tensor, bool, Sequence[Tensor], Tensor, Tensor]:
         focal, centre, skew, projection_k, k = tensors = self._tensors()
-        points = as_tensor(points, focal.dtype, focal.device)
+        points = as_input("camera", focal, points)
         dtype = modes.working_dtype(points, focal, k)
         derivatives = modes.differentiating(points, *tensors, self.distortion)
         parts = [self._focal(), centre, skew[..., None]]
@@ -414,7 +414,7 @@ class Camera(Holder):
             The points ``(..., H, W, 3)``, and which are valid. A point is invalid, and zero, where the depth is not
             positive and finite, where the pixel has no ray, and for z where the ray is not ahead.
         """
-        maps = checked_maps(as_tensor(depth, self.focal.dtype, self.focal.device), self.image_size, self.batch_shape)
+        maps = checked_maps(as_input("camera", self.focal, depth), self.image_size, self.batch_shape)
         pixels = self.pixel_grid().to(modes.working_dtype(maps, self.focal))
         return points_along(*self.unproject(pixels[None] if self.batch_shape else pixels), maps, kind)
 

@@ -19,7 +19,7 @@ from torchlens.models.holding import (
 )
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
-from torchlens.numerics.points import as_tensor
+from torchlens.numerics.points import as_input, require_same_device
 
 
 def _vectors(values: Tensor) -> Tensor:
@@ -135,6 +135,7 @@ class Poses(Holder):
             return NotImplemented
         if len(self) != len(other) and 1 not in (len(self), len(other)):
             raise CalibrationError(f"{len(self)} poses cannot be composed with {len(other)}. Give as many, or one.")
+        require_same_device("poses", self.rotation, other.rotation)
         dtype = modes.working_dtype(self.rotation, other.rotation)
         with modes.full_precision(self.rotation):
             return self._derived(
@@ -159,7 +160,7 @@ class Poses(Holder):
             CalibrationError: If the points have another shape.
         """
         rotation, translation = self.rotation, self.translation
-        points = as_tensor(points, rotation.dtype, rotation.device)
+        points = as_input("poses", rotation, points)
         count = rotation.shape[0]
         shape = tuple(points.shape)
         if shape[-1:] != (3,) or (points.ndim > 2 and count != 1 and shape[0] not in (1, count)):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlens.errors import CalibrationError
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor
+from torchlens.numerics.points import as_input, as_tensor
 
 # Each squares the error, which starts at about the shift over the distance.
 NEWTON_STEPS = 3
@@ -68,7 +68,7 @@ class Pupil(Coefficients):
         Args:
             points: ``(..., 3)`` in camera coordinates, in the target's unit.
         """
-        points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
+        points = as_input("pupil", self.coefficients, points)
         dtype = modes.working_dtype(points, self.coefficients)
         is_finite = points.isfinite().all(-1, keepdim=True)
         x, y, z = torch.where(is_finite, points, 1.0).to(dtype).unbind(-1)

@@ -15,7 +15,7 @@ from torchlens.geometry.triangulation import intersect
 from torchlens.models.coefficients import positive_number
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
-from torchlens.numerics.points import as_tensor, chunk_size
+from torchlens.numerics.points import as_input, chunk_size
 
 Unit = Literal["m", "cm", "mm", "in", "squares"]
 World = Literal["given", "z_up"]
@@ -209,7 +209,7 @@ class Rig(nn.Module):
         Raises:
             CalibrationError: If the points have another shape.
         """
-        points = as_tensor(points, self.poses.rotation.dtype, self.poses.rotation.device)
+        points = as_input("rig", self.poses.rotation, points)
         if points.shape[-1:] != (3,):
             raise CalibrationError(f"Expected points of shape (..., 3), got {tuple(points.shape)}.")
         placed = self.poses(points.reshape(-1, 3)).reshape(len(self), *points.shape)
@@ -238,7 +238,7 @@ class Rig(nn.Module):
         Raises:
             CalibrationError: If the pixels or ``seen`` have another shape.
         """
-        pixels = as_tensor(pixels, self.poses.rotation.dtype, self.poses.rotation.device)
+        pixels = as_input("rig", self.poses.rotation, pixels)
         if pixels.ndim < 2 or pixels.shape[0] != len(self) or pixels.shape[-1] != 2:
             raise CalibrationError(f"This rig takes pixels of shape ({len(self)}, ..., 2), got {tuple(pixels.shape)}.")
         flat = pixels.reshape(len(self), -1, 2)

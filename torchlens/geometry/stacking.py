@@ -13,7 +13,7 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 from torchlens.models import branch_cache
 from torchlens.models.holding import Holder, freeze_like, warn_if_kept
-from torchlens.numerics.points import as_tensor
+from torchlens.numerics.points import as_input
 
 Stackable = TypeVar("Stackable", Camera, Poses)
 
@@ -89,7 +89,7 @@ class MixedCameras(Camera):
         return self._merged([value(group).expand(len(own), *shape) for group, own in zip(self.groups, self.rows)])
 
     def _shares(self, points: Any) -> list[tuple[Any, Tensor]]:
-        points = as_tensor(points, self.groups[0].focal.dtype, self.groups[0].focal.device)
+        points = as_input("camera", self.groups[0].focal, points)
         count = len(self.order)
         if points.ndim < 3 or points.shape[0] not in (1, count):
             raise ValueError(

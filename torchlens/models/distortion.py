@@ -15,7 +15,7 @@ from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
 from torchlens.numerics.jacobians import rows_of_jacobian
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
-from torchlens.numerics.points import as_tensor, everywhere, finite, pointwise
+from torchlens.numerics.points import as_input, everywhere, finite, pointwise
 
 Kernel = Callable[[Tensor, Tensor], Solution]
 Pair = tuple[Tensor, Tensor]
@@ -130,7 +130,7 @@ class Distortion(Coefficients):
         return flat[..., :4].unflatten(-1, (2, 2)), flat[..., 4:].unflatten(-1, (len(self.names), 2)).mT
 
     def _run(self, prepare: Callable[[Tensor, bool], Callable[..., Sequence[Tensor]]], xy: Any) -> Pair:
-        xy = as_tensor(xy, self.coefficients.dtype, self.coefficients.device)
+        xy = as_input("distortion", self.coefficients, xy)
         dtype = modes.working_dtype(xy, self.coefficients)
         with modes.full_precision(xy):
             k = self.columns(dtype)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_tensor, everywhere, finite, pointwise
+from torchlens.numerics.points import as_input, everywhere, finite, pointwise
 
 Rays = tuple[Tensor, Tensor, Tensor]
 # Rays whose tangents are all below this need no mask.
@@ -75,7 +75,7 @@ class Projection(Coefficients):
         return self._run(kernel, xy, 2)
 
     def _run(self, kernel: Any, points: Any, width: int) -> tuple[Tensor, Tensor]:
-        points = as_tensor(points, self.coefficients.dtype, self.coefficients.device)
+        points = as_input("projection", self.coefficients, points)
         k = self.columns(modes.working_dtype(points, self.coefficients))
         if len(k) == 0 and points.requires_grad:  # DistributedDataParallel waits for even an empty gradient.
             points = points + k.sum()

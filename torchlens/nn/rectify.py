@@ -18,11 +18,12 @@ from torchlens.geometry.rectification import (
     projection_matrices,
     rectified_cameras,
 )
-from torchlens.geometry.rig import Rig
+from torchlens.geometry.rig import Rig, Unit
 from torchlens.nn.sampling import ImageKind, Interpolation
 from torchlens.nn.warps import _Grid, _Resampler
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
+from torchlens.numerics.points import require_same_device
 
 
 class _RectifyingGrid(_Grid):
@@ -74,6 +75,8 @@ class Rectify(nn.Module):
         torch.Size([1, 3, 48, 64])
     """
 
+    unit: Unit | None = None  # Older pickles lack it.
+
     def __init__(
         self,
         rig: Rig,
@@ -88,6 +91,7 @@ class Rectify(nn.Module):
         super().__init__()
         require_type("rig", rig, Rig)
         self.orientation = PairOrientation.from_rig(rig, pair, align)
+        self.unit = rig.unit
         self.names = [rig.names[index] for index in self.orientation.pair]
         targets = rectified_cameras(rig, self.orientation, output, image_size)
         grids = (_RectifyingGrid(rig, self.orientation, side, target) for side, target in enumerate(targets))
@@ -136,6 +140,7 @@ class Rectify(nn.Module):
         return Rig(
             dict(zip(self.names, self.targets)),
             Poses(torch.zeros_like(translation), translation)._frozen_like(self.sides[0].grid.poses),
+            unit=self.unit,
         )
 
     def forward(
@@ -188,6 +193,7 @@ class Rectify(nn.Module):
             disparity: The first rectified pixel's coordinate minus the second's, in pixels and of any shape.
         """
         Q = self.Q.to(modes.working_dtype(disparity))
+        require_same_device("rig", Q, disparity)
         inverse = (Q[3, 2] * disparity.to(Q.dtype).nan_to_num(0.0, 0.0, 0.0) + Q[3, 3]) / Q[2, 3]
         valid = disparity.isfinite() & (inverse > 0)
         return torch.where(valid, 1 / torch.where(valid, inverse, 1.0), 0.0), valid

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 import torch
 from torch import Tensor
+from torch._decomp.decompositions import grid_sampler_2d
 from torch.nn.functional import grid_sample, max_pool2d, pad
 
 from torchlens.errors import CalibrationError, unknown
@@ -14,7 +15,9 @@ from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.equirectangular import Equirectangular
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
+from torchlens.numerics.points import require_same_device
 
+# These are in the order of torch's numbers for them.
 Interpolation = Literal["bilinear", "nearest", "bicubic"]
 MODES = get_args(Interpolation)
 ImageKind = Literal["image", "labels", DepthKind]
@@ -122,6 +125,7 @@ def sampling_dtype(images: Tensor, blended: bool = True) -> torch.dtype:
 
 def _paired(images: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
     """Broadcast the batch dimensions of the images and the grid."""
+    require_same_device("camera", grid, images)
     if grid.shape[0] == 1:
         return images, grid.expand(images.shape[0], -1, -1, -1)
     if images.shape[0] not in (1, grid.shape[0]):
@@ -164,8 +168,15 @@ def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
             out = grid_sample(values.expand(pieces, -1, -1, -1), strips, mode, align_corners=False)
             out = out.transpose(0, 1).reshape(1, images.shape[1], *grid.shape[1:3])
         else:
-            out = grid_sample(values, grid, mode, align_corners=False)
+            out = _interpolate(values, grid, mode)
     return _like(out, images)
+
+
+def _interpolate(images: Tensor, grid: Tensor, mode: str) -> Tensor:
+    """Return ``grid_sample``. Its backward pass on a GPU is not deterministic, but that of its decomposition is."""
+    if not grid.is_cpu and torch.are_deterministic_algorithms_enabled() and modes.differentiating(images, grid):
+        return grid_sampler_2d(images, grid, MODES.index(mode))
+    return grid_sample(images, grid, mode, align_corners=False)
 
 
 def _like(values: Tensor, images: Tensor) -> Tensor:

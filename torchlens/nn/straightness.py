@@ -9,7 +9,7 @@ from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
 from torchlens.numerics import modes
 from torchlens.numerics.devices import follows_its_inputs
-from torchlens.numerics.points import as_tensor
+from torchlens.numerics.points import as_input
 
 # A pixel and its four neighbours, for central differences.
 _STEP = 0.25
@@ -74,7 +74,7 @@ class Straightness(nn.Module):
         Raises:
             CalibrationError: If the shapes do not match, or if ``line_ids`` are not integers.
         """
-        pixels = as_tensor(pixels, camera.focal.dtype, camera.focal.device)
+        pixels = as_input("camera", camera.focal, pixels)
         line_ids = torch.as_tensor(line_ids, device=pixels.device)
         shapes = f"got {tuple(pixels.shape)} and {tuple(line_ids.shape)}"
         if (

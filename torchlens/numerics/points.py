@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlens.errors import CalibrationError
 from torchlens.numerics import modes
 
 # On a CPU, a chunk's temporaries stay in cache, yet each operation is split over threads.
@@ -31,6 +32,22 @@ def as_tensor(values: Any, dtype: torch.dtype | None = None, device: torch.devic
     elif not isinstance(values, Tensor):
         values = torch.tensor(np.array(values, dtype=float), dtype=dtype or modes.default_dtype(), device=device)
     return values if values.is_floating_point() else values.to(dtype or modes.default_dtype())
+
+
+def require_same_device(owner: str, own: Tensor, given: Tensor) -> None:
+    """Raise an error unless a module's input is on the device of the module's ``own`` tensor."""
+    if given.device != own.device:
+        raise CalibrationError(
+            f"The input is on {given.device}, and the {owner} on {own.device}. Move one of them, as in "
+            f'{owner}.to("{given.device}").'
+        )
+
+
+def as_input(owner: str, own: Tensor, values: Any) -> Tensor:
+    """Return a module's input as a tensor. Lists and arrays go to the module's device, and a tensor must be there."""
+    values = as_tensor(values, own.dtype, own.device)
+    require_same_device(owner, own, values)
+    return values
 
 
 def finite(coordinates: Sequence[Tensor]) -> Tensor:

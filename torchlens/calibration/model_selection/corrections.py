@@ -220,7 +220,7 @@ def _try_view_bends(rigid: Corrected, deformation: TargetShape) -> Corrected:
     scorer = LeaveOneOut.from_state(problem, state)
     rigid_errors = LeaveOneOut.from_state(rigid.fit.problem, rigid.fit.state).errors()
     # With a bend of its own, a held-out view is charged for what that would gain by chance.
-    errors = scorer.errors() + flexing.variance * estimate.complexity
+    errors = scorer.errors() + flexing.variance * estimate.complexity.cpu()
     if not is_significantly_lower(errors, rigid_errors, flexing.variance, 0, CORRECTIONS.penalty):
         return rigid
     # Bends can also absorb other errors, such as a rolling shutter's. Then the camera gets worse, which shows when the
