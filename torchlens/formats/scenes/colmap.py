@@ -16,7 +16,15 @@ from torchlens.formats.cameras import colmap as cameras_file
 from torchlens.formats.scenes import colmap_binary, colmap_text
 from torchlens.formats.scenes.colmap_records import KEYPOINT, POINT, Image, Points
 from torchlens.formats.scenes.colmap_rigs import Rigs, poses_of, transforms_of
-from torchlens.formats.scenes.common import array, is_as_loaded, single_cameras, unchanged, unrepresentable
+from torchlens.formats.scenes.common import (
+    array,
+    is_as_loaded,
+    single_cameras,
+    unchanged,
+    unrepresentable,
+    world_points,
+    world_poses,
+)
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.scene import Scene, Tracks
 from torchlens.geometry.stacking import stack
@@ -166,9 +174,8 @@ def files_of(scene: Scene, suffix: str) -> dict[str, bytes | str]:
     model = source or _new_model(scene)
     cameras = _camera_records(scene, model.cameras)
 
-    vectors = torch.cat([scene.poses.rotation, scene.poses.translation], 1)
-    is_kept = np.zeros(len(scene), bool) if source is None else unchanged(vectors, source.poses().numpy())
-    poses = poses_of(RigidTransform.from_vectors(*vectors.detach().cpu().double().split(3, 1)))
+    vectors, is_kept = world_poses(scene, None if source is None else source.poses().numpy())
+    poses = poses_of(RigidTransform.from_vectors(*vectors.split(3, 1)))
     images = [
         old._replace(pose=old.pose if kept else pose, camera=cameras[camera].id, name=name)
         for old, kept, pose, camera, name in zip(model.images, is_kept, poses, scene.camera_index.tolist(), scene.names)
@@ -176,10 +183,10 @@ def files_of(scene: Scene, suffix: str) -> dict[str, bytes | str]:
     has_same_cameras = [each.camera for each in images] == [each.camera for each in model.images]
 
     table = model.points.table.copy()
-    is_moved = ~unchanged(scene.points, table["position"].copy())
-    table["position"][is_moved] = array(scene.points)[is_moved]
+    points, is_in_place = world_points(scene, table["position"])
+    table["position"][~is_in_place] = points[~is_in_place]
     table["color"] = 128 if scene.colors is None else array(scene.colors)
-    if is_moved.any() or not is_kept.all() or cameras != model.cameras or not has_same_cameras:
+    if not is_in_place.all() or not is_kept.all() or cameras != model.cameras or not has_same_cameras:
         table["error"] = np.nan_to_num(array(scene.point_errors()), nan=-1)
 
     codec = CODECS[suffix]

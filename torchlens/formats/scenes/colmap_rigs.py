@@ -14,6 +14,8 @@ from torchlens.geometry.transforms import RigidTransform
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 # Images still form a rig if their poses agree with it to this, in radians and as a share of the scene's size.
 _RIGID = 1e-6
+# The share by which float64 rounds a position in a few transforms. It matters in map coordinates.
+_ROUNDING = 1e-14
 
 
 class Rigs(NamedTuple):
@@ -63,7 +65,9 @@ class Rigs(NamedTuple):
         result = self._replace(frames=[each._replace(pose=moved.get(each.id, each.pose)) for each in self.frames])
         expected, actual = result.image_poses(images), transforms_of([each.pose for each in images])
         is_changed = torch.tensor([placements[each.id][0].id in moved for each in images])
-        shifts = (expected.translation - actual.translation).abs().amax(1) / (actual.translation.abs().max() + 1e-300)
+        centres = actual.inverse().translation
+        size = (centres - centres.mean(0)).abs().max() + _ROUNDING * centres.abs().max() / _RIGID + 1e-300
+        shifts = (expected.inverse().translation - centres).abs().amax(1) / size
         gaps = torch.maximum(shifts, (expected.rotation - actual.rotation).abs().amax((1, 2)))
         if (gaps[is_changed] < _RIGID).all():
             return result

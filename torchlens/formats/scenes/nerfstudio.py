@@ -20,7 +20,14 @@ from torchlens.formats.cameras import ORTHONORMAL_TOLERANCE, NotRepresentableErr
 from torchlens.formats.cameras import nerfstudio as cameras_file
 from torchlens.formats.hints import Hints
 from torchlens.formats.scenes import ply
-from torchlens.formats.scenes.common import array, is_as_loaded, single_cameras, unchanged, unrepresentable
+from torchlens.formats.scenes.common import (
+    array,
+    is_as_loaded,
+    single_cameras,
+    unrepresentable,
+    world_points,
+    world_poses,
+)
 from torchlens.formats.values import numbers
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera
@@ -141,9 +148,8 @@ def files_of(scene: Scene, name: str) -> dict[str, bytes | str]:
     document = copy.deepcopy(source.content) if source else {"frames": [{} for _ in scene.names]}
     _set_cameras(document, scene, source)
 
-    vectors = torch.cat([scene.poses.rotation, scene.poses.translation], 1)
-    is_kept = np.zeros(len(scene), bool) if source is None else unchanged(vectors, source.poses)
-    to_world = array(Poses(*map(array, vectors.split(3, 1))).inverse().matrices) * _OPENGL + 0.0
+    vectors, is_kept = world_poses(scene, None if source is None else source.poses)
+    to_world = array(Poses(*vectors.split(3, 1)).inverse().matrices) * _OPENGL + 0.0
     for frame, image, kept, matrix in zip(document["frames"], scene.names, is_kept, to_world):
         # COLMAP names an image within its folder of images, which nerfstudio's own converter calls this.
         frame["file_path"] = image if scene.source is None or isinstance(scene.source, Document) else f"images/{image}"
@@ -154,9 +160,10 @@ def files_of(scene: Scene, name: str) -> dict[str, bytes | str]:
     if len(scene.points):
         if not (source and source.cloud):
             document["ply_file_path"] = CLOUD_NAME
-        if source and source.cloud and unchanged(scene.points, source.points).all():
+        points, is_in_place = world_points(scene, source.points if source else np.zeros((0, 3)))
+        if source and source.cloud and is_in_place.all():
             files[document["ply_file_path"]] = source.cloud
         else:
             colors = None if scene.colors is None else array(scene.colors)
-            files[document["ply_file_path"]] = ply.write(array(scene.points), colors)
+            files[document["ply_file_path"]] = ply.write(points, colors)
     return files | {name: json.dumps(document, indent=4) + "\n"}
