@@ -1,13 +1,15 @@
-# Hydra's own behaviour for every command: no logs or folders but the ones that a command writes.
 defaults:
   - _self_
 
+overwrite: false  # also replace files that this command did not write
+trust: false      # let a repeated config.yaml build any _target_
+
+# Hydra's own behaviour: no logs or folders but the ones that a command writes.
 hydra:
   output_subdir: null
   run:
     dir: .
   sweep:
-    dir: ${oc.select:out,outputs}
     subdir: ${hydra.job.num}
   job:
     chdir: false

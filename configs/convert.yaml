@@ -7,8 +7,9 @@ defaults:
 
 # model= fits that model, and not the nearest one that the format holds.
 format: null      # torchlens, opencv, ros, kalibr, colmap, nerfstudio, metashape, mrcal, anipose, gyroflow or stmap; by default from the name
-rotate: null      # let a fitted camera turn: true, false, or by default only if that halves the error
-overwrite: false  # replace an existing output
+tolerance: 1.0    # the largest error of a fitted camera, in pixels
+rotate: null      # true lets a fitted camera look in a slightly different direction
+allow_assumed_focal: false  # write a focal length that torchlens lines only assumed
 camera: null      # which one, if the file holds several; or [a,b] for part of a rig
 image_size: null  # [width,height], if the file lacks it
 fisheye: null     # true or false, if the file does not say

@@ -6,12 +6,12 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
-output: same      # the new camera: same, keep_all, no_border or centred
+output: same      # the new camera: same, keep_all, no_border, centred, or stored for the file's own R and P
 scale: false      # accept photographs that were resized
 interpolation: bilinear  # or nearest, bicubic
 align: auto       # for a rig: rows, columns, or auto to keep the images upright
 split: null       # for a rig, the columns and rows of cameras in each image, such as 2x1
-synchronise: true  # for a rig's two videos: drop frames so that they are in step, by the time offset in rig.json
+synchronise: null  # drop frames of a rig's videos by its time offset: true, false, or null for the videos that it was measured on
 camera: null      # which one, if the file holds several; or [a,b] for a pair of a rig
 image_size: null  # [width,height], if the file lacks it
 fisheye: null     # true or false, if the file does not say

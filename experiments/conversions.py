@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -63,7 +64,9 @@ def is_accepted(format: str, text: str) -> bool:
 
 
 def converted(camera: tl.Camera, format: Any, folder: Path) -> str:
-    return tl.save_camera(tl.convert_camera(camera, format).camera, folder / "camera", format).read_text()
+    return tl.save_camera(
+        tl.convert_camera(camera, format, tolerance=math.inf).camera, folder / "camera", format
+    ).read_text()
 
 
 def main() -> None:

@@ -55,7 +55,7 @@ def pasted(image, patch, corners):
 
 
 def write_folder(folder, images, suffix=".png"):
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for number, image in enumerate(images):
         cv2.imwrite(str(folder / f"{number}{suffix}"), image)
     return folder

@@ -8,6 +8,8 @@ from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+# The exit status of a process that SIGTERM ended, as shells report it.
+TERMINATED = 143
 
 
 class CalibrationError(ValueError):
@@ -52,6 +54,11 @@ def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments
         return function(*arguments, **keywords)
 
     return checked
+
+
+def with_notes(error: BaseException, message: str | None = None) -> str:
+    """Return an error's message, or another one in its place, and then the notes that were added to the error."""
+    return " ".join([message or str(error), *getattr(error, "__notes__", ())])
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import hashlib
 import io
 import os
 import re
@@ -25,6 +26,10 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
+class WriteError(CalibrationError):
+    """A file cannot be written, as on a full disk."""
+
+
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """The content of a file of at most ``limit`` bytes."""
     path = Path(path)
@@ -42,6 +47,12 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     if not content:
         raise CalibrationError(f"{path} is empty.")
     return content
+
+
+def digest(path: PathLike) -> str:
+    """Return the SHA-256 of a file of any size."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -68,6 +79,11 @@ def narrow_text(content: bytes) -> str:
     return text
 
 
+def name_as_text(name: str) -> str:
+    """Return a file's name as text. Python keeps the bytes of a name that is not in UTF-8, and they cannot be drawn."""
+    return narrow_text(name.encode(errors="surrogateescape")) if _ESCAPED_BYTE.search(name) else name
+
+
 def decode(content: bytes) -> str:
     """Return the text of bytes in any Unicode encoding or a Windows code page, with LF line ends."""
     encoding = wide_encoding(content)
@@ -79,7 +95,7 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise CalibrationError(f"Cannot write into {path}: {error.strerror}.") from error
+        raise WriteError(f"Cannot write into {path}: {error.strerror}.") from error
 
 
 def write_whole(path: PathLike, content: bytes | str) -> Path:
@@ -97,21 +113,8 @@ def write_whole(path: PathLike, content: bytes | str) -> Path:
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise CalibrationError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
     return path
-
-
-def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """Refuse to go on if any output is one of the inputs, by any name or link."""
-
-    def identity(path: PathLike) -> tuple[int, int]:
-        status = os.stat(path)
-        return status.st_dev, status.st_ino
-
-    taken = {identity(path) for path in inputs if os.path.exists(path)}
-    for path in outputs:
-        if os.path.exists(path) and identity(path) in taken:
-            raise CalibrationError(f"{path} is an input and would be overwritten. Choose another output.")
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Path:

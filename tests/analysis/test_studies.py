@@ -1,5 +1,3 @@
-import csv
-
 import pytest
 import torch
 
@@ -53,10 +51,7 @@ def test_study_repeats_exactly_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(study_blocks, "calibrate_trials", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run("parts")
-    assert {row["noise"] for row in csv.DictReader((tmp_path / "parts/study.csv").read_text().splitlines())} == {
-        "0.1",
-        "0.2",
-    }
+    assert not (tmp_path / "parts/study.csv").exists()
     run("parts")
     assert len(solved) == 4
     assert (tmp_path / "parts/study.csv").read_bytes() == (tmp_path / "whole/study.csv").read_bytes()

@@ -47,7 +47,7 @@ def test_a_video_is_undistorted_at_its_frame_rate(tmp_path, monkeypatch):
     written = [frame[..., 0] for _, frame in frames(tmp_path / "out/film.avi")]
     expected = [cv2.undistort(image, *camera.to_opencv()) for image in images]
     assert np.abs(np.array(written, int) - expected).mean() < 0.2
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["camera.json", "film.avi"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [".torchlens.json", "camera.json", "film.avi"]
     (tmp_path / "bad.mp4").write_bytes(b"no video")
     assert main(["undistort", "camera.json", "bad.mp4", "out=bad"]) == 2
     assert list((tmp_path / "bad").glob("*")) == []

@@ -102,7 +102,7 @@ def test_settings_by_camera_and_converting(tmp_path, monkeypatch):
     assert document["baselines"][0]["length"] == pytest.approx(0.1, rel=0.005)
     assert main(["convert", "run/rig.json", "stereo.yml", "camera=[a,b]"]) == 0
     torch.testing.assert_close(tl.load_rig("stereo.yml").centres, rig.select("ab").centres)
-    assert main(["convert", "run/rig.json", "camchain.yaml"]) == 0
+    assert main(["convert", "run/rig.json", "camchain.yaml", "unit=m"]) == 0
     assert len(tl.load_rig("camchain.yaml")) == 3
     assert main(["convert", "run/rig.json", "a.yml", "camera=a"]) == 0
     assert tl.load_camera("a.yml").values() == rig["a"].values()

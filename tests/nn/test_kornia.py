@@ -1,7 +1,7 @@
 import kornia
 import pytest
 import torch
-from kornia.augmentation import AugmentationSequential, RandomHorizontalFlip
+from kornia.augmentation import AugmentationSequential, RandomAffine, RandomHorizontalFlip
 from kornia.geometry.vector import Vector3
 from packaging.version import Version
 
@@ -62,3 +62,40 @@ def test_pinhole_camera_with_coefficients():
     assert pixel_gap(brown_camera(), ours.select(0)) < 1e-9
     with pytest.raises(tl.CalibrationError, match="skew"):
         tl.nn.to_kornia(brown_camera(skew=1))
+
+
+def grid_of_keypoints(count):
+    return torch.cartesian_prod(torch.linspace(0, 79, 5), torch.linspace(0, 59, 5)).repeat(count, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "values"), [("fisheye", {"k1": 0.02}), ("unified", {"xi": 0.7}), ("eucm", {"alpha": 0.6})]
+)
+def test_a_random_lens_has_its_models_projection_and_leaves_the_other_samples(model, values):
+    lens = tl.nn.RandomLensDistortion({name: (value, value) for name, value in values.items()}, model)
+    augment = AugmentationSequential(lens, data_keys=["input", "keypoints"])
+    images, keypoints = torch.rand(8, 1, 60, 80), grid_of_keypoints(8)
+    outputs = augment(images, keypoints)
+    chosen = lens._params["batch_prob"] > 0.5
+    assert 0 < chosen.sum() < 8
+    scale = tl.Camera.from_model(model, (80, 60), fx=1, **values).projection.axis_scale().item()
+    camera = tl.Camera.from_model(model, (80, 60), fx=50 / scale, **values)
+    expected = camera.project(tl.Camera.from_model("pinhole", (80, 60), fx=50).unproject(keypoints[chosen])[0])[0]
+    torch.testing.assert_close(outputs[1][chosen], expected.float(), atol=1e-3, rtol=0)
+    restored = augment.inverse(*outputs)
+    torch.testing.assert_close(restored[1], keypoints, atol=1e-3, rtol=0)
+    assert torch.equal(outputs[0][~chosen], images[~chosen])
+    assert torch.equal(restored[0][~chosen], images[~chosen])
+
+
+def test_a_lost_keypoint_stays_lost_and_masks_get_the_chosen_fill():
+    lens = tl.nn.RandomLensDistortion({"k1": (-0.5, -0.5)}, p=1, mask_fill=255)  # It folds before the corners.
+    shrink = RandomAffine(0, scale=(0.5, 0.5), p=1)
+    inputs = torch.rand(1, 1, 60, 80), torch.zeros(1, 1, 60, 80), grid_of_keypoints(1), torch.tensor([[[0.0, 0, 2, 2]]])
+    keys = ["input", "mask", "keypoints", "bbox_xyxy"]
+    _, masks, *_ = AugmentationSequential(lens, data_keys=keys)(*inputs)
+    assert (masks[0, 0, 0, 0], masks[0, 0, 30, 40], masks.unique().tolist()) == (255, 0, [0, 255])
+    *_, keypoints, boxes = AugmentationSequential(lens, shrink, data_keys=keys)(*inputs)
+    assert keypoints[0, 0].isnan().all()
+    assert keypoints[0, 12].tolist() == pytest.approx([39.5, 29.5])
+    assert boxes.isnan().all()

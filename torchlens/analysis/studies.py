@@ -24,6 +24,7 @@ from torchlens.geometry.serialization import describe
 from torchlens.models.catalog import Model
 from torchlens.models.coefficients import whole_number
 from torchlens.numerics.devices import follows_its_inputs
+from torchlens.staging import Staging
 from torchlens.version import __version__
 
 # Trials are solved and saved in blocks of about this many points.
@@ -165,8 +166,10 @@ class Study:
         Args:
             folder: The folder for both files.
         """
-        write_table(Path(folder, "study.csv"), Record._fields, self.records)
-        write_table(Path(folder, "summary.csv"), Statistics._fields, self.statistics())
+        with Staging(folder) as staging:
+            write_table(staging.staged / "study.csv", Record._fields, self.records)
+            write_table(staging.staged / "summary.csv", Statistics._fields, self.statistics())
+            staging.commit()
 
 
 def _several(values: Any) -> list[Any]:
@@ -216,6 +219,7 @@ def study(
     target: Target | None = None,
     seed: int = 0,
     out: PathLike | None = None,
+    cache: PathLike | None = None,
     progress: bool | None = None,
     focus_distances: Iterable[float] | None = None,
     handheld: bool | Handheld = False,
@@ -245,8 +249,9 @@ def study(
         trials: The number of calibrations for each combination.
         target: The target, which is a chessboard by default.
         seed: The seed of everything that is drawn at random.
-        out: A folder for study.csv and summary.csv. After an interruption, the same call reuses the trials that are
-            finished there.
+        out: A folder for study.csv and summary.csv, which are written when the study is complete.
+        cache: A folder for finished trials, which the same call reuses after an interruption. By default it is
+            ``out/blocks``.
         progress: Whether to show a progress bar. By default it shows in a terminal.
         focus_distances: For a ``focus`` camera, the settings that the views take in turn. By default they are 10 and 20
             focal lengths if a focus model is fitted.
@@ -304,27 +309,26 @@ def study(
     if not work:
         raise CalibrationError("The study is empty: every setting needs at least one value.")
     result = Study([])
-    try:
-        for name, model, sigma, count, max_tilt, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
-            data = describe(truths[name]), target, sigma, count, max_tilt, first, size, seed
-            key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options, sizes)
-            saved = None if out is None else Path(out, "blocks", f"{key}.json")
-            if saved is not None and saved.exists():
-                rows = json.loads(saved.read_text())
+    cache = Path(out, "blocks") if cache is None and out is not None else cache
+    for name, model, sigma, count, max_tilt, first, size in tqdm(work, "Studying", leave=False, disable=quiet):
+        data = describe(truths[name]), target, sigma, count, max_tilt, first, size, seed
+        key = _digest(__version__, METHOD, data, distances[name], _fingerprint(model), options, sizes)
+        saved = None if cache is None else Path(cache, f"{key}.json")
+        if saved is not None and saved.exists():
+            rows = json.loads(saved.read_text())
+        else:
+            own_seed = int(_digest(data), 16)
+            block = study_blocks.Block(
+                truths[name], target, sigma, count, max_tilt, size, own_seed, distances[name], sizes
+            )
+            if model is None:
+                rows = list(study_blocks.automatic(block, options, quiet))
             else:
-                own_seed = int(_digest(data), 16)
-                block = study_blocks.Block(
-                    truths[name], target, sigma, count, max_tilt, size, own_seed, distances[name], sizes
-                )
-                if model is None:
-                    rows = list(study_blocks.automatic(block, options, quiet))
-                else:
-                    rows = list(study_blocks.batched(block, model, options))
-                if saved is not None:
-                    write_whole(saved, json.dumps(rows))
-            setting = name, _fingerprint(model)[0], sigma, count, max_tilt
-            result.records.extend(Record._make((*setting, first + trial, *rest)) for trial, *rest in rows)
-    finally:
-        if out is not None and result.records:
-            result.write(out)
+                rows = list(study_blocks.batched(block, model, options))
+            if saved is not None:
+                write_whole(saved, json.dumps(rows))
+        setting = name, _fingerprint(model)[0], sigma, count, max_tilt
+        result.records.extend(Record._make((*setting, first + trial, *rest)) for trial, *rest in rows)
+    if out is not None:
+        result.write(out)
     return result

@@ -5,11 +5,11 @@ from torchlens.calibration.auxiliary_fits import fit_rays, fit_trials
 from torchlens.calibration.bundle_adjustment import bundle_adjust, cold_start, refine
 from torchlens.calibration.comparison import Comparison, SharedStart, compare
 from torchlens.calibration.diagnostics import diagnose
-from torchlens.calibration.evaluation import evaluate, held_out_errors
+from torchlens.calibration.evaluation import error_on_all_points, evaluate, held_out_errors, optimism
 from torchlens.calibration.frames import FrameNames, Match, match_frames
 from torchlens.calibration.initialization import Start
 from torchlens.calibration.job import SINGLE, Job, by_camera, common_width
-from torchlens.calibration.model_selection import candidate_like, cross_validate, held_out_rms
+from torchlens.calibration.model_selection import candidate_like, cross_validate
 from torchlens.calibration.options import (
     OPTION_NAMES,
     CalibrationOptions,

@@ -1,6 +1,8 @@
 """Scoring a camera or a rig on views that it was not fitted to."""
 
 import copy
+import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +13,8 @@ from torch import Tensor
 from torchlens.calibration.frames import FrameNames, Match, match_frames
 from torchlens.calibration.initialization import solve_poses
 from torchlens.calibration.job import SINGLE, camera_errors, common_width
+from torchlens.calibration.model_selection import cross_validate
+from torchlens.calibration.outliers import OUTLIERS
 from torchlens.calibration.result import Calibration
 from torchlens.calibration.rigs import RigCalibration, solve_frame_poses
 from torchlens.calibration.screening import skip_warnings, usable_views
@@ -22,7 +26,7 @@ from torchlens.errors import CalibrationError, CalibrationWarning, require_type,
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.rig import Rig
 from torchlens.numerics.devices import follows_its_inputs
-from torchlens.solver import Problem, RigProblem, Views, rig_values
+from torchlens.solver import TIME_OFFSET, Fit, Problem, RigProblem, Views, rig_values, solve
 
 
 @follows_its_inputs
@@ -36,7 +40,8 @@ def evaluate(
     """Measure the reprojection errors of a calibration on other views. Only the poses are fitted again.
 
     No point is rejected. A fitted board deformation, entrance pupil and timing are applied. A view that cannot
-    determine a pose is left out with a warning. For a rig, one pose is fitted for each frame.
+    determine a pose is left out with a warning. For a rig, one pose is fitted for each frame. Its time offsets apply
+    only to views that are named as its own were, but for their numbers.
 
     Args:
         result: A calibration, a camera or a rig.
@@ -68,15 +73,54 @@ def evaluate(
         raise unknown("camera", name, rig.names)
     views = common_width({name: observations[name] for name in rig.names if name in observations})
     frames = match_frames({name: each.names for name, each in views.items()}, match)
-    if isinstance(result, RigCalibration) and match is None:
+    is_same_recording = isinstance(result, RigCalibration) and all(
+        _recordings(own) <= _recordings(result.cameras[name].observations) for name, own in views.items()
+    )
+    if isinstance(result, RigCalibration) and is_same_recording and match is None:
         frames = shifted_frames(frames, result.frame_offsets or {})
     views = _usable(cameras, views)
     no_views = Views.from_observations(next(iter(views.values()))).select_views(slice(0))
     problems, camera_values = zip(*(_fixed_problem(camera, no_views) for camera in cameras.values()))
+    if not is_same_recording:
+        camera_values = tuple(own | {TIME_OFFSET: 0.0} if TIME_OFFSET in own else own for own in camera_values)
     no_index = no_views.u.new_zeros(0, dtype=torch.long)
     problem = RigProblem.from_cameras(dict(zip(cameras, problems)), no_views, no_index, no_index, no_views.centroid[0])
     values = rig_values(dict(zip(cameras, camera_values)), rig.poses.rotation, rig.poses.translation)
     return held_out_errors(problem, problem.layout.vector(values, no_views.u), views, frames)
+
+
+def _recordings(observations: Observations) -> set[str]:
+    """Return the views' names without their last numbers, which count the frames."""
+    return {re.sub(r"\d+(?=\D*$)", "", name) for name in observations.names}
+
+
+@torch.no_grad()
+def error_on_all_points(result: Calibration, observations: Observations, optimism: float) -> float:
+    """Return the RMS error to expect on new views, from every point of the views that the camera was fitted to.
+
+    Rejecting points or stopping early cannot lower this figure, so it can rank calibrations of the same views.
+
+    Args:
+        result: The calibration.
+        observations: Its views, with those that it left out.
+        optimism: How much cross-validation raises its model's mean squared error, in square pixels.
+    """
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        return math.sqrt(float(evaluate(result, observations).square().mean()) + max(optimism, 0.0))
+
+
+def optimism(fit: Fit, observations: Observations) -> float:
+    """Return how much cross-validation raises the mean squared error, at the optimum near a fit of these views.
+
+    Rejected points count again unless they are gross outliers, because a tight threshold makes views seem to agree.
+    """
+    used, given = fit.problem.views.weight, Views.from_observations(observations).weight
+    squares = fit.problem.replace(views=fit.problem.views.weighted(given)).errors(fit.state).square()
+    is_usual = squares <= OUTLIERS.sigmas**2 * squares[given > 0].median() / math.log(4)
+    views = fit.problem.views.weighted(given * (is_usual | (used > 0)))
+    best = solve(fit.problem.replace(views=views), fit.state)
+    gain = cross_validate(best).sum() - best.problem.errors(best.state).square().sum().cpu()
+    return float(gain) / float(views.weight.square().sum())
 
 
 @torch.no_grad()

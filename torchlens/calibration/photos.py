@@ -18,6 +18,7 @@ from torchlens.data.observations import Observations
 from torchlens.data.targets import Target
 from torchlens.data.velocities import frame_number
 from torchlens.detection import (
+    NOT_THE_TARGET,
     UNREFINED,
     CameraImages,
     Detections,
@@ -31,6 +32,7 @@ from torchlens.detection import (
     with_velocities,
 )
 from torchlens.errors import CalibrationError, counted, listed
+from torchlens.files import digest
 from torchlens.numerics.devices import follows_its_inputs
 
 _INTRINSICS = "intrinsics/"
@@ -71,6 +73,8 @@ class Dataset(NamedTuple):
             camera.notes += (*detections.notes, *orientation_notes(camera))
             if self.frames:
                 result.target = detections.target
+        if self.frames and any(result.time_offsets.values()):
+            result.recordings = {name: list(map(digest, own.source.videos)) for name, own in self.detections.items()}
         if self.layout:
             result.notes.insert(0, self.layout)
         return result
@@ -188,11 +192,10 @@ def _refine(detections: Detections, second_look: bool, options: CalibrationOptio
     detections = versions[window]
 
     # Only the camera can confirm that a chequered patch, which is not the whole target, is a part of it.
-    reason = "the pattern found there does not fit a planar board"
     patches = [
         name for name, found in detections.used.items() if not found.seen.all() and name in bootstrap.rejected_views
     ]
-    skipped = {name: detections.images[name]._replace(skipped=reason) for name in patches}
+    skipped = {name: detections.images[name]._replace(skipped=NOT_THE_TARGET) for name in patches}
     return detections.updated(skipped, _refinement_note(window, measured[window].point_count - first_count))
 
 

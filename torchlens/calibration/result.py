@@ -298,6 +298,9 @@ class Calibration:
         """Return sentences on the uncertainty, on the distance that the camera is for, and on OpenCV's support."""
         return summary.verdict(self)
 
+    def _view_names(self) -> list[str]:
+        return [*self.observations.names, *self.skipped]
+
     def headline(self) -> str:
         """Return the model, the RMS reprojection error and the amount of data, in one line."""
         return f"{self.model}: RMS reprojection error {self.rms:.4f} px, from {summary.data_used(self)}"

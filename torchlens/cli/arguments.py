@@ -10,8 +10,6 @@ from torchlens.errors import CalibrationError
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w./@]*=|~[A-Za-z_][\w.]*$")
 # Hydra's flags, and how many values each takes.
 _FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "-c": 1, "--cfg": 1, "-cd": 1, "--config-dir": 1}
-# These hold paths or labels, in which Hydra's grammar would trip over spaces, commas and brackets.
-_VERBATIM = ("out", "resume")
 
 
 class AnswerIsNo(CalibrationError):
@@ -23,14 +21,8 @@ def only_shows(flags: Sequence[str]) -> bool:
     return any(flag.partition("=")[0] in ("-c", "--cfg") for flag in flags)
 
 
-def quoted(text: str) -> str:
-    """Return the text as one string in Hydra's grammar."""
-    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text)
-    return f"'{escaped}'"
-
-
 def split_arguments(arguments: Sequence[str]) -> tuple[list[Path], list[str], list[str]]:
-    """Return the paths, the Hydra overrides and the Hydra flags."""
+    """Return the paths, the settings and the Hydra flags."""
     paths, settings, flags = [], [], []
     remaining = iter(arguments)
     for argument in remaining:
@@ -41,8 +33,5 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[Path], list[str], li
         elif argument.startswith("-"):
             raise CalibrationError(f"Unknown flag {argument}. Settings are written key=value, with no dashes.")
         else:
-            key, _, value = argument.partition("=")
-            if key in _VERBATIM and value != "null" and not value.startswith(("'", '"')):
-                argument = f"{key}={quoted(os.path.expanduser(value))}"
             settings.append(argument)
     return paths, settings, flags

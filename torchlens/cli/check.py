@@ -9,6 +9,7 @@ from torchlens.calibration import SINGLE, options_by_camera
 from torchlens.checks import check_dataset
 from torchlens.cli import inputs, rig, settings
 from torchlens.cli.arguments import AnswerIsNo
+from torchlens.cli.sides import cameras_for
 from torchlens.formats.cameras import with_stored_uncertainty
 from torchlens.geometry.rig import Rig
 from torchlens.progress import working
@@ -20,8 +21,8 @@ def run(paths: list[Path], config: DictConfig) -> None:
     if isinstance(fitted, Rig):
         sources = rig.rig_sources(given, config)
         views = sources.views
-        if len(views) == len(fitted) and set(fitted.names).isdisjoint(views):  # Other tools call them cam0 and cam1.
-            views = dict(zip(fitted.names, views.values()))
+        if set(fitted.names).isdisjoint(views) and (names := cameras_for(fitted, list(views))):
+            views = dict(zip(names, views.values()))  # Other tools call them cam0 and cam1.
     else:
         sources = inputs.camera_sources(given, config, fitted.image_size)
         views = sources.views[SINGLE]

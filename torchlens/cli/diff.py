@@ -6,7 +6,6 @@ from omegaconf import DictConfig
 
 from torchlens.analysis.difference import diff
 from torchlens.cli import settings
-from torchlens.files import protect_inputs
 
 
 def run(paths: list[Path], config: DictConfig) -> None:
@@ -20,6 +19,7 @@ def run(paths: list[Path], config: DictConfig) -> None:
     if config.out is not None:
         from torchlens import report
 
-        path = Path(str(config.out), "difference.png")
-        protect_inputs([path], paths)
-        print(f"Wrote {report.save_figure(report.plot_difference(difference), path)}")
+        with settings.output(config, "diff", paths) as output:
+            report.save_figure(report.plot_difference(difference), output.staged / "difference.png")
+            output.commit()
+        print(f"Wrote {output.folder / 'difference.png'}")

@@ -4,9 +4,8 @@ import math
 import os
 import re
 import sys
-import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module, resources
 from pathlib import Path
@@ -15,16 +14,16 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchlens.cli import process, sweeps
+from torchlens.cli.output import Output, new_folder
 from torchlens.cli.overrides import completed, composed
 from torchlens.cli.pipes import ignoring_broken_pipes
 from torchlens.cli.repeating import repeated
-from torchlens.errors import CalibrationError, CalibrationWarning, unknown
-from torchlens.files import protect_inputs
+from torchlens.cli.text import interpolates, literal, quoted, restore_names, with_names
+from torchlens.errors import CalibrationError, CalibrationWarning, unknown, with_notes
 
 
 @contextmanager
@@ -83,39 +82,67 @@ def _explained(error: Exception, name: str, settings: Sequence[str]) -> Calibrat
     return CalibrationError(text.strip().split("\n")[0])
 
 
+@contextmanager
+def _folder_of(config: DictConfig) -> Iterator[Path | None]:
+    """Yield the folder that ``out`` names. One that is named by the time is made for this run alone."""
+    written = str(dict(config.items_ex(resolve=False)).get("out"))
+    if interpolates(written) and "${now:" in written:
+        with new_folder(Path(config.out)) as folder:
+            config.out = literal(str(folder))
+            yield folder
+    else:
+        yield None if config.get("out") is None else Path(str(config.out))
+
+
 def _job(name: str, paths: list[Path], config: DictConfig, argv: list[str]) -> float | None:
+    restore_names(config)
     # Commands print their warnings themselves. Lightning's DDP starts its processes from the real arguments.
-    with _arguments(argv), warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+    with _arguments(argv), warnings.catch_warnings(action="ignore", category=CalibrationWarning), _folder_of(config):
         with process.importing():
             command = import_module(f"torchlens.cli.{name}")
         return command.run(paths, config)
 
 
-def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
+def _run_hydra(name: str, config_name: str, arguments: list[str], task: Callable[[DictConfig], float | None]) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Otherwise Hydra prints a traceback and exits.
+    with _arguments([f"torchlens {name}", *arguments]):
+        hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
+
+
+def _run_once(name: str, config_name: str, paths: list[Path], arguments: list[str]) -> None:
+    argv = list(sys.argv)
+    mistakes = []
+
+    def task(config: DictConfig) -> None:
+        try:
+            _job(name, paths, config, argv)
+        except (CalibrationError, OSError) as error:
+            mistakes.append(error)  # Hydra would add a line of its own.
+
+    _run_hydra(name, config_name, arguments, task)
+    if mistakes:
+        raise mistakes[0]
+
+
+def _run_sweep(name: str, config_name: str, paths: list[Path], arguments: list[str], output: Output) -> None:
     argv = list(sys.argv)
     mistakes = list[CalibrationError]()
-    started = time.time()
-
-    def record(error_px: float | None, failure: str = "") -> None:
-        runtime = HydraConfig.get()
-        if name in sweeps.RANKED_COMMANDS:
-            outcome = sweeps.Outcome(runtime.job.num, runtime.job.override_dirname, error_px, failure)
-            sweeps.record(outcome, Path(runtime.runtime.output_dir), started)
+    folder, staged = output.folder, output.staged
 
     def task(config: DictConfig) -> float | None:
         """Returns the held-out error in pixels, for a sweeper to minimise."""
         runtime = HydraConfig.get()
-        if runtime.mode != RunMode.MULTIRUN:
-            try:
-                return _job(name, paths, config, argv)
-            except CalibrationError as error:
-                mistakes.append(error)  # Hydra would add a line of its own.
-                return None
         is_search = "optuna" in runtime.sweeper._target_.lower()
+        label = with_names(runtime.job.override_dirname)
+
+        def record(error_px: float | None, failure: str = "") -> None:
+            if name in sweeps.RANKED_COMMANDS:
+                sweeps.record(sweeps.Outcome(runtime.job.num, label, error_px, failure), staged / runtime.sweep.subdir)
+
         with ignoring_broken_pipes():  # A launcher may have started another process.
-            print(f"\nJob {runtime.job.num}: {runtime.job.override_dirname}", flush=True)
+            print(f"\nJob {runtime.job.num}: {label}", flush=True)
             if "out" in config:
-                config.out = runtime.runtime.output_dir
+                config.out = literal(str(folder / runtime.sweep.subdir))
             try:
                 score = _job(name, paths, config, argv)
                 if is_search and score is None:
@@ -123,34 +150,32 @@ def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) 
                 record(score)
                 return score
             except CalibrationError as error:
-                record(None, str(error))
-                print(f"Job {runtime.job.num} failed: {error}", file=sys.stderr)
+                record(None, with_notes(error))
+                print(f"Job {runtime.job.num} failed: {with_notes(error)}", file=sys.stderr)
                 mistakes.append(CalibrationError("Not every job of the sweep succeeded; see above."))
                 if is_search:  # It would stop at an error.
                     return math.inf
                 raise mistakes[-1] from error
 
-    # Otherwise Hydra prints a traceback and exits.
-    os.environ["HYDRA_FULL_ERROR"] = "1"
+    with sweeps.sweeping(output, is_search=any("optuna" in each for each in arguments)):
+        _run_hydra(name, config_name, [*arguments, f"hydra.sweep.dir={quoted(str(staged))}"], task)
+    if mistakes:
+        raise mistakes[0]
+    print(f"\nEach job has a numbered folder in {folder}")
+
+
+def launch(name: str, paths: list[Path], settings: list[str], flags: list[str]) -> None:
     try:
         config_name = name
         if (again := repeated(name, paths, settings)) is not None:
             config_name, paths = again
-        settings, quoted_folder = completed(name, paths, settings, flags, has_inputs=again is not None)
-        folder = Path(quoted_folder.strip("'\"")) if quoted_folder else None
-        if folder:
-            protect_inputs([folder / sweeps.SWEEP_FILE], paths)
-        try:
-            with _arguments([f"torchlens {name}", *flags, *settings]):
-                hydra.main("pkg://torchlens.configs", config_name, version_base="1.3")(task)()
-        finally:
-            if folder:  # Hydra raises the error of a failed job, but the other jobs are still worth ranking.
-                sweeps.print_ranking(folder, started)
+        settings, sweep = completed(name, paths, settings, flags, has_inputs=again is not None)
+        if sweep is None:
+            return _run_once(name, config_name, paths, [*flags, *settings])
+        with _folder_of(sweep) as folder:
+            assert folder is not None
+            output = Output(folder, f"{name} -m", sweep.overwrite is True, paths)
+            # Jobs may read ${out}, as Slurm's launcher does for its logs.
+            return _run_sweep(name, config_name, paths, [*flags, *settings, f"++out={quoted(str(folder))}"], output)
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, settings) from error
-    if folder:
-        sweeps.print_best(folder, started)
-    if mistakes:
-        raise mistakes[0]
-    if folder:
-        print(f"\nEach job has a numbered folder in {folder}")

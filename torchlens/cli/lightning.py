@@ -1,5 +1,6 @@
 """A Trainer with its loggers, callbacks and scheduler, from the settings. Importing this takes seconds."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import pytorch_lightning as pl
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, ListConfig, open_dict
-from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers import Logger, TensorBoardLogger
 
 from torchlens.cli import settings
 from torchlens.errors import CalibrationError
@@ -34,6 +35,10 @@ def _instantiate(node: Any, kind: type, group: str) -> list[Any]:
         raise CalibrationError(f"{node._target_} cannot be made: {error}") from error
     if not isinstance(made, kind):
         raise CalibrationError(f"{node._target_} is not a {kind.__name__} of pytorch_lightning, as {group} needs.")
+    if isinstance(made, TensorBoardLogger) and os.path.expandvars(made.save_dir) != made.save_dir:
+        raise CalibrationError(
+            f"Lightning's TensorBoard logger takes the $ in {made.save_dir} for a variable. Rename it."
+        )
     return [made]
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchlens.cli import presets, process
 from torchlens.cli.arguments import AnswerIsNo, only_shows, split_arguments
 from torchlens.cli.pipes import ignoring_broken_pipes
-from torchlens.errors import CalibrationError, unknown
+from torchlens.errors import TERMINATED, CalibrationError, unknown, with_notes
 from torchlens.files import natural_order
 from torchlens.version import __version__
 
@@ -68,6 +68,7 @@ def _command_help(name: str) -> str:
         "",
         "Settings:",
         settings.rstrip(),
+        configs.joinpath("_runtime.yaml").read_text().split("\n\n")[1],
     ]
     for group, default in re.findall(r"^  - (\w+): (\w+)", head, re.MULTILINE):
         files = sorted(configs.joinpath(group).iterdir(), key=lambda file: natural_order(file.name))
@@ -106,17 +107,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A label need not fit the console's encoding.
             stream.reconfigure(errors="backslashreplace")
-    with ignoring_broken_pipes():
+    with ignoring_broken_pipes(), process.exiting_on_sigterm():
         try:
             _run(sys.argv[1:] if arguments is None else arguments)
         except AnswerIsNo:
             return 1
         except (CalibrationError, OSError) as error:
-            print(f"torchlens: {error}", file=sys.stderr)
+            print(f"torchlens: {with_notes(error)}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt:
-            print("torchlens: interrupted.", file=sys.stderr)
+        except KeyboardInterrupt as error:
+            print(with_notes(error, "torchlens: interrupted."), file=sys.stderr)
             return 130
+        except SystemExit as error:
+            if error.code != TERMINATED:
+                raise
+            print(with_notes(error, "torchlens: terminated."), file=sys.stderr)
+            return TERMINATED
     return 0
 
 

@@ -3,7 +3,6 @@
 import itertools
 import os
 import re
-import time
 from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
@@ -14,17 +13,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchlens.cli import presets
-from torchlens.cli.arguments import only_shows, quoted
+from torchlens.cli.arguments import only_shows
+from torchlens.cli.text import as_override, quoted
 from torchlens.errors import CalibrationError
 
 WITH_DEMO = ("calibrate", "compare", "rig")
+DEFAULT_OUT = "outputs/${now:%Y-%m-%d_%H-%M-%S}"
+_SWEEP_FOLDER = ("out=", "hydra.sweep.dir=")
 
 OmegaConf.register_new_resolver("watched", lambda holdout: "val_rms" if holdout else "rms", replace=True)
 
 
 class Completed(NamedTuple):
     settings: list[str]
-    sweep_folder: str | None
+    sweep: DictConfig | None  # for a sweep, a config with its out and its overwrite
 
 
 def composed(command: str, settings: Sequence[str], flags: Sequence[str]) -> DictConfig:
@@ -68,7 +70,7 @@ def _with_the_right_plus(command: str, settings: Sequence[str]) -> list[str]:
 def completed(
     command: str, paths: Sequence[Path], settings: Sequence[str], flags: Sequence[str], has_inputs: bool = False
 ) -> Completed:
-    settings = _with_the_right_plus(command, settings)
+    settings = _with_the_right_plus(command, list(map(as_override, settings)))
     experiments = list(_experiments(command, settings, flags))
     if command in WITH_DEMO and not paths and not has_inputs:
         is_given = any(setting.lstrip("+").startswith(("data=", "data.path=")) for setting in settings)
@@ -78,11 +80,11 @@ def completed(
     is_sweep = {"-m", "--multirun", "hydra.mode=MULTIRUN"} & {*flags, *settings} or any(
         each.hydra.mode == RunMode.MULTIRUN and "hydra.mode=RUN" not in settings for each in experiments
     )
-    if not is_sweep or command in ("convert", "board") or only_shows(flags):
+    if not is_sweep or only_shows(flags):
         return Completed(settings, None)
-    # Named here, so that it can be printed even if the jobs run elsewhere.
-    usual = experiments[0].get("out") if experiments else None
-    folder = next((s[4:] for s in settings if s.startswith("out=")), None) or quoted(
-        str(usual or time.strftime("outputs/%Y-%m-%d_%H-%M-%S"))
-    )
-    return Completed([*(s for s in settings if not s.startswith("out=")), f"out={folder}"], folder)
+    preset = OmegaConf.to_container(experiments[0]) if experiments else {}
+    assert isinstance(preset, dict)
+    own = [f"++out='{preset.get('out') or DEFAULT_OUT}'"]
+    own += [f"++out={each.partition('=')[2]}" for each in settings if each.startswith(_SWEEP_FOLDER)]
+    own += [each for each in settings if each.startswith("overwrite=")]
+    return Completed([each for each in settings if not each.startswith(_SWEEP_FOLDER)], composed(command, own, flags))

@@ -7,18 +7,19 @@ import torch
 from omegaconf import DictConfig
 
 from torchlens.cli import settings
-from torchlens.cli.warping import amount, for_size, output_names, require_no_failures, warp_files
+from torchlens.cli.sides import cameras_for, sides_of
+from torchlens.cli.warping import amount, commit_images, for_size, output_names, require_no_failures, warp_files
 from torchlens.detection import CameraImages, find_files, find_layout, frame_count, is_video
 from torchlens.errors import CalibrationError, counted
-from torchlens.files import protect_inputs, write_whole
-from torchlens.formats.cameras import rig_files, save_rig, stored_time_offsets
+from torchlens.files import digest, name_as_text, write_whole
+from torchlens.formats.cameras import rig_files, save_rig, stereo, stored_timing
 from torchlens.formats.values import listing
 from torchlens.geometry.rig import Rig
-from torchlens.nn import Rectify, Warp
+from torchlens.nn import Warp
 
 
-def _pair(rig: Rig, paths: list[Path], config: DictConfig) -> dict[str, CameraImages]:
-    """Return the images of two cameras: as the settings name them, as the paths are named, or in the rig's order."""
+def _pair(rig: Rig, paths: list[Path], config: DictConfig) -> dict[str, tuple[CameraImages, str | None]]:
+    """Return the images of two cameras, each with the name of its folder if it has one of its own."""
     sources = paths[1:]
     advice = (
         f"{paths[0]} is a rig of {', '.join(rig.names)}. To rectify a pair, give a folder, a photograph or a video "
@@ -26,69 +27,88 @@ def _pair(rig: Rig, paths: list[Path], config: DictConfig) -> dict[str, CameraIm
         f"camera={rig.names[0]}."
     )
     if len(sources) == 2 and config.get("split") is None:
-        images = [CameraImages(tuple(find_files([source]))) for source in sources]
-        folders = [path.absolute().name if path.is_dir() else path.absolute().parent.name for path in sources]
-        namings = [folders, [path.stem for path in sources]]
+        images, labels = [CameraImages(tuple(find_files([source]))) for source in sources], [p.stem for p in sources]
     else:
         try:
             cameras = find_layout(sources, config.get("split")).cameras
         except CalibrationError as error:
             raise CalibrationError(str(error) if config.get("split") else advice) from error
-        images, namings = [CameraImages.of(each) for each in cameras.values()], [list(cameras)]
+        images, labels = [CameraImages.of(each) for each in cameras.values()], list(cameras)
     if len(images) != 2:
         raise CalibrationError(advice)
+    parents = [{file.absolute().parent.name for file in own.files} for own in images]
+    folders = [name for own in parents for name in own]
+    namings = [folders, labels] if len(set(folders)) == len(folders) == 2 else [labels]
+    pair = list(zip(images, folders if len(namings) == 2 else [None, None]))
     if config.camera is not None:
-        names = settings.rig_cameras(rig, config)
-        if len(set(names)) != 2:
+        chosen = settings.rig_cameras(rig, config)
+        if len(set(chosen)) != 2:
             raise CalibrationError(f"To rectify, camera names two different cameras of {', '.join(rig.names)}.")
-        return dict(zip(names, images))
-    names = next((each for each in namings if len(set(each) & set(rig.names)) == 2), rig.names)
-    if len(names) != 2:
+        return dict(zip(chosen, pair))
+    if (names := cameras_for(rig, *([name_as_text(label) for label in each] for each in namings))) is None:
         raise CalibrationError(f"Say which two of {', '.join(rig.names)} took them, as in camera=[a,b].")
     # The rig's first camera stays the first, whichever path came first.
-    return dict(sorted(zip(names, images), key=lambda each: rig.index(each[0])))
+    return dict(sorted(zip(names, pair), key=lambda each: rig.index(each[0])))
 
 
-def _common_spans(files: list[list[Path]], offsets: list[float]) -> list[range | None]:
+def _folder_names(pair: Rig, folders: list[str | None]) -> list[str]:
+    """Return the names of the inputs' folders, or else of the cameras if those are usable, or else their sides."""
+    for names in (folders, pair.names):
+        usable = [name for name in names if name and name.strip(". ") and not set(name) & set('/\\:*?"<>|\0')]
+        if len({name.casefold() for name in usable}) == 2:
+            return usable
+    return sides_of(pair)
+
+
+def _common_spans(files: dict[str, list[Path]], rig_path: Path, synchronise: bool | None) -> list[range | None]:
     """Return the frames of two videos that were taken together, by the rig's time offsets. None is all frames."""
-    lag = round(offsets[1] - offsets[0])
-    if lag == 0 or not all(len(own) == 1 and is_video(own[0]) for own in files):
+    if synchronise is False or not all(len(own) == 1 and is_video(own[0]) for own in files.values()):
         return [None, None]
+    offsets, recordings = stored_timing(rig_path)
+    first, second = (offsets.get(name, 0.0) for name in files)
+    if (lag := round(second - first)) == 0:
+        return [None, None]
+    finding = f"The rig was calibrated from videos that were {counted(abs(lag), 'frame')} out of step."
+    if synchronise is None and not all(digest(own[0]) in recordings.get(name, ()) for name, own in files.items()):
+        print(
+            f"{finding} It does not name these, so all their frames are kept. To shift them too, add synchronise=true."
+        )
+        return [None, None]
+    print(f"{finding} Only their common frames are written.")
     starts = max(lag, 0), max(-lag, 0)
-    length = min((frame_count(own[0]) or sys.maxsize) - start for own, start in zip(files, starts))
-    print(
-        f"The rig's videos were {counted(abs(lag), 'frame')} out of step, so only their common frames are written. If "
-        "these are other recordings, add synchronise=false."
-    )
+    length = min((frame_count(own[0]) or sys.maxsize) - start for own, start in zip(files.values(), starts))
     return [range(start, start + length) for start in starts]
 
 
 @torch.no_grad()
 def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
-    out = Path(str(config.out))
     scale = settings.number(config, "scale", bool)
-    pair = _pair(rig, paths, config)
-    names = list(pair)
-    layer = Rectify(rig, names, config.output, align=config.align, mode=config.interpolation)
-    folders = [out / name for name in (names if all(map(str.isidentifier, names)) else ("left", "right"))]
-    files = [own.files for own in pair.values()]
-    outputs = [folder / name for folder, own in zip(folders, pair.values()) for name in output_names(own)]
-    protect_inputs([out / "rig.json", out / "Q.txt", *outputs], [*rig_files(paths[0]), *files[0], *files[1]])
+    synchronise = None if config.synchronise is None else settings.number(config, "synchronise", bool)
+    given = _pair(rig, paths, config)
+    pair, images = rig.select(given), [own for own, _ in given.values()]
+    rectified = stereo.rectification(pair, config.output, config.align)
+    folders = _folder_names(pair, [folder for _, folder in given.values()])
+    files = {name: own.files for name, own in zip(pair.names, images)}
+    names = [f"{folder}/{name}" for folder, own in zip(folders, images) for name in output_names(own)]
+    sources = [file for own in files.values() for file in own]
+    Warp(pair[0], rectified.cameras[0], mode=config.interpolation)  # A bad setting should fail once, not per image.
 
-    failures = []
-    offsets = stored_time_offsets(paths[0]) if config.get("synchronise", True) else {}
-    spans = _common_spans(files, [offsets.get(name, 0.0) for name in names])
-    for name, folder, target, turn, span in zip(names, folders, layer.targets, layer.rotations, spans):
+    with settings.output(config, "undistort", [*rig_files(paths[0]), *sources]) as output:
+        save_rig(rectified.rig(pair), output.staged / "rig.json")
+        rows = (listing(row).strip("[]").replace(",", "") + "\n" for row in rectified.disparity.tolist())
+        write_whole(output.staged / "Q.txt", "".join(rows))
+        output.claim([*names, *(name for name in ("rig.json", "Q.txt") if not output.is_unchanged(name))])
+        spans = _common_spans(files, paths[0], synchronise)
+        failures = []
+        for side, (camera, target, turn) in enumerate(zip(pair, rectified.cameras, rectified.rotations)):
 
-        def warp(size: tuple[int, int], file: Path) -> Warp:
-            return Warp(for_size(rig[name], size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
+            def warp(size: tuple[int, int], file: Path) -> Warp:
+                return Warp(for_size(camera, size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
 
-        failures += warp_files(pair[name], folder, rig[name].image_size, warp, span)
-    if len(failures) < len(outputs):
-        save_rig(layer.rectified, out / "rig.json")
-        write_whole(
-            out / "Q.txt", "".join(listing(row).strip("[]").replace(",", "") + "\n" for row in layer.Q.tolist())
-        )
-        print(f"Each point is now in the same {'column' if layer.vertical else 'row'} of {names[0]} and {names[1]}.")
-        print(f"Wrote {amount(outputs, len(failures))}, the rectified rig.json and Q.txt to {out}")
-    require_no_failures(failures, outputs)
+            failures += warp_files(images[side], output.staged / folders[side], camera.image_size, warp, spans[side])
+        if len(failures) < len(sources):
+            commit_images(output)
+            first, second = (f"{f} (camera {name})" if f != name else f for f, name in zip(folders, pair.names))
+            print(f"Each point is now in the same {'column' if rectified.axis else 'row'} of {first} and {second}.")
+            print(f"Wrote {amount(sources, len(failures))}, the rectified rig.json and Q.txt to {output.folder}")
+    require_no_failures(failures, sources)

@@ -10,12 +10,16 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
 from torchlens import limits
+from torchlens.cli.text import literal
+from torchlens.cli.trust import require_harmless
 from torchlens.errors import CalibrationError
 from torchlens.files import decode, error_prefix, read_bytes, write_whole
 
 _RUNTIME = ["_runtime", "_self_", {"override hydra/job_logging": "none"}, {"override hydra/hydra_logging": "none"}]
 # These settings may name a file.
 _FILE_SETTINGS = ("initial", "intrinsics", "resume")
+# These hold for one run only, and never come from a file.
+_PERMISSIONS = ("overwrite", "trust")
 
 
 class Repeated(NamedTuple):
@@ -34,6 +38,7 @@ def _absolute(value: Any) -> Any:
 def record(config: DictConfig, paths: Sequence[Path], folder: Path) -> None:
     """Write the settings and the inputs, whose paths are made absolute so that they hold from any folder."""
     values: Any = OmegaConf.to_container(config, resolve=True)
+    values = {key: value for key, value in values.items() if key not in _PERMISSIONS}
     values |= {key: _absolute(values[key]) for key in _FILE_SETTINGS if key in values}
     if isinstance(world := values.get("world"), dict) or (isinstance(world, str) and Path(world).exists()):
         values["world"] = _absolute(world)
@@ -41,7 +46,7 @@ def record(config: DictConfig, paths: Sequence[Path], folder: Path) -> None:
         values["data"]["path"] = _absolute(list(paths) or values["data"]["path"])
     elif paths:
         values["paths"] = _absolute(list(paths))
-    write_whole(folder / "config.yaml", OmegaConf.to_yaml(values))
+    write_whole(folder / "config.yaml", OmegaConf.to_yaml(literal(values)))
 
 
 def _following_out(value: Any, out: str) -> Any:
@@ -67,13 +72,18 @@ def repeated(command: str, paths: Sequence[Path], settings: Sequence[str]) -> Re
             raise CalibrationError("It is not valid YAML.") from error
         if not isinstance(recorded, dict) or "out" not in recorded:
             return None
+        recorded = {key: value for key, value in recorded.items() if key not in _PERMISSIONS}
         if foreign := sorted(map(str, recorded.keys() - usual.keys() - groups.keys() - {"paths"})):
             raise CalibrationError(f"It is not the record of a run of torchlens {command}, which has no {foreign[0]}.")
-    old_out, old_paths = str(recorded.pop("out")), recorded.pop("paths", [])
+    old_out = str(recorded.pop("out"))
     typed = {each.lstrip("+").partition("=")[0] for each in settings}
     # A group that is chosen anew, or that the record lacks, comes from the usual files.
     anew = [{group: choice} for group, choice in groups.items() if group in typed or group not in recorded]
     kept = {key: value for key, value in recorded.items() if key not in groups or key not in typed}
+    if "trust=true" not in map(str.lower, settings):
+        with error_prefix(paths[0]):
+            require_harmless(kept)
+    old_paths = OmegaConf.create({"paths": kept.pop("paths", [])}).paths
     kept |= {key: _following_out(kept[key], old_out) for key in ("logger", "callbacks", "trainer") if key in kept}
     name = f"repeated_{command}"
     ConfigStore.instance().store(name, {"defaults": [_RUNTIME[0], *anew, *_RUNTIME[1:]], **usual, **kept})

@@ -9,6 +9,7 @@ from torchlens.calibration import OPTION_NAMES
 from torchlens.cli import running, settings
 from torchlens.cli.inputs import Sources, given_paths, virtual_options, virtual_views
 from torchlens.cli.reading import load_camera, load_rig
+from torchlens.cli.sides import cameras_for
 from torchlens.data.observations import Observations
 from torchlens.data.virtual_rig import VirtualRig
 from torchlens.detection import find_layout, is_table, with_intrinsics
@@ -82,7 +83,7 @@ def _arguments(config: DictConfig, cameras: list[str]) -> tuple[dict[str, Any], 
 def _initial_from(path: Path, cameras: list[str]) -> Any:
     """Read the initial cameras.
 
-    Those of a rig are matched by name, or else in order. A single camera serves for all.
+    Those of a rig are matched by name, by side, or else in order. A single camera serves for all.
     """
     try:
         rig = load_rig(path)
@@ -90,8 +91,8 @@ def _initial_from(path: Path, cameras: list[str]) -> Any:
         return load_camera(path)
     if is_mainly_one_camera(path):
         return rig[0]
-    if len(rig) == len(cameras) and set(rig.names).isdisjoint(cameras):
-        return dict(zip(cameras, rig))
+    if set(rig.names).isdisjoint(cameras) and (names := cameras_for(rig, cameras)):
+        return {camera: rig[name] for camera, name in zip(cameras, names)}
     return rig.select(cameras) if set(cameras) <= set(rig.names) else rig
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchlens.calibration import OPTION_NAMES
+from torchlens.cli.output import Output
 from torchlens.cli.reading import load_camera, load_rig
+from torchlens.cli.text import literal
 from torchlens.data.handheld import Handheld
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError, unknown
@@ -41,12 +44,18 @@ def number(config: DictConfig, key: str, kind: type = float) -> Any:
     return value
 
 
-def build(node: DictConfig, **changes: Any) -> Any:
+def output(config: DictConfig, command: str, inputs: Iterable[Path]) -> Output:
+    """Return the output of a command that writes into the folder ``out``."""
+    return Output(str(config.out), command, number(config, "overwrite", bool), inputs)
+
+
+def build(node: DictConfig | dict[str, Any], **changes: Any) -> Any:
     # An installed command does not search the working folder. It comes last, so that it can hide no library.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        return instantiate(node, _convert_="all", **changes)
+        # Hydra interpolates its argument twice, so resolved text needs escaping twice.
+        return instantiate(literal(literal(plain(node))), _convert_="all", **changes)
     except InstantiationException as error:
         if missing := re.search(r"Error locating target '([^']+)'", str(error)):
             raise CalibrationError(
@@ -77,7 +86,7 @@ def model(config: DictConfig) -> Any:
 def named_model(entry: Any) -> Any:
     """From a name, or a mapping of a name and options: ``{distortion: radial, terms: 2}``, or a ``_target_``."""
     if isinstance(entry, dict) and "_target_" in entry:
-        return build(OmegaConf.create(entry))
+        return build(entry)
     try:
         return entry if entry == "auto" else Model(**entry) if isinstance(entry, dict) else Model(entry)
     except TypeError as error:

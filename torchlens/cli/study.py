@@ -1,17 +1,18 @@
 """``torchlens study``."""
 
 import math
+import shlex
 import statistics
+from collections import defaultdict
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from torchlens import report
-from torchlens.analysis.studies import study
+from torchlens.analysis.studies import FACTORS, Study, study
 from torchlens.cli import repeating, settings
 from torchlens.cli.inputs import DEMO_TARGET
 from torchlens.errors import unknown
-from torchlens.files import protect_inputs
 from torchlens.geometry.camera import Camera
 from torchlens.report.study_plots import varied_factors
 
@@ -33,9 +34,6 @@ def _lens(name: str, config: DictConfig) -> Camera:
 
 
 def run(paths: list[Path], config: DictConfig) -> float:
-    out = Path(str(config.out))
-    names = ("study.csv", "summary.csv", "config.yaml", "by_noise.png", "by_views.png", "by_tilt.png")
-    protect_inputs((out / name for name in names), [*paths, *settings.initial_file(config)])
     kinds = {"noise": float, "tilt": float, "views": int, "trials": int, "seed": int}
     factors = {key: settings.number(config, key, kind) for key, kind in kinds.items()}
     if config.get("focus_distances") is not None:
@@ -44,15 +42,31 @@ def run(paths: list[Path], config: DictConfig) -> float:
     truths = _truths(paths, config)
     models = settings.models(config)
     target = settings.target(config, DEMO_TARGET)
-    repeating.record(config, paths, out)
-    try:
-        result = study(truths, models, target=target, out=out, **factors, **settings.options(config))
-    except KeyboardInterrupt:
-        print(f"Finished blocks are kept. Run the same command with out={out} to go on.")
-        raise
-    print(result.table())
-    for factor in varied_factors(result) or ["noise"]:
-        report.save_figure(report.plot_study(result, factor), out / f"by_{factor}.png")
-    print(f"Wrote study.csv, summary.csv and the plots to {out}")
-    errors = [row.rms_error for row in result.statistics() if row.quantity == "pixel_error"]
-    return math.inf if any(map(math.isnan, errors)) else statistics.fmean(errors)
+    with settings.output(config, "study", [*paths, *settings.initial_file(config)]) as output:
+        plots = [f"by_{factor}.png" for factor in ("noise", "views", "tilt")]
+        output.claim(["study.csv", "summary.csv", "config.yaml", *plots])
+        try:
+            result = study(
+                truths, models, target=target, cache=output.folder / "blocks", **factors, **settings.options(config)
+            )
+        except (KeyboardInterrupt, SystemExit) as stop:
+            stop.add_note(f"To resume, run the same command with out={shlex.quote(str(output.folder))}.")
+            raise
+        print(result.table())
+        repeating.record(config, paths, output.staged)
+        result.write(output.staged)
+        for factor in varied_factors(result) or ["noise"]:
+            report.save_figure(report.plot_study(result, factor), output.staged / f"by_{factor}.png")
+        output.commit()
+    print(f"Wrote study.csv, summary.csv and the plots to {output.folder}")
+    return _mean_error(result)
+
+
+def _mean_error(result: Study) -> float:
+    """Return the mean of each setting's true RMS error. Failed trials count too, or failing would help a job."""
+    squares = defaultdict(list)
+    for record in result.records:
+        if record.quantity == "pixel_error":
+            squares[record[: len(FACTORS)]].append(record.estimate**2)
+    error = statistics.fmean(math.sqrt(statistics.fmean(each)) for each in squares.values())
+    return math.inf if math.isnan(error) else error

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from torchlens.cli.output import Output
 from torchlens.cli.remapping import Remapper
 from torchlens.detection import (
     CameraImages,
@@ -23,7 +24,8 @@ from torchlens.detection import (
     write_image,
     write_video,
 )
-from torchlens.errors import CalibrationError, counted
+from torchlens.errors import CalibrationError, counted, listed
+from torchlens.files import WriteError
 from torchlens.geometry.camera import Camera
 
 # Rounding a resized image to whole pixels changes its aspect by less than this.
@@ -36,12 +38,12 @@ def for_size(camera: Camera, size: tuple[int, int], path: Path, scale: bool) -> 
     if not scale and is_near(size, camera.image_size):  # As in calibration, they share their top left pixel.
         return camera.crop(0, 0, *size)
     mismatch = "{} is {} x {}, but the camera is for {} x {}.".format(path, *size, *camera.image_size)
-    if not scale:
-        raise CalibrationError(f"{mismatch} If it was only resized, add scale=true.")
     if abs(size[0] * camera.image_size[1] / (size[1] * camera.image_size[0]) - 1) > SAME_ASPECT:
         raise CalibrationError(
             f"{mismatch} Its shape differs, so it was cropped or rotated, which scaling cannot undo."
         )
+    if not scale:
+        raise CalibrationError(f"{mismatch} If it was only resized, add scale=true.")
     return camera.resize(size)
 
 
@@ -68,7 +70,7 @@ def warp_files(
     layer_for: Callable[[tuple[int, int], Path], Any],
     span: range | None = None,
 ) -> list[CalibrationError]:
-    """Warp each file into ``out``, with the layer for its size. A file that fails does not stop the others.
+    """Warp each file into ``out``, with the layer for its size. An unusable file does not stop the others.
 
     Of a video, only the frames in ``span`` are written. A photograph keeps its EXIF orientation, unless the camera is
     for the upright image.
@@ -104,9 +106,24 @@ def warp_files(
                 if tag > 4 and image.shape[:2] == camera_size != image.shape[1::-1]:
                     image, tag = upright(image, tag), 1
                 write_image(out / names[file], warp(image, file), tag)
+        except WriteError:
+            raise
         except CalibrationError as error:
             failures.append(error)
     return failures
+
+
+def commit_images(output: Output) -> None:
+    """Add the staged images and their camera to the folder. Earlier images stay, unless theirs was another camera."""
+    earlier, names = output.earlier(), output.names()
+    others = [name for name in earlier if name not in names and Path(name).suffix not in (".json", ".txt")]
+    is_replaced = any(name in earlier and name.endswith(".json") and not output.is_unchanged(name) for name in names)
+    if others and is_replaced and not output.overwrite:
+        raise CalibrationError(
+            f"{output.folder} holds images of another camera, whose file this would replace: {listed(others, 3)}. "
+            "Choose another output, or add overwrite=true to remove them."
+        )
+    output.commit(keep_earlier=not is_replaced)
 
 
 def require_no_failures(failures: list[CalibrationError], files: list[Path]) -> None:

@@ -1,14 +1,11 @@
 """The settings of a rig's unit and world frame."""
 
-from pathlib import Path
-
 from omegaconf import DictConfig
 
 from torchlens.calibration import RigCalibration
 from torchlens.cli import settings
 from torchlens.data.targets import Target
 from torchlens.errors import CalibrationError
-from torchlens.formats.cameras import save_calibration
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import checked_unit
 
@@ -25,15 +22,11 @@ def check_world_settings(config: DictConfig) -> None:
         )
 
 
-def in_world(result: RigCalibration, target: Target | None, config: DictConfig, path: Path) -> RigCalibration:
-    """Return the result as the settings place it. If that fails, it is saved at ``path`` as it is."""
+def in_world(result: RigCalibration, target: Target | None, config: DictConfig) -> RigCalibration:
+    """Return the result as the settings place it."""
     result.rig.unit = config.unit or result.rig.unit
     world = settings.plain(config.world)
     if world is None:
         return result
-    try:
-        view = Poses([world[:3]], [world[3:]]) if isinstance(world, list) else world
-        return result.in_world(view, result.target or target, z_up=config.z_up)
-    except CalibrationError as error:
-        save_calibration(result, path)
-        raise CalibrationError(f"{error} The rig was saved to {path}, in the first camera's coordinates.") from error
+    view = Poses([world[:3]], [world[3:]]) if isinstance(world, list) else world
+    return result.in_world(view, result.target or target, z_up=config.z_up)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlens import limits
 from torchlens.errors import CalibrationError, counted
+from torchlens.files import name_as_text
 from torchlens.geometry.camera import checked_size
 from torchlens.models.coefficients import positive_number
 
@@ -134,7 +135,7 @@ class Observations:
         device = pixels.device
         if len(target_points) and np.shape(target_points[0]) in ((2,), (3,)):
             target_points = _double(target_points)[None].expand(count, -1, -1)
-        self.names = [str(name) for name in (range(count) if names is None else names)]
+        self.names = [name_as_text(str(name)) for name in (range(count) if names is None else names)]
         if len(self.names) != count:
             raise CalibrationError(f"There are {counted(count, 'view')} but {counted(len(self.names), 'name')}.")
 

@@ -1,7 +1,7 @@
 """From images to observations: reading photographs and videos, a detector for each target, and sub-pixel refinement."""
 
 from torchlens.detection.arcs import find_arcs, reduction, without_repeats
-from torchlens.detection.detections import Detections, is_near
+from torchlens.detection.detections import NOT_THE_TARGET, Detections, is_near
 from torchlens.detection.exif import exif_focal, upright
 from torchlens.detection.finders.local_mapping import prediction_errors
 from torchlens.detection.frame_selection import refuse_repeated_frames, select_common_frames, synchronise_videos

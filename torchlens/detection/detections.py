@@ -19,6 +19,7 @@ from torchlens.geometry.camera import Camera
 from torchlens.geometry.transforms import RigidTransform
 
 NO_BOARD = "no board was found"
+NOT_THE_TARGET = "the pattern found there does not fit a planar board"
 # Some cameras and editors add or drop a last row or column. An image this near the usual size is of the same sensor.
 NEAR_SIZE = 2
 

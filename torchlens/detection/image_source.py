@@ -16,7 +16,7 @@ from torchlens.detection import videos
 from torchlens.detection.images import find_images, is_image, read_tagged_image, to_grey
 from torchlens.detection.videos import Video
 from torchlens.errors import CalibrationError, counted
-from torchlens.files import PathLike, natural_order
+from torchlens.files import PathLike, name_as_text, natural_order
 from torchlens.models.coefficients import whole_number
 
 MAX_WORKERS = 8
@@ -105,6 +105,15 @@ def find_files(sources: Iterable[PathLike]) -> list[Path]:
     return find_images(paths)
 
 
+def _view_names(files: list[Path]) -> list[str]:
+    """Return the files' own names or, if those are not distinct, their paths from the folder that holds them all."""
+    if len({file.name for file in files}) == len(files):
+        return [file.name for file in files]
+    paths = [os.path.abspath(file) for file in files]
+    common = os.path.commonpath([os.path.dirname(path) for path in paths])
+    return [Path(path).relative_to(common).as_posix() for path in paths]
+
+
 @dataclass(frozen=True)
 class ImageSource:
     """The ``sources`` by name, in order, and what is known of each video."""
@@ -131,9 +140,8 @@ class ImageSource:
             )
         files = find_files(given)
         scanned = {}
-        distinct = len({file.name for file in files}) == len(files)
         sources: dict[str, Path | VideoFrame | np.ndarray] = {}
-        for file, name in zip(files, camera.names or [file.name if distinct else str(file) for file in files]):
+        for file, name in zip(files, map(name_as_text, camera.names or _view_names(files))):
             if videos.is_video(file):
                 scanned[file] = Video.scan(file, progress)
                 sources |= {
@@ -227,7 +235,8 @@ class ImageSource:
             try:
                 image = self._decoded(source)
             except CalibrationError as error:
-                unreadable[name] = CalibrationError(str(error))  # Without the traceback, which holds the file.
+                # The message goes into the result, so it loses the path. The traceback would keep the file in memory.
+                unreadable[name] = CalibrationError(str(error).replace(str(source), name))
                 return
             image = to_grey(image)
             results[name] = function(name, image)

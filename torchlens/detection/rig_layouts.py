@@ -11,7 +11,7 @@ from torchlens.detection.image_source import CameraImages, Tile, find_files
 from torchlens.detection.images import is_image, is_pattern
 from torchlens.detection.videos import is_video
 from torchlens.errors import CalibrationError, counted, listed, unknown
-from torchlens.files import PathLike, natural_order
+from torchlens.files import PathLike, name_as_text, natural_order
 
 _MAX_CAMERAS = 64
 # The words by which people name cameras, and not frames.
@@ -48,6 +48,11 @@ def is_table(path: Path) -> bool:
 
 def find_layout(paths: Sequence[Path], split: str | None = None) -> RigLayout:
     """Sort the files by camera. ``split`` is the columns and rows of cameras in each image, as in ``2x1``."""
+    cameras, description = _layout(paths, split)
+    return RigLayout({name_as_text(name): own for name, own in cameras.items()}, name_as_text(description))
+
+
+def _layout(paths: Sequence[Path], split: str | None) -> RigLayout:
     for path in paths:
         if not path.exists() and not is_pattern(path):
             raise CalibrationError(f"{path} does not exist.")

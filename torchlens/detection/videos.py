@@ -1,17 +1,18 @@
 """Reading and writing videos, and measuring how sharp their frames are and when they were taken."""
 
+import io
 import os
-import uuid
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchlens import limits
 from torchlens.detection.opencv import cv2
 from torchlens.errors import CalibrationError
-from torchlens.files import make_folder
+from torchlens.files import WriteError, make_folder
 
 SUFFIXES = ".mp4 .m4v .mov .avi .mkv .webm .mjpeg .mjpg .mpg .mpeg .wmv .mts .h264".split()  # noqa: SIM905
 # These streams have no container, and so no frame rate. OpenCV reports 25 for all of them.
@@ -28,6 +29,10 @@ def is_video(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
+def _open(path: Path) -> Any:
+    return cv2.VideoCapture(os.fsencode(path.absolute()))  # OpenCV crashes on a str that is not valid Unicode.
+
+
 def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[int, np.ndarray]]:
     """Yield numbered frames in the sensor's orientation. They are read in order, since seeking is unreliable."""
     return ((number, frame) for number, frame, _ in _decode(path, wanted))
@@ -35,7 +40,7 @@ def frames(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[
 
 def _decode(path: Path, wanted: Collection[int] | None = None) -> Iterator[tuple[int, np.ndarray, float]]:
     """Also yield each frame's time stamp, in milliseconds."""
-    capture = cv2.VideoCapture(str(path.absolute()))
+    capture = _open(path)
     number = 0
     try:
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
@@ -138,7 +143,7 @@ def _times(stamps: np.ndarray, is_new: np.ndarray, rate: float | None) -> tuple[
 
 
 def _property(path: Path, key: int) -> float:
-    capture = cv2.VideoCapture(str(path.absolute()))
+    capture = _open(path)
     try:
         return float(capture.get(key))
     finally:
@@ -168,36 +173,58 @@ def writable_video_name(path: Path) -> str:
 
 
 def write_video(path: Path, images: Iterable[np.ndarray], like: Path) -> int:
-    """Write BGR frames, whole or not at all, at the frame rate of the video ``like``. Return their number.
+    """Write BGR frames at the frame rate of the video ``like``, and return their number. A failure leaves no file.
 
     The codec is that video's if OpenCV can write it into this container, and otherwise MPEG-4.
     """
     codec = (int(_property(like, cv2.CAP_PROP_FOURCC)) % 2**32).to_bytes(4, "little").decode("latin-1").upper()
     codec = codec if codec in _WRITABLE[path.suffix.lower()] else "mp4v"
     make_folder(path.parent)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part{path.suffix.lower()}").absolute()
     writer = None
     count = 0
     try:
         for image in images:
             if writer is None:
-                size = image.shape[1], image.shape[0]
-                writer = cv2.VideoWriter(str(temporary), cv2.VideoWriter_fourcc(*codec), frame_rate(like) or 25.0, size)
+                size, rate = (image.shape[1], image.shape[0]), frame_rate(like) or 25.0
+                writer = cv2.VideoWriter(os.fsencode(path.absolute()), cv2.VideoWriter_fourcc(*codec), rate, size)
             if not writer.isOpened():
-                raise CalibrationError(f"Cannot write {path}: OpenCV has no {codec} encoder for frames of this size.")
+                raise WriteError(f"Cannot write {path}: the disk is full, or OpenCV has no {codec} encoder for it.")
             writer.write(image)
             count += 1
         if writer is None:
             raise CalibrationError(f"{like} has no frames to write.")
         writer.release()
-        if frame_count(temporary) not in (count, None):
-            raise CalibrationError(f"Cannot write all of {path}. Is the disk full?")
-        os.replace(temporary, path)
-    finally:
+        # OpenCV reports no error in writing. A container states its count only if it was closed properly.
+        if not (frame_count(path) == _stored_frames(path) == count and _can_grow(path)):
+            raise WriteError(f"Cannot write all of {path}. Is the disk full?")
+    except BaseException:
         if writer is not None:
             writer.release()
-        temporary.unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
+        raise
     return count
+
+
+def _can_grow(path: Path) -> bool:
+    """Return whether there is room after a file's end. If there is none, its index may have been cut off."""
+    size = path.stat().st_size
+    try:
+        with path.open("ab") as file:
+            file.write(bytes(io.DEFAULT_BUFFER_SIZE))
+    except OSError:
+        return False
+    os.truncate(path, size)
+    return True
+
+
+def _stored_frames(path: Path) -> int:
+    """Count the frames that a file really holds, without decoding them."""
+    capture = _open(path)
+    try:
+        capture.set(cv2.CAP_PROP_FORMAT, -1)
+        return sum(1 for _ in iter(capture.grab, False))
+    finally:
+        capture.release()
 
 
 def target_sharpness(grey: np.ndarray, pixels: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry import changes, field, focus_interpolation, naming, opencv
 from torchlens.geometry.depth import DepthKind, checked_maps, points_along
 from torchlens.geometry.intrinsics import INTRINSICS, check_matrix, checked_size, matrix_of, parts_of
+from torchlens.geometry.provenance import Provenance
 from torchlens.models import brown, layouts
 from torchlens.models.catalog import Model
 from torchlens.models.coefficients import whole_number
@@ -31,6 +32,8 @@ from torchlens.models.holding import (
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
 from torchlens.numerics.points import as_input, finite, pointwise
+
+_ASSUMED_FOCAL = Provenance(assumed_focal=True)
 
 
 class Camera(Holder):
@@ -51,6 +54,7 @@ class Camera(Holder):
         focal: (fx, fy) in pixels, ``(2,)`` or ``(B, 2)``.
         centre: The principal point (cx, cy) in pixels, ``(2,)`` or ``(B, 2)``.
         square_pixels: Set it to keep fx and fy equal while the camera learns.
+        provenance: What its calibration or its file says besides these values, which a conversion respects.
 
     Raises:
         CalibrationError: If the matrix has another shape, or if the parts are batches of different sizes.
@@ -70,6 +74,7 @@ class Camera(Holder):
     centre: Tensor
     skew: Tensor
     square_pixels: bool = False
+    provenance: Provenance = Provenance()
 
     def __init__(
         self,
@@ -313,7 +318,10 @@ class Camera(Holder):
         Args:
             values: Numbers or tensors, by the names in ``names``.
         """
-        return self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
+        camera = self.with_vector(naming.replaced(self.vector().detach(), self.names, values))._frozen_like(self)
+        if self.provenance.assumed_focal and "fx" not in values:
+            camera.provenance = _ASSUMED_FOCAL
+        return camera
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return what ``project`` returns.
@@ -458,6 +466,8 @@ class Camera(Holder):
     def _changed(self, change: changes.Change, tied: bool | None) -> Camera:
         camera = Camera(*changes.arguments(self, change, tied))
         camera.square_pixels = self.square_pixels and change.keeps_aspect
+        if self.provenance.assumed_focal:  # The rest of the provenance is in the old image's pixels.
+            camera.provenance = _ASSUMED_FOCAL
         if tied or modes.transformed():
             return camera
         camera._frozen_like(self)

@@ -115,8 +115,8 @@ class Scene(Holder):
         self.register_buffer("camera_index", torch.as_tensor(camera_index, dtype=torch.long, device=device))
         points = as_tensor(torch.zeros(0, 3).to(device, dtype) if points is None else points, dtype, device)
         is_frozen = isinstance(points, nn.Parameter) and not points.requires_grad
-        if origin is None and points.shape[1:] == (3,) and (origin := _own_origin(poses, points)).any():
-            self.poses, points = _relative_to(origin, poses, points)
+        if origin is None and points.shape[1:] == (3,) and (own := _own_origin(poses, points)).any():
+            origin, (self.poses, points) = own, _relative_to(own, poses, points)
         if origin is not None:
             self._set_origin(origin)
         register_value(self, "points", points)

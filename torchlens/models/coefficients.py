@@ -49,6 +49,8 @@ class Coefficients(Holder):
     def __init__(self, coefficients: Any = None, names: Sequence[str] | None = None) -> None:
         super().__init__()
         names = getattr(type(self), "names", None) if names is None else names
+        if names is None and isinstance(coefficients, Mapping):
+            names = list(coefficients)
         if coefficients is None and names is None:
             return  # The subclass assigns its own parameter.
         if names is not None:

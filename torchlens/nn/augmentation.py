@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
-from torchlens.models.catalog import Model, create
+from torchlens.models.catalog import Model
 from torchlens.nn.sampling import Interpolation, filled, sample, sampling_dtype, sampling_grid
 from torchlens.numerics import modes
 
@@ -92,7 +92,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
                 chosen = chosen[chosen]
         model = Model(self.model)
         count = len(model.distortion.names)
-        projection = model.projection.to(k)
+        distortion, projection = model.distortion.with_coefficients(k[:, :count]), model.projection.to(k)
         if k.shape[1] > count:
             projection = projection.with_coefficients(k[:, count:])
         focal = math.hypot(width, height) / 2
@@ -100,7 +100,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
         scale = projection.axis_scale().reshape(-1, 1, 1)
         own_matrix = torch.where(matrix.new_tensor([1, 1, 0]) > 0, matrix / scale, matrix)
         ideal = Camera(matrix, (width, height)).requires_grad_(False)
-        lens = Camera(own_matrix, (width, height), create(self.model, k[:, :count]), projection).requires_grad_(False)
+        lens = Camera(own_matrix, (width, height), distortion, projection).requires_grad_(False)
         return (lens, ideal, chosen) if backwards else (ideal, lens, chosen)
 
     def _images(self, images: Tensor, params: Params, mode: str, fill: float = 0, backwards: bool = False) -> Tensor:

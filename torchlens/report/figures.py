@@ -3,9 +3,11 @@
 import io
 import math
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -61,9 +63,13 @@ def heat_map(
 
 def encode(figure: Figure, kind: str, dpi: float = 110) -> bytes:
     content = io.BytesIO()
-    with warnings.catch_warnings():
+    # With no date and no random names in it, the same figure gives the same file.
+    dates = {"pdf": "CreationDate", "svg": "Date"}
+    undated: dict[str, Any] = {"metadata": {dates[kind]: None}} if kind in dates else {}
+    salt = matplotlib.rc_context({"svg.hashsalt": "torchlens"}) if kind == "svg" else nullcontext()
+    with warnings.catch_warnings(), salt:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A label in a script that the font lacks.
-        figure.savefig(content, format=kind, dpi=dpi)
+        figure.savefig(content, format=kind, dpi=dpi, **undated)
     return content.getvalue()
 
 

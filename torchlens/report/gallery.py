@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from torchlens.calibration import Calibration
-from torchlens.detection import Photograph
+from torchlens.detection import NOT_THE_TARGET, Photograph
 from torchlens.errors import counted
 from torchlens.report.figures import array
 
@@ -24,12 +24,21 @@ class Tile(NamedTuple):
     used: bool
 
 
+def _shows_target(photograph: Photograph) -> bool:
+    return len(photograph.pixels) > 0 and photograph.skipped != NOT_THE_TARGET
+
+
+def without_target(result: Calibration) -> list[tuple[str, str]]:
+    """Return the photographs that do not show the target, each with the reason. They may be private."""
+    return [(each.name, each.skipped) for each in result.photographs if not _shows_target(each)]
+
+
 def tiles(result: Calibration) -> Iterator[Tile]:
     observations = result.observations
     none = np.zeros((0, 2))
     views = {name: view for view, name in enumerate(observations.names)}
     rms = result.view_rms.tolist()
-    for photograph in result.photographs:
+    for photograph in filter(_shows_target, result.photographs):
         view = views.get(photograph.name)
         if view is None:
             reason = photograph.skipped or result.skipped.get(photograph.name)

@@ -62,7 +62,7 @@ def _undistorted(points: np.ndarray, camera: Camera, pinhole: Camera) -> np.ndar
 
 
 def line_tiles(result: LineCalibration) -> Iterator[Tile]:
-    """Yield each photograph with its lines, as taken on the left and undistorted on the right."""
+    """Yield each photograph whose lines were used, as taken on the left and undistorted on the right."""
     full = result._uncertainty.selected.camera
     width, height = (max(round(side * _SIDE / max(full.image_size)), 2) for side in full.image_size)
     camera = full.resize((width, height))
@@ -71,6 +71,8 @@ def line_tiles(result: LineCalibration) -> Iterator[Tile]:
     for line in result.lines:
         by_image[line.image].append(line)
     for name, lines in by_image.items():
+        if not (used := sum(line.used for line in lines)):
+            continue
         before = _photograph(result, name, (width, height))
         after = undistort(torch.from_numpy(np.array(before))[None, None])[0][0, 0]
         points = [(line.pixels + 0.5) * [width, height] / full.image_size - 0.5 for line in lines]
@@ -81,5 +83,4 @@ def line_tiles(result: LineCalibration) -> Iterator[Tile]:
         pair.paste(_drawn(Image.fromarray(array(after)), lines, straightened), (width + 8, 0))
         file = io.BytesIO()
         pair.save(file, "JPEG", quality=82, subsampling=0)
-        used = sum(line.used for line in lines)
-        yield Tile(name, f"{counted(used, 'line')} used, {len(lines) - used} rejected", file.getvalue(), used > 0)
+        yield Tile(name, f"{counted(used, 'line')} used, {len(lines) - used} rejected", file.getvalue(), True)

@@ -17,6 +17,7 @@ from torchlens.errors import CalibrationError, counted, require_type
 from torchlens.files import PathLike, write_whole
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.rig import unit_in_words
+from torchlens.privacy import without_folders
 from torchlens.report import board_plots, calibration_plots, gallery, line_plots, rig_plots
 from torchlens.report.camera_plots import plot_before_after, plot_distortion
 from torchlens.report.figures import encode
@@ -50,7 +51,7 @@ def write_report(result: AnyResult, path: PathLike, photograph: np.ndarray | Non
         path: The file to write.
         photograph: An image by that camera, grey ``(H, W)`` or RGB ``(H, W, 3)``, to show before and after
             undistortion. After ``calibrate_photos`` it is the first one by default. A rig shows a rectified pair of its
-            own photographs instead, and a calibration from lines shows all of its own.
+            own photographs instead, and a calibration from lines shows those whose lines it used.
 
     Returns:
         The file's path.
@@ -72,7 +73,9 @@ def write_page(result: AnyResult, path: PathLike, photograph: np.ndarray | None,
         content = _rig_content(result)
     else:
         raise CalibrationError("A rig's report shows the photographs that it was calibrated from, and takes no other.")
-    return write_whole(path, _environment().get_template(template).render(result=result, **content).lstrip())
+    shorten = without_folders(result._view_names())
+    environment = _environment().overlay(finalize=shorten, cache_size=10) if shorten else _environment()
+    return write_whole(path, environment.get_template(template).render(result=result, **content).lstrip())
 
 
 @functools.cache
@@ -89,6 +92,7 @@ def _environment() -> jinja2.Environment:
         parameter_rows,
         unit_in_words,
         gallery.tiles,
+        gallery.without_target,
     )
     environment.globals.update({helper.__name__: helper for helper in helpers})
     return environment
@@ -220,8 +224,10 @@ def _rectified(result: RigCalibration) -> dict[str, str]:
 
 def _lines_content(result: LineCalibration) -> dict[str, Any]:
     plots = {"uncertainty": line_plots.plot_line_uncertainty(result), "distortion": plot_distortion(result.camera)}
+    used = {line.image for line in result.lines if line.used}
     return {
         "rows": result._rows(),
         "plots": {name: _image(figure) for name, figure in plots.items()},
         "pictures": line_plots.line_tiles(result),
+        "unused": [name for name in result._input.names if name not in used],
     }

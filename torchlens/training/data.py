@@ -5,7 +5,9 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from torchlens.errors import TERMINATED
 from torchlens.training.split import Split
 
 
@@ -28,6 +30,15 @@ class CalibrationData(Split, pl.LightningDataModule):
 
     def val_dataloader(self) -> "_Batches":
         return _Batches() if self.validation is None else _Batches(self.validation)
+
+    def on_exception(self, exception: BaseException) -> None:
+        """Give SIGTERM its usual exit status. Lightning's own is 0, which tells a scheduler that the job succeeded.
+
+        Args:
+            exception: What ends the training.
+        """
+        if isinstance(exception, SIGTERMException):
+            exception.code = TERMINATED
 
 
 class _Batches:

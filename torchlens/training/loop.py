@@ -1,6 +1,7 @@
 """Running the module under a Trainer that suits a calibration."""
 
 import logging
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -189,6 +190,22 @@ def fit(
     return emit_warnings(train(data, arguments, trainer or make_trainer(), resume).result())
 
 
+@contextmanager
+def _resumable(trainer: pl.Trainer) -> Iterator[None]:
+    """When a signal ends the training, stop its other processes and say how to resume."""
+    try:
+        yield
+    except SystemExit as stop:
+        # Lightning answers Ctrl-C by exiting with the status of an ordinary error.
+        cause = stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop
+        for process in getattr(trainer.strategy.launcher, "procs", ()):
+            process.kill()
+        saved = (Path(each.dirpath or "", "last.ckpt") for each in trainer.checkpoint_callbacks)  # type: ignore[attr-defined]
+        if trainer.is_global_zero and (checkpoint := next(filter(Path.is_file, saved), None)):
+            print(f"To resume, repeat the run with resume={shlex.quote(str(checkpoint))}", file=sys.stderr)
+        raise cause from None
+
+
 def train(
     data: CalibrationData, arguments: Mapping[str, Any], trainer: pl.Trainer, resume: PathLike | None
 ) -> CalibrationModule:
@@ -200,6 +217,6 @@ def train(
     arguments = {name: tuple(value) if isinstance(value, Iterator) else value for name, value in arguments.items()}
     with working("Selecting the model"):
         module = run_for(resume, partial(CalibrationModule, data), arguments)
-    with _quiet():
+    with _quiet(), _resumable(trainer):
         trainer.fit(module, datamodule=data, ckpt_path=None if resume is None else Path(resume), weights_only=True)
     return module

@@ -56,8 +56,8 @@ class PlainRun(Run):
 
 
 @torch.no_grad()
-def fit_plainly(data: Split, arguments: Mapping[str, Any], out: Path, resume: PathLike | None) -> tuple[Any, Run]:
-    """Return the result and the run. ``arguments`` are those of ``calibrate`` or ``calibrate_rig``."""
+def fit_plainly(data: Split, arguments: Mapping[str, Any], logs: Path, resume: PathLike | None) -> tuple[Any, Run]:
+    """Return the result and the run, and log it in a folder. ``arguments`` are those of ``calibrate``."""
 
     def build(**arguments: Any) -> PlainRun:
         job = training_job(data, arguments)
@@ -70,10 +70,11 @@ def fit_plainly(data: Split, arguments: Mapping[str, Any], out: Path, resume: Pa
             checkpoint = checkpoints.load(resume)
             run.on_load_checkpoint(checkpoint)
             run.load_state_dict(checkpoint["state_dict"])
-        run.solve(_next_version(out / "logs"))
+        run.solve(logs)
         return run.result(), run
 
 
-def _next_version(logs: Path) -> Path:
+def next_version(logs: Path) -> str:
+    """Return the name of the next run's folder among the logs, as Lightning numbers them."""
     taken = (re.fullmatch(r"version_(\d+)", each.name) for each in logs.glob("version_*"))
-    return logs / f"version_{max((int(match[1]) for match in taken if match), default=-1) + 1}"
+    return f"version_{max((int(match[1]) for match in taken if match), default=-1) + 1}"

@@ -44,7 +44,7 @@ class Run(nn.Module):
         self._job = job = calibration.prepare(job)
         self._frames = job.frames
         self.method = method
-        self.validation = data.validation
+        self._training, self.validation = data.training, data.validation
         fit = Fit.at(*job.start)
         is_monotonic = any(camera.setup.options.monotonic for camera in job.cameras.values())
         # A gradient optimiser cannot keep a lens from folding, and nothing can start from an infinite cost.
@@ -200,6 +200,7 @@ class Run(nn.Module):
         if self.validation is not None:
             notes.append(self._score_held_out_views(result))
         result.notes += notes
+        self._result = result
         return result
 
     def _score_held_out_views(self, result: Any) -> str:
@@ -219,14 +220,15 @@ class Run(nn.Module):
     def held_out_error(self) -> float | None:
         """Return the held-out RMS reprojection error of the last ``result``, in pixels.
 
-        Without held-out views, one camera is cross-validated as in ``compare``, and a rig gives None.
+        Without held-out views, a rig gives None. For one camera it is then the error on all points, outliers too,
+        plus what cross-validation adds.
         """
         if self.validation is not None:
             return self._held_out_rms
-        fit = self._final_fit
-        return (
-            None if self._job.is_rig else calibration.held_out_rms(calibration.cross_validate(fit), fit.problem.views)
-        )
+        if self._job.is_rig:
+            return None
+        optimism = calibration.optimism(self._final_fit, self._result.observations)
+        return calibration.error_on_all_points(self._result, self._training, optimism)
 
 
 AnyRun = TypeVar("AnyRun", bound=Run)

@@ -6,3 +6,4 @@ timeout_min: 30
 cpus_per_task: 2
 mem_gb: 4
 array_parallelism: 64
+submitit_folder: ${out}/.submitit/%j

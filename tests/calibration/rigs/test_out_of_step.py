@@ -34,6 +34,10 @@ def test_stills_whose_numbers_start_elsewhere_are_paired_by_their_poses():
     views["right"].names = [str(int(name) + 3) for name in views["right"].names]
     result = tl.calibrate_rig(views, "ma4", robust=False)
     assert result.time_offsets == {"left": 0, "right": -3}
+    others = tl.VirtualRig(RIG, views=8, seed=1).observe(0.1)
+    for each in others.values():
+        each.names = [f"later_{name}" for name in each.names]
+    assert tl.evaluate(result, views).median() < 0.2 > tl.evaluate(result, others).median()
     assert result.baseline().length == pytest.approx(0.08, rel=0.003)
 
 
@@ -75,6 +79,12 @@ def test_two_videos_are_calibrated_and_rectified_in_step(tmp_path, monkeypatch):
     tl.save_calibration(result, "rig.json")
     assert main(["undistort", "rig.json", "left.avi", "right.avi", "out=out"]) == 0
     assert [sum(1 for _ in frames(tmp_path / f"out/{name}/{name}.avi")) for name in RIG.names] == [54, 54]
+
+    for name in RIG.names:  # Another recording has the same names, and its own start.
+        videos.write(tmp_path / f"{name}.avi", np.full((10, 480, 640), 90, np.uint8))
+    for settings, length in (([], 10), (["synchronise=true"], 4)):
+        assert main(["undistort", "rig.json", "left.avi", "right.avi", "out=out", *settings]) == 0
+        assert [sum(1 for _ in frames(tmp_path / f"out/{name}/{name}.avi")) for name in RIG.names] == [length] * 2
 
 
 @pytest.mark.slow

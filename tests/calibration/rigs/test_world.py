@@ -55,7 +55,7 @@ def test_the_command(views, tmp_path, capsys):
     command = ["rig", str(tmp_path / "views.csv"), "model=brown", "unit=m", "z_up=true", f"out={tmp_path}/out"]
     command += ["target.cols=9", "target.rows=6", "target.spacing=0.025"]
     assert main([*command, "world=missing.png", "report=false"]) == 2
-    assert "world" not in json.loads((tmp_path / "out/rig.json").read_text())
+    assert "world" not in json.loads((tmp_path / "out/failed_rig.json").read_text())
     assert main([*command, f"world={tmp_path}/floor.png"]) == 0
     assert "World position" in capsys.readouterr().out
     rig = tl.load_rig(tmp_path / "out/rig.json")

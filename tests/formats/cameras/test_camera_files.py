@@ -300,7 +300,7 @@ def test_calibration_json(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(tl.CalibrationError, match="No space"):
-        tl.save_camera(random_camera("ma3"), path)
+        tl.save_camera(random_camera("ma3"), path, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
     assert torch.equal(tl.load_camera(path).vector(), result.camera.vector())
 

@@ -80,7 +80,7 @@ def test_pycolmap_projects_a_rig_to_our_pixels(path):
 
 
 def test_nerfstudios_frames_are_the_rigs_cameras_in_one_model():
-    converted = tl.convert_rig(RIG, "nerfstudio", rotate=False)
+    converted = tl.convert_rig(RIG, "nerfstudio", tolerance=2)
     assert [each.difference is None for each in converted.cameras.values()] == [False, True]
     frames = json.loads(tl.save_rig(converted.rig, "transforms.json").read_text())["frames"]
     np.testing.assert_allclose([np.array(frame["transform_matrix"])[:3, 3] for frame in frames], RIG.centres.detach())
@@ -93,7 +93,7 @@ def test_a_models_other_files_are_not_overwritten(capsys):
     tl.save_rig(RIG, "rig.json")
     Path("images.txt").write_text("mine")
     assert main(["convert", "rig.json", "cameras.txt"]) == 2
-    assert "images.txt exists" in capsys.readouterr().err
+    assert "would replace images.txt" in capsys.readouterr().err
 
 
 def pixels_of(stmap, size):
@@ -146,8 +146,8 @@ def test_lengths_for_a_tool_that_expects_metres():
 
     assert baseline(pair(60, "mm")) == pytest.approx(0.06)
     assert baseline(pair(3, "squares").scaled(0.025, "m")) == pytest.approx(0.075)
-    for rig, message in ((pair(60), "read as 60 m"), (pair(3, "squares"), "squares")):
-        with pytest.warns(tl.CalibrationWarning, match=message):
+    for rig, message in ((pair(60), "is 60, has no known unit"), (pair(3, "squares"), "squares")):
+        with pytest.raises(tl.CalibrationError, match=message):
             baseline(rig)
     with pytest.raises(tl.CalibrationError, match="square's size"):
         pair(3, "squares").in_unit("m")
@@ -199,7 +199,7 @@ def test_pairs_as_people_bring_them(data, name, first, baseline):
     assert rig.poses.translation[1].tolist() == pytest.approx([-baseline, 0, 0])
     if first:
         assert rig.names[0] == first
-        with pytest.warns(tl.CalibrationWarning, match="which camera is first"):
+        with pytest.raises(tl.CalibrationError, match="Add first="):
             tl.load_rig(data / "faults/cameras" / name)
 
 
@@ -212,8 +212,8 @@ def test_a_baseline_is_never_dropped_or_misread_in_silence(data, capsys):
     Path("rgbd.yaml").write_text((folder / "orb_slam2_bf.yaml").read_text() + "DepthMapFactor: 5000.0\n")
     with pytest.raises(tl.CalibrationError, match="1 camera"):
         tl.load_rig("rgbd.yaml")
-    assert main(["convert", str(folder / "stereo_mm.yml"), "wrong", "format=ros"]) == 0
-    assert "read as 60 m" in capsys.readouterr().err
+    assert main(["convert", str(folder / "stereo_mm.yml"), "wrong", "format=ros"]) == 2
+    assert "baseline is 60" in capsys.readouterr().err
     assert main(["convert", str(folder / "stereo_mm.yml"), "right", "format=ros", "scale=0.001"]) == 0
     assert tl.load_rig("right").centres[1, 0].item() == pytest.approx(0.06)
     assert tl.load_camera(folder / "gyroflow.json").projection.kind == "equidistant"

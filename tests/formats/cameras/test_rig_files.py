@@ -22,14 +22,14 @@ def assert_same(first, second, within=1e-8):
 )
 @pytest.mark.parametrize("make", [pair, lambda: pair(fisheye((1000, 700)), centre=(0, 0.1, 0))], ids=["plain", "mixed"])
 def test_a_pair_comes_back(tmp_path, make, name, format):
-    assert_same(tl.load_rig(tl.save_rig(make(), tmp_path / name, format)), make())
+    assert_same(tl.load_rig(tl.save_rig(make().in_unit("m"), tmp_path / name, format)), make())
 
 
 def test_a_rig_comes_back_and_one_camera_is_picked(tmp_path):
     path = tl.save_rig(trio(), tmp_path / "rig.json")
     assert tl.load_rig(path).names == ["a", "b", "c"]
     assert_same(tl.load_rig(path), trio(), 0)
-    assert_same(tl.load_rig(tl.save_rig(trio(), tmp_path / "rig.yaml", "kalibr")), trio())
+    assert_same(tl.load_rig(tl.save_rig(trio().in_unit("m"), tmp_path / "rig.yaml", "kalibr")), trio())
     assert tl.load_camera(path, camera="b").values() == tl.load_camera(path, camera=1).values() == trio()[1].values()
     with pytest.raises(tl.CalibrationError, match="3 cameras: a, b, c"):
         tl.load_camera(path)
@@ -84,7 +84,7 @@ def test_the_two_files_of_opencvs_sample_are_one_rig(tmp_path, keys):
 
 
 def test_a_ros_pair_has_its_baseline_in_the_right_cameras_p(tmp_path):
-    tl.save_rig(pair(), tmp_path, "ros")
+    tl.save_rig(pair().in_unit("m"), tmp_path, "ros")
     left, right = (yaml.safe_load((tmp_path / f"{side}.yaml").read_text()) for side in ("left", "right"))
     P = right["projection_matrix"]["data"]
     assert (left["camera_name"], left["projection_matrix"]["data"][3]) == ("left", 0)

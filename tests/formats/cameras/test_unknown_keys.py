@@ -159,6 +159,6 @@ def test_what_is_read_with_a_warning(capsys):
         binned = load(SAMPLES["ros"].document | {"binning_x": 2, "binning_y": 2, "roi": region})
     assert binned.centre.tolist() == [(322 - 100 - 0.5) / 2, (243 - 40 - 0.5) / 2]
     rows_first = {"K": K, "D": [*D, 0], "image_size": [480, 640]}
-    with pytest.warns(tl.CalibrationWarning, match=r"image_size=\[640,480\]"):
+    with pytest.raises(tl.CalibrationError, match=r"image_size=\[640,480\]"):
         load(rows_first)
     assert_projects(load(rows_first, image_size=(640, 480)))

@@ -22,6 +22,7 @@ from torchlens.calibration.target_shape import TargetShape
 from torchlens.calibration.uncertainty import independent_groups
 from torchlens.errors import listed
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.provenance import Provenance, outline
 from torchlens.geometry.pupil import Pupil
 from torchlens.geometry.rig import Rig, Unit
 from torchlens.solver import (
@@ -108,6 +109,7 @@ def _camera_result(job: CameraJob, fit: Fit, covariance: Covariance, folds: Fold
         if job.setup.view_bend is not None and fit.state.bend is not None:
             fields = job.setup.view_bend.deformation.basis(observations.target_points.detach())
             view_bends = (fit.state.bend[0, :, None, :, None].clone() * fields).sum(2)
+    camera.provenance = Provenance(outline(observations.image_points[inliers].numpy(force=True)))
     result = Calibration(
         camera=camera,
         model=job.setup.model.name,

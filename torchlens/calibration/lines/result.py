@@ -100,6 +100,9 @@ class LineCalibration:
             errors = homography_errors(self._uncertainty.selected.camera, pixels, truth.unproject(pixels)[0])
         return float(errors.square().mean().sqrt())
 
+    def _view_names(self) -> list[str]:
+        return self._input.names
+
     def headline(self) -> str:
         """Return the model and the amount of data, in one line."""
         used = [line for line in self.lines if line.used]

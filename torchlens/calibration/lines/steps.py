@@ -21,6 +21,7 @@ from torchlens.calibration.result import CandidateScore
 from torchlens.calibration.uncertainty import Rival
 from torchlens.errors import CalibrationError
 from torchlens.geometry.camera import Camera
+from torchlens.geometry.provenance import Provenance, outline
 from torchlens.models.catalog import Model
 
 # The factors by which the guessed focal length may be wrong. A fisheye's distortion already tells it roughly.
@@ -127,8 +128,10 @@ def lens_from_lines(data: LineSet, model: ModelLike, focal: float | None) -> Lin
     notes = []
     if candidates and fitted.model.name == "pinhole":
         notes.append("The lines show no significant distortion, so the camera is a pinhole.")
+    lens = camera.with_values({}).requires_grad_(True)
+    lens.provenance = Provenance(outline(curves.select(is_used).pixels), assumed_focal=source == "assumed")
     return LineCalibration(
-        camera.with_values({}).requires_grad_(True),
+        lens,
         fitted.model.name,
         math.sqrt(np.average(errors[is_used] ** 2, weights=curves.counts[is_used])),
         expected,

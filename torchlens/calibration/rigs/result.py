@@ -49,6 +49,7 @@ class RigCalibration:
         held_out_rms: The RMS reprojection error on held-out frames, in pixels, if it was measured.
         frame_offsets: The whole frames of ``time_offsets``, by which the cameras' views were paired.
         target: The target, if it was found in photographs.
+        recordings: For each camera, the SHA-256 of its videos. ``time_offsets`` hold for those alone.
     """
 
     rig: Rig
@@ -67,6 +68,7 @@ class RigCalibration:
     held_out_rms: float | None = None
     frame_offsets: dict[str, int] | None = None
     target: Target | None = None
+    recordings: dict[str, list[str]] | None = None
 
     @property
     def _from_first_camera(self) -> Rig:
@@ -232,6 +234,9 @@ class RigCalibration:
             if any(own.std[name] for name in own.camera.names)
             else "The intrinsics were given, and were kept fixed."
         )
+
+    def _view_names(self) -> list[str]:
+        return [*self.instants, *(name for own in self.cameras.values() for name in own._view_names())]
 
     def headline(self) -> str:
         """Return the RMS reprojection error and the amount of data, in one line."""

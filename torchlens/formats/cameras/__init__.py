@@ -1,32 +1,31 @@
 """Camera files: a module per format."""
 
-from torchlens.formats.cameras import colmap, nerfstudio
+from torchlens.formats.cameras import colmap, nerfstudio, stereo
 from torchlens.formats.cameras.colmap import CameraRecord
 from torchlens.formats.cameras.common import ORTHONORMAL_TOLERANCE, NotRepresentableError, block_of
+from torchlens.formats.cameras.conversion import convert_camera, convert_rig, convert_to_model
 from torchlens.formats.cameras.native import save_calibration
 from torchlens.formats.cameras.registry import (
     FORMATS,
     STMAP,
     UnusedKeysWarning,
     built,
-    convert_camera,
     format_for,
     load_camera,
     save_camera,
-    stored_time_offsets,
+    stored_timing,
     unconverted_parts,
     with_stored_uncertainty,
 )
+from torchlens.formats.cameras.replacing import RIG_IMAGE
 from torchlens.formats.cameras.rigs import (
-    FORMATS_WITH_A_WORLD,
     RIG_FORMATS,
     NoRig,
-    convert_rig,
     is_mainly_one_camera,
     load_rig,
+    rig_contents,
     rig_files,
     rig_format_for,
-    rig_outputs,
     save_rig,
 )
 from torchlens.formats.cameras.stmap import save_stmap
@@ -35,9 +34,9 @@ from torchlens.formats.cameras.units import FORMATS_IN_METRES
 __all__ = [
     "FORMATS",
     "FORMATS_IN_METRES",
-    "FORMATS_WITH_A_WORLD",
     "ORTHONORMAL_TOLERANCE",
     "RIG_FORMATS",
+    "RIG_IMAGE",
     "STMAP",
     "CameraRecord",
     "NoRig",
@@ -48,19 +47,21 @@ __all__ = [
     "colmap",
     "convert_camera",
     "convert_rig",
+    "convert_to_model",
     "format_for",
     "is_mainly_one_camera",
     "load_camera",
     "load_rig",
     "nerfstudio",
+    "rig_contents",
     "rig_files",
     "rig_format_for",
-    "rig_outputs",
     "save_calibration",
     "save_camera",
     "save_rig",
     "save_stmap",
-    "stored_time_offsets",
+    "stereo",
+    "stored_timing",
     "unconverted_parts",
     "with_stored_uncertainty",
 ]

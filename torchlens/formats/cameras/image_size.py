@@ -59,10 +59,11 @@ def image_size(entry: Mapping[str, Any], centre: Sequence[float], hints: Hints) 
     if off > max(_NEARER * _off_centre((height, width), centre), _OFF_CENTRE * math.hypot(*size)):
         if hints.image_size is not None and checked_size(hints.image_size) == (height, width):
             return height, width
-        hints.warn(
-            f"Its size was read as {width} x {height}, but its principal point suits {height} x {width}. If the file "
-            f"gives rows first, add image_size=[{height},{width}]."
-        )
+        if hints.image_size is None:
+            raise CalibrationError(
+                f"Its size reads as {width} x {height}, but its principal point suits {height} x {width}. Add "
+                f"image_size=[{height},{width}] if the file gives rows first, or else image_size=[{width},{height}]."
+            )
     return width, height
 
 

@@ -46,7 +46,11 @@ def stated_lens(entry: Mapping[Any, Any], hints: Hints) -> tuple[str | None, lis
         elif plain(value) == "pinhole":  # Kalibr calls a fisheye's camera that too.
             allowed |= {key: {PERSPECTIVE}} if "dist" in plain(key) else {}
         elif is_loose:
-            hints.warn(f"Its {key} is {shown(value)}. If that names a model of a lens, this camera is wrong.")
+            if hints.fisheye is None:
+                raise CalibrationError(
+                    f"Its {key} is {shown(value)}, which may name a lens with another formula. If the coefficients are "
+                    "OpenCV's, add fisheye=false, or fisheye=true for those of cv2.fisheye."
+                )
         else:
             raise CalibrationError(
                 f"Its {key} is {shown(value)}, which is no model that is read from such a file. Those are OpenCV's own "

@@ -21,8 +21,10 @@ from torchlens.formats.hints import Hints
 from torchlens.formats.values import number, numbers
 from torchlens.geometry.camera import INTRINSICS, Camera
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.provenance import Provenance
 from torchlens.geometry.rig import Rig
 from torchlens.geometry.serialization import describe, describe_rig, rebuild, require_rebuildable
+from torchlens.privacy import without_folders
 from torchlens.solver import EXTRINSICS
 
 # Version 2 brought rigs. A file of one camera is still version 1.
@@ -69,7 +71,11 @@ def read(document: dict[Any, Any]) -> Cameras:
     def camera(entry: Any, hints: Hints) -> Camera:
         with _reporting_damage("camera"):
             _check_keys(entry, hints)
-            return rebuild(entry["camera"])
+            built = rebuild(entry["camera"])
+            corners = numbers(entry.get("observed_region") or [], "observed_region")
+            observed = tuple(zip(corners[::2], corners[1::2], strict=True))
+            built.provenance = Provenance(observed, assumed_focal=entry.get("focal_source") == "assumed")
+            return built
 
     return {label: partial(camera, entry) for label, entry in _entries(document).items()}
 
@@ -111,6 +117,17 @@ def time_offsets(document: dict[Any, Any]) -> dict[str, float]:
     return {str(name): number(value, f"The time offset of {name}") for name, value in offsets.items()}
 
 
+def recordings(document: dict[Any, Any]) -> dict[str, list[str]]:
+    with _reporting_damage("list of recordings"):
+        return {str(name): list(own) for name, own in (document.get("recordings") or {}).items()}
+
+
+def _provenance(camera: Camera) -> dict[str, Any]:
+    known = camera.provenance
+    parts = {"observed_region": known.observed, "focal_source": "assumed" if known.assumed_focal else None}
+    return {key: value for key, value in parts.items() if value}
+
+
 def unconverted_parts(document: dict[Any, Any]) -> list[str]:
     """Return what the calibration has fitted beyond its cameras and their poses."""
     entries = _entries(document).values()
@@ -130,9 +147,12 @@ def _text(document: dict[str, Any]) -> str:
 def write(content: Camera | Rig) -> str:
     require_rebuildable(content if isinstance(content, Rig) else [content])
     return _text(
-        {"rig": describe_rig(content), **content.description()}
+        {
+            "rig": [entry | _provenance(each) for entry, each in zip(describe_rig(content), content)],
+            **content.description(),
+        }
         if isinstance(content, Rig)
-        else {"camera": describe(content)}
+        else {"camera": describe(content), **_provenance(content)}
     )
 
 
@@ -165,8 +185,11 @@ def save_calibration(result: Calibration | RigCalibration | LineCalibration, pat
     require_type("result", result, Calibration, RigCalibration, LineCalibration)
     require_rebuildable(result.rig if isinstance(result, RigCalibration) else [result.camera])
     if isinstance(result, LineCalibration):
-        return write_whole(path, _text(_lines_document(result)))
-    return write_whole(path, _text(_rig_document(result) if isinstance(result, RigCalibration) else _document(result)))
+        document = _lines_document(result)
+    else:
+        document = _rig_document(result) if isinstance(result, RigCalibration) else _document(result)
+    shorten = without_folders(result._view_names())
+    return write_whole(path, _text(shorten(document) if shorten else document))
 
 
 def _lines_document(result: LineCalibration) -> dict[str, Any]:
@@ -179,6 +202,7 @@ def _lines_document(result: LineCalibration) -> dict[str, Any]:
         "warnings": result.warnings,
         "notes": result.notes,
         "camera": describe(result.camera),
+        **_provenance(result.camera),
     }
 
 
@@ -192,6 +216,7 @@ def _rig_document(result: RigCalibration) -> dict[str, Any]:
         "notes": result.notes,
         **result.rig.description(),
         "time_offsets": result.time_offsets,
+        "recordings": result.recordings or {},
         "baselines": [
             {key: _finite(value) if isinstance(value, float) else value for key, value in each._asdict().items()}
             for each in result.baselines()
@@ -228,6 +253,7 @@ def _document(result: Calibration) -> dict[str, Any]:
         "warnings": result.warnings,
         "notes": result.notes,
         "camera": describe(result.camera),
+        **_provenance(result.camera),
         "std": {name: _finite(value) for name, value in result.std.items()},
         "uncertainty_map": [[float(f"{value:.3g}") for value in row] for row in uncertainty_map(result).tolist()],
         "target_shape": shape

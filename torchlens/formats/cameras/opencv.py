@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from torch import Tensor
+
 from torchlens.errors import CalibrationError
 from torchlens.files import natural_order
 from torchlens.formats.cameras import image_size, stereo
@@ -18,6 +20,7 @@ from torchlens.formats.values import maybe_numbers, numbers
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.opencv import LENGTHS
 from torchlens.geometry.poses import Poses
+from torchlens.geometry.provenance import Provenance
 from torchlens.models.spherical import Unified
 
 # Key names vary between programs. These match plain ones, with a camera's label before or after.
@@ -148,7 +151,25 @@ def camera(document: Mapping[Any, Any], hints: Hints, label: str = "", usual: st
     size = image_size.image_size(by_name, (matrix[2], matrix[5]), hints)
     built = _built(rows_of(matrix), k, size, kind, by_name.get("xi"), hints, usual)
     check_unknown_keys(entry, [*used, *_repeated(built, by_name)], hints)
-    return image_size.windowed(built, by_name, hints)
+    windowed = image_size.windowed(built, by_name, hints)
+    windowed.provenance = _rectification(by_name, label, windowed.matrix @ built.matrix.inverse(), windowed is built)
+    return windowed
+
+
+def _rectification(by_name: Mapping[str, Any], label: str, window: Tensor, is_whole: bool) -> Provenance:
+    """Return the file's R and P for one camera. ``window`` maps the sensor's pixels to those of the images."""
+    keys = (
+        ("rectificationmatrix", "projectionmatrix"),
+        ("rectification", "projectionmatrix"),
+        (f"r{label}", f"p{label}"),
+        (f"{label}r", f"{label}p"),
+    )
+    for rotation, projection in ([maybe_numbers(by_name.get(key)) or [] for key in pair] for pair in keys):
+        if (len(rotation), len(projection)) == (9, 12) and [projection[4], *projection[8:11]] == [0, 0, 0, 1]:
+            if not is_whole:
+                projection = (window @ window.new_tensor(projection).view(3, 4)).flatten().tolist()
+            return Provenance(rectification=tuple(rotation), projection=tuple(projection))
+    return Provenance()
 
 
 def _repeated(built: Camera, by_name: Mapping[str, Any]) -> list[str]:

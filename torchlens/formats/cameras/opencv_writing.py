@@ -65,9 +65,10 @@ def _stereo_fields(rig: Rig) -> Fields:
         "F": F.tolist(),
     }
     try:
-        (R1, R2), (P1, P2), Q = (part.tolist() for part in stereo.rectified(rig))
+        found = stereo.stored(rig) or stereo.rectification(rig, "same")
     except CalibrationError:  # A pair that cannot be rectified is still a pair.
         return fields
+    (R1, R2), (P1, P2), Q = (part.tolist() for part in (found.rotations, found.projections, found.disparity))
     return fields | {"R1": R1, "R2": R2, "P1": P1, "P2": P2, "Q": Q}
 
 

@@ -1,6 +1,7 @@
 """ROS's ost.txt or .ini, which holds one camera or a pair, and does not name its model."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,9 @@ from torchlens.errors import CalibrationError
 from torchlens.formats.cameras import opencv, stereo
 from torchlens.formats.cameras.common import Cameras
 from torchlens.formats.documents import check_size
+from torchlens.formats.hints import Hints
 from torchlens.formats.values import numbers
+from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
 
 _SECTION = re.compile(r"\[(.+)\]")
@@ -50,7 +53,13 @@ def parse(text: str) -> Document:
 
 
 def read(document: Document) -> Cameras:
-    return {name: partial(opencv.camera, entry) for name, entry in document.items()}
+    return {name: partial(_camera, name, entry) for name, entry in document.items()}
+
+
+def _camera(name: str, entry: dict[str, Any], hints: Hints) -> Camera:
+    camera = opencv.camera(entry, hints)
+    camera.provenance = replace(camera.provenance, name=name)
+    return camera
 
 
 def extrinsics(document: Document) -> dict[str, Poses] | None:

@@ -1,11 +1,11 @@
-"""Loading, saving and converting cameras in any format."""
+"""Loading and saving cameras in any format."""
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from torchlens.analysis.approximation import Approximation, approximate
 from torchlens.analysis.checking import Stored
 from torchlens.errors import CalibrationError, CalibrationWarning, listed, require_type, unknown
 from torchlens.files import PathLike, error_prefix, write_whole
@@ -19,22 +19,15 @@ from torchlens.formats.cameras import (
     native,
     nerfstudio,
     opencv_writing,
-    ost,
     ros,
     stmap,
 )
 from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import parse_file
+from torchlens.formats.cameras.replacing import require_replaceable
 from torchlens.formats.hints import Hints
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.geometry.rig import Rig
-from torchlens.models.catalog import Model
-from torchlens.progress import working
-
-# A richer model or a rotation is used only if it shrinks the worst error by this factor, and only
-# while that error is over this many pixels.
-REQUIRED_GAIN = {"model": 0.8, "rotation": 0.5}
-NEGLIGIBLE = 1e-3
 
 
 class _Format(NamedTuple):
@@ -46,12 +39,6 @@ class _Format(NamedTuple):
 
 _OPENCV = ("brown", "fisheye", "opencv8", "opencv12", "opencv14")
 _COLMAP = ("radtan", "fisheye", "opencv8", "thin_prism_fisheye")
-_RECIPES = {
-    "radtan": lambda: Model("radial", terms=2, tangential=True),
-    "unified_radtan": lambda: Model("unified", terms=2, tangential=True),
-    "stereographic": lambda: Model("pinhole", "stereographic"),
-    "metashape_fisheye": lambda: Model("metashape", "equidistant"),
-}
 CameraFormat = Literal[
     "torchlens",
     "opencv",
@@ -162,12 +149,12 @@ def with_stored_uncertainty(fitted: Camera | Rig, path: PathLike) -> Stored:
     return Stored(fitted, {}, {})
 
 
-def stored_time_offsets(path: PathLike) -> dict[str, float]:
-    """Return the time offsets of a rig's cameras in frames, if the file is ours and states them."""
+def stored_timing(path: PathLike) -> tuple[dict[str, float], dict[str, list[str]]]:
+    """Return a rig's time offsets in frames, and the digests of the videos that they were measured on, by camera."""
     if Path(path).is_file() and (parsed := parse_file(path)).read is native.read:
         with error_prefix(path):
-            return native.time_offsets(parsed.document)
-    return {}
+            return native.time_offsets(parsed.document), native.recordings(parsed.document)
+    return {}, {}
 
 
 def unconverted_parts(path: PathLike, with_poses: bool = False) -> list[str]:
@@ -181,9 +168,7 @@ def unconverted_parts(path: PathLike, with_poses: bool = False) -> list[str]:
             poses = (parsed.extrinsics(parsed.document) or {}) if with_poses else {}
         except CalibrationError:  # The lens can be converted even if the poses are damaged.
             return [*parts, "poses that cannot be read"]
-    if len(poses) > 1 or (
-        parsed.read in (ros.read, ost.read) and any(each.translation.any() for each in poses.values())
-    ):
+    if len(poses) > 1:
         parts.append("the pose between the cameras")
     return parts
 
@@ -227,7 +212,22 @@ def content_of(camera: Camera, format: str) -> str | bytes:
     return FORMATS[format].write(camera)
 
 
-def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = None) -> Path:
+def require_measured_focal(camera: Camera, format: str, allow_assumed: bool = False) -> Camera:
+    """Return the camera to write. Only our own format can say that a focal length was assumed."""
+    if not camera.provenance.assumed_focal or format == "torchlens":
+        return camera
+    if not allow_assumed:
+        raise CalibrationError(
+            f"The camera's focal length was assumed, and the {format} format cannot say so. Its images are straight, "
+            "but its angles may be far off. Give the true one to torchlens lines as focal=, or accept this one: add "
+            "allow_assumed_focal=true to torchlens convert or tl.convert_camera."
+        )
+    accepted = camera.with_values({})
+    accepted.provenance = replace(camera.provenance, assumed_focal=False)
+    return accepted
+
+
+def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = None, *, overwrite: bool = False) -> Path:
     """Write a camera without loss.
 
     Args:
@@ -236,12 +236,14 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
         format: ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``colmap``, ``nerfstudio``, ``metashape``, ``mrcal``,
             ``anipose``, ``gyroflow``, or ``stmap`` for ``save_stmap`` with its defaults. By default it follows the
             file's name.
+        overwrite: Also replace a file that holds more than one camera's values, such as a scene's frames.
 
     Returns:
         The file's path.
 
     Raises:
-        CalibrationError: If the format lacks the camera's model. ``convert_camera`` fits one that it has.
+        CalibrationError: If the format lacks the camera's model, if the focal length was only assumed, or if the
+            file holds more than a camera. ``convert_camera`` fits a model that the format has.
     """
     require_type("camera", camera, Camera)
     format = format_for(path, format)
@@ -249,70 +251,13 @@ def save_camera(camera: Camera, path: PathLike, format: CameraFormat | None = No
         stmap.save_stmap(camera, path)
         return Path(path)
     try:
-        return write_whole(path, content_of(camera, format))
+        content = content_of(require_measured_focal(camera, format), format)
     except NotRepresentableError as error:
         raise CalibrationError(
             f"The {format} format cannot represent this camera: {error}. tl.convert_camera(camera, {format!r}) or "
             "torchlens convert fits the nearest model that it supports."
         ) from error
-
-
-def convert_camera(camera: Camera, format: CameraFormat, *, rotate: bool | None = None) -> Approximation:
-    """Return the camera in a model that the format supports, with the conversion error in pixels.
-
-    Args:
-        camera: A single camera.
-        format: The name of a format, as in ``save_camera``.
-        rotate: Let the new camera look in a slightly different direction, which the result states. By default it does
-            so only if that at least halves the worst error.
-
-    Raises:
-        CalibrationError: If the format is unknown.
-
-    Examples:
-        >>> camera = tl.Camera.from_model("ma6", (640, 480), fx=500, k1=0.1)
-        >>> converted = tl.convert_camera(camera, "kalibr")
-        >>> converted.difference.worst < 0.5  # In pixels.
-        True
-        >>> path = tl.save_camera(converted.camera, "camchain.yaml", format="kalibr")
-    """
-    require_type("camera", camera, Camera)
-    if format == STMAP:
-        return Approximation(camera, "the same model", None)
-    if format not in FORMATS:
-        raise unknown("format", format, FORMATS)
-    try:
-        content_of(camera, format)
-        return Approximation(camera, "the same model", None)
-    except NotRepresentableError:
-        pass
-    with working("Fitting"):
-        best = [_nearest(camera, FORMATS[format], turn) for turn in ((False, True) if rotate is None else (rotate,))]
-    return best[-1] if _improves(best[-1], best[0], REQUIRED_GAIN["rotation"]) else best[0]
-
-
-def _improves(new: Approximation, old: Approximation, factor: float) -> bool:
-    assert new.difference is not None
-    assert old.difference is not None
-    if abs(new.difference.lost - old.difference.lost) > 0.005:
-        return new.difference.lost < old.difference.lost
-    return old.difference.worst > NEGLIGIBLE and new.difference.worst < factor * old.difference.worst
-
-
-def _nearest(camera: Camera, format: _Format, rotate: bool) -> Approximation:
-    best = None
-    failure = CalibrationError("The format has no model to fit.")
-    for name in format.models:
-        try:
-            fitted = approximate(
-                camera, _RECIPES[name]() if name in _RECIPES else name, rotate=rotate, skew=format.skew
-            )
-            format.write(fitted.camera)
-        except CalibrationError as error:
-            failure = error
-            continue
-        if best is None or _improves(fitted, best, REQUIRED_GAIN["model"]):
-            best = fitted
-    if best is None:
-        raise CalibrationError(f"The format supports none of the fitted models: {failure}".rstrip(".") + ".")
-    return best
+    path = Path(path)
+    if not overwrite:
+        require_replaceable(path.parent, {path.name: content})
+    return write_whole(path, content)

@@ -1,16 +1,15 @@
-"""Loading, saving and converting rigs."""
+"""Loading and saving rigs."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 
-from torchlens.analysis.approximation import Approximation, approximate
-from torchlens.errors import CalibrationError, CalibrationWarning, counted, listed, require_type, unknown
-from torchlens.files import PathLike, error_prefix, natural_order, write_whole
+from torchlens.analysis.approximation import Approximation
+from torchlens.errors import CalibrationError, counted, listed, require_type, unknown
+from torchlens.files import PathLike, error_prefix, natural_order
 from torchlens.formats.cameras import (
     anipose,
     aria,
@@ -27,11 +26,13 @@ from torchlens.formats.cameras import (
 )
 from torchlens.formats.cameras.common import NotRepresentableError
 from torchlens.formats.cameras.recognition import Parsed, parse_file, recognised
-from torchlens.formats.cameras.registry import built, content_of, convert_camera, format_for
-from torchlens.formats.cameras.units import FORMATS_IN_METRES, could_be_in_metres, in_metres
+from torchlens.formats.cameras.registry import built, content_of, format_for, require_measured_focal
+from torchlens.formats.cameras.replacing import require_replaceable
+from torchlens.formats.cameras.units import could_be_in_metres, in_formats_unit
 from torchlens.formats.hints import Hints
 from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig, World, checked_unit
+from torchlens.staging import write_together
 
 RigFormat = Literal[
     "torchlens", "opencv", "opencv_xml", "ros", "kalibr", "anipose", "colmap", "colmap_binary", "nerfstudio"
@@ -54,6 +55,21 @@ _ONE_CAMERA_A_FILE = (ros.read, ost.read, euroc.read, mrcal.read)
 
 class NoRig(CalibrationError):
     """The files are valid, but hold no extrinsics between cameras."""
+
+
+class RigApproximation(NamedTuple):
+    """A rig whose cameras imitate those of another one. Printing it states the errors.
+
+    Attributes:
+        rig: The new rig. Any rotation of a camera is already in its poses.
+        cameras: Each camera's approximation, by name.
+    """
+
+    rig: Rig
+    cameras: dict[str, Approximation]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name}: {each}" for name, each in self.cameras.items())
 
 
 def rig_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -89,8 +105,7 @@ def load_rig(
             or as their folder.
         image_size: (width, height), if the file lacks it.
         fisheye: Whether four coefficients are a fisheye's, if the file does not say.
-        first: The camera that R and T start from, if the cameras have names such as rgb and ir. Without it, that is the
-            first in the file, with a warning.
+        first: The camera that R and T start from, if the cameras have names such as rgb and ir.
 
     Returns:
         The rig.
@@ -117,7 +132,7 @@ def load_rig(
         )
     with error_prefix(paths[0]):
         if parsed.guesses_the_order:
-            extrinsics = _in_order(extrinsics, first, paths[0])
+            extrinsics = _in_order(extrinsics, first)
         elif first is not None and first != next(iter(extrinsics)):
             raise CalibrationError(f"The file states that {next(iter(extrinsics))} is the first camera. Drop first=.")
         rig = Rig(
@@ -132,16 +147,14 @@ def load_rig(
     return _with_unit(rig.select(rig.names), parsed)
 
 
-def _in_order(extrinsics: dict[str, Poses], first: str | None, path: Path) -> dict[str, Poses]:
+def _in_order(extrinsics: dict[str, Poses], first: str | None) -> dict[str, Poses]:
     labels = list(extrinsics)
     if first is None:
-        warnings.warn(
-            f"{path}: It does not say which camera is first, so R and T are taken to go from {labels[0]} to "
-            f"{labels[1]}. Add first={labels[0]} to confirm that, or first={labels[1]} if it is the other way round.",
-            CalibrationWarning,
-            stacklevel=3,
+        raise CalibrationError(
+            f"It does not say which camera R and T start from. Add first={labels[0]} if they go from {labels[0]} to "
+            f"{labels[1]}, or else first={labels[1]}."
         )
-    elif first not in labels:
+    if first not in labels:
         raise unknown("first camera", first, labels)
     return dict(zip(labels[::-1] if first == labels[1] else labels, extrinsics.values()))
 
@@ -195,7 +208,7 @@ def rig_format_for(path: PathLike, format: str | None) -> Any:
     return format_for(path, format)
 
 
-def _require_rig(rig: Rig, format: str) -> None:
+def require_rig(rig: Rig, format: str) -> None:
     require_type("rig", rig, Rig)
     if format not in RIG_FORMATS:
         raise CalibrationError(
@@ -205,116 +218,66 @@ def _require_rig(rig: Rig, format: str) -> None:
         raise CalibrationError("The rig has poses that are not finite, so it cannot be saved.")
 
 
-def _files(rig: Rig, path: Path, format: str) -> Mapping[Path, str | bytes]:
+def _files(rig: Rig, path: Path, format: str) -> tuple[Path, Mapping[str, str | bytes]]:
     if format in _WRITERS:
         content = _WRITERS[format](rig)
-        return {path: content} if isinstance(content, str) else {path / name: text for name, text in content.items()}
+        return (path.parent, {path.name: content}) if isinstance(content, str) else (path, content)
     from torchlens.formats import scenes  # Scenes are made of these formats' cameras, so they are imported later.
 
     suffix = path.suffix.lower()
     if format == "nerfstudio":
-        return {path if suffix == ".json" else path / "transforms.json": scenes.nerfstudio_rig(rig)}
+        path = path if suffix == ".json" else path / "transforms.json"
+        return path.parent, {path.name: scenes.nerfstudio_rig(rig)}
     if suffix == ".json":
-        return {path: scenes.colmap_rig_config(rig)}
+        return path.parent, {path.name: scenes.colmap_rig_config(rig)}
     if suffix in (".txt", ".bin"):
         if path.stem not in ("cameras", "rigs"):
             raise CalibrationError(
                 f"COLMAP keeps a rig in several files. Give a folder with format=colmap, not {path.name}."
             )
         path = path.parent
-    files = scenes.colmap_rig(rig, path, ".bin" if format == "colmap_binary" else ".txt")
-    return {path / name: content for name, content in files.items()}
+    return path, scenes.colmap_rig(rig, path, ".bin" if format == "colmap_binary" else ".txt")
 
 
 @torch.no_grad()
-def rig_outputs(rig: Rig, path: PathLike, format: str) -> list[Path]:
-    """Return the files that ``save_rig`` would write."""
-    return list(_files(rig, Path(path), format))
+def rig_contents(rig: Rig, path: Path, format: str) -> tuple[Path, Mapping[str, str | bytes]]:
+    """Return the folder that ``save_rig`` writes into, and the content of each file by its name."""
+    require_rig(rig, format)
+    for name, camera in zip(rig.names, rig):
+        try:
+            content_of(require_measured_focal(camera, format), format)
+        except NotRepresentableError as error:
+            raise CalibrationError(
+                f"The {format} format cannot represent camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
+                "torchlens convert fits the nearest models that it supports."
+            ) from error
+    return _files(in_formats_unit(rig, format), path, format)
 
 
-@torch.no_grad()
-def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None) -> Path:
+def save_rig(rig: Rig, path: PathLike, format: RigFormat | None = None, *, overwrite: bool = False) -> Path:
     """Write a rig without loss.
 
-    For ``ros`` and ``kalibr`` the lengths are converted to metres if the rig's unit is known, and there is a warning
-    if they cannot be metres.
+    For ``ros`` and ``kalibr`` the lengths are converted to metres, so the rig needs a known ``unit``.
 
     Args:
         rig: The rig, such as ``result.rig``.
         path: The file to write, or for ``ros`` and ``colmap`` a folder.
         format: ``torchlens``, ``opencv``, ``ros``, ``kalibr``, ``anipose``, ``colmap`` or ``nerfstudio``. By default it
             follows the file's name.
+        overwrite: Also replace files that hold more than a rig, such as those of a reconstruction.
 
     Returns:
         The path of the file or the folder.
 
     Raises:
-        CalibrationError: If the format lacks a camera's model. ``convert_rig`` fits those that it has.
+        CalibrationError: If the format lacks a camera's model, if it needs the rig's unit, or if the files hold more
+            than a rig. ``convert_rig`` fits the models that the format has.
     """
-    format = rig_format_for(path, format)
-    _require_rig(rig, format)
-    for name, camera in zip(rig.names, rig):
-        try:
-            content_of(camera, format)
-        except NotRepresentableError as error:
-            raise CalibrationError(
-                f"The {format} format cannot represent camera {name}: {error}. tl.convert_rig(rig, {format!r}) or "
-                "torchlens convert fits the nearest models that it supports."
-            ) from error
-    if format in FORMATS_IN_METRES:
-        rig = in_metres(rig, format)
-    for file, content in _files(rig, Path(path), format).items():
-        write_whole(file, content)
+    folder, files = rig_contents(rig, Path(path), rig_format_for(path, format))
+    if not overwrite:
+        require_replaceable(folder, files, len(rig))
+    write_together(folder, files)
     return Path(path)
-
-
-class RigApproximation(NamedTuple):
-    """A rig whose cameras imitate those of another one. Printing it states the errors.
-
-    Attributes:
-        rig: The new rig. Any rotation of a camera is already in its poses.
-        cameras: Each camera's approximation, by name.
-    """
-
-    rig: Rig
-    cameras: dict[str, Approximation]
-
-    def __str__(self) -> str:
-        return "\n".join(f"{name}: {each}" for name, each in self.cameras.items())
-
-
-def convert_rig(rig: Rig, format: RigFormat, *, rotate: bool | None = None) -> RigApproximation:
-    """Convert each camera of a rig to a model that the format supports, as ``convert_camera`` does.
-
-    Args:
-        rig: The rig to convert.
-        format: The name of a format, as in ``save_rig``.
-        rotate: Let each new camera look in a slightly different direction, as in ``convert_camera``. Any rotation is
-            put into the poses.
-
-    Returns:
-        The new rig, and each camera's error. The rig is in the world frame if it has one, and otherwise in the
-        coordinates of its new first camera.
-
-    Raises:
-        CalibrationError: If the format is unknown.
-    """
-    _require_rig(rig, format)
-    cameras = {name: convert_camera(camera, format, rotate=rotate) for name, camera in zip(rig.names, rig)}
-    if format == "nerfstudio" and len({each.camera.projection.kind for each in cameras.values()}) > 1:
-        # All cameras of its scene have one model, and only the fisheye can stand in for every lens.
-        others = (name for name, each in cameras.items() if each.camera.projection.kind == "perspective")
-        cameras |= {name: approximate(rig[name], "fisheye", rotate=bool(rotate)) for name in others}
-    if all(each.difference is None for each in cameras.values()):
-        return RigApproximation(rig, cameras)
-    still = torch.zeros_like(rig.poses.rotation)
-    turns = [
-        none if c.difference is None else c.difference.rotation.to(none) for c, none in zip(cameras.values(), still)
-    ]
-    turned = rig._like(
-        {name: each.camera for name, each in cameras.items()}, Poses(torch.stack(turns), still) @ rig.poses
-    )
-    return RigApproximation(turned.select(rig.names, keep_world=True), cameras)
 
 
 def is_mainly_one_camera(path: PathLike) -> bool:

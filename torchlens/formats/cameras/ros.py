@@ -1,6 +1,8 @@
-"""ROS camera_info. Its rectification and projection matrices matter only in a stereo pair."""
+"""ROS camera_info."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +16,7 @@ from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 
 _BY_LENGTH = {4: "equidistant", 5: "plumb_bob", 8: "rational_polynomial"}
+_NO_NAME = "camera"
 
 
 def recognises(document: dict[Any, Any]) -> bool:
@@ -41,22 +44,27 @@ def extrinsics(document: dict[Any, Any]) -> dict[str, Poses] | None:
 
 
 def _camera(document: dict[Any, Any], hints: Hints) -> Camera:
-    return opencv.camera(document, hints, usual=PERSPECTIVE)
+    camera = opencv.camera(document, hints, usual=PERSPECTIVE)
+    if (name := str(document.get("camera_name") or _NO_NAME)) != _NO_NAME:
+        camera.provenance = replace(camera.provenance, name=name)
+    return camera
 
 
 def write_pair(rig: Rig) -> dict[str, str]:
-    """The two files, by name."""
+    """Return the two files by name. The left one is that of the camera on the left, whatever the rig's order is."""
     stereo.require_pair(rig, "ros")
-    rotations, projections, _ = (part.flatten(1).tolist() for part in stereo.rectified(rig))
-    parts = zip(rig, map(json.dumps, rig.names), rotations, projections)
+    ordered = stereo.left_first(rig)
+    found = stereo.stored(ordered) or stereo.computed(rig, stereo.left_orientation(rig))
+    parts = zip(ordered, ordered.names, found.rotations.flatten(1).tolist(), found.projections.flatten(1).tolist())
     return {f"{side}.yaml": write(*own) for side, own in zip(("left", "right"), parts)}
 
 
-def write(
-    camera: Camera, label: str = "camera", rotation: list[float] | None = None, projection: list[float] | None = None
-) -> str:
+def write(camera: Camera, name: str = "", rotation: Sequence[float] = (), projection: Sequence[float] = ()) -> str:
+    known = camera.provenance
+    rotation, projection = (rotation, projection) if projection else (known.rectification, known.projection)
+    label = json.dumps(name or known.name) if name or known.name else _NO_NAME
     matrix, k = opencv_writing.matrices(camera, (5, 8))
-    arrays: dict[str, tuple[int, list[float]]] = {
+    arrays: dict[str, tuple[int, Sequence[float]]] = {
         "camera_matrix": (3, matrix),
         "distortion_coefficients": (1, k),
         "rectification_matrix": (3, rotation or [1, 0, 0, 0, 1, 0, 0, 0, 1]),
@@ -69,6 +77,6 @@ def write(
         f"camera_name: {label}",
         f"distortion_model: {_BY_LENGTH[len(k)]}",
     ]
-    for name, (rows, data) in arrays.items():
-        lines += [f"{name}:", f"  rows: {rows}", f"  cols: {len(data) // rows}", f"  data: {listing(data)}"]
+    for key, (rows, data) in arrays.items():
+        lines += [f"{key}:", f"  rows: {rows}", f"  cols: {len(data) // rows}", f"  data: {listing(data)}"]
     return "\n".join(lines) + "\n"

@@ -1,10 +1,8 @@
 """Lengths in the files of tools that expect metres."""
 
-import warnings
-
 import torch
 
-from torchlens.errors import CalibrationWarning
+from torchlens.errors import CalibrationError
 from torchlens.geometry.rig import METRES, Rig
 
 FORMATS_IN_METRES = ("ros", "kalibr")
@@ -21,21 +19,19 @@ def could_be_in_metres(rig: Rig) -> bool:
     return _shortest_baseline(rig) <= MAX_BASELINE
 
 
-def in_metres(rig: Rig, format: str) -> Rig:
-    """Convert a rig whose unit is known. Warn if any other cannot be in metres."""
+def in_formats_unit(rig: Rig, format: str) -> Rig:
+    """Return the rig in metres if the format expects them, and otherwise as it is."""
+    if format not in FORMATS_IN_METRES or len(rig) == 1:
+        return rig
     if rig.unit in METRES:
         return rig.in_unit("m")
-    baseline = _shortest_baseline(rig)
-    if rig.unit == "squares" and baseline:
-        finding, example = "was calibrated in the target's squares", "the side of a square in metres"
-    elif baseline > MAX_BASELINE:
-        finding, example = "is probably in another unit", "0.001 for millimetres"
+    if rig.unit == "squares":
+        cause = (
+            "is in the target's squares. Add scale= with the side of a square in metres, or use rig.scaled(side, 'm')"
+        )
     else:
-        return rig
-    warnings.warn(
-        f"The {format} format is in metres, so the baseline will be read as {baseline:.4g} m. But this rig {finding}. "
-        f"Add scale= to torchlens convert, or use rig.scaled(factor, 'm'), with {example}.",
-        CalibrationWarning,
-        stacklevel=4,
+        cause = "has no known unit. Add unit= with its own, which is m, cm, mm or in, or use rig.in_unit"
+    raise CalibrationError(
+        f"The {format} format is in metres, but this rig, whose shortest baseline is {_shortest_baseline(rig):.4g}, "
+        f"{cause}."
     )
-    return rig

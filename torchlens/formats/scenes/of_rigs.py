@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchlens.formats.cameras import CameraRecord
+from torchlens.formats.cameras import RIG_IMAGE, CameraRecord
 from torchlens.formats.scenes import colmap, nerfstudio
 from torchlens.formats.scenes.colmap_records import CAMERA_SENSOR, Frame, SensorRig
 from torchlens.formats.scenes.colmap_rigs import poses_of
@@ -16,7 +16,7 @@ from torchlens.geometry.transforms import RigidTransform
 
 
 def _scene(rig: Rig, folder: str = "") -> Scene:
-    return Scene(stack(list(rig)), rig.poses.copy(), [f"{folder}{name}/0001.png" for name in rig.names])
+    return Scene(stack(list(rig)), rig.poses.copy(), [f"{folder}{name}{RIG_IMAGE}" for name in rig.names])
 
 
 def _quaternion_poses(poses: Poses) -> list[tuple[float, ...]]:

@@ -7,10 +7,11 @@ from typing import Literal, get_args
 import torch
 
 from torchlens.errors import CalibrationError, listed, require_type, unknown
-from torchlens.files import PathLike, write_whole
+from torchlens.files import PathLike
 from torchlens.formats.scenes import colmap, nerfstudio
 from torchlens.geometry.scene import Scene
 from torchlens.numerics.devices import follows_its_inputs
+from torchlens.staging import write_together
 
 SceneFormat = Literal["colmap", "colmap_text", "nerfstudio"]
 # Where COLMAP's and nerfstudio's own commands put a model, within a project's folder.
@@ -81,6 +82,5 @@ def save_scene(scene: Scene, path: PathLike, format: SceneFormat | None = None) 
     else:
         folder, files = path, colmap.files_of(scene, ".bin" if format == "colmap" else ".txt")
         colmap.refuse_leftovers(folder, files)
-    for name, content in files.items():
-        write_whole(folder / name, content)
+    write_together(folder, files)
     return path
