@@ -12,6 +12,10 @@ from hypothesis import HealthCheck, settings
 
 import torchlens as tl
 
+# Triton reads this when it is imported. With a GPU, the kernels' tests run on that instead.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -27,6 +27,17 @@ def sim():
 
 
 @pytest.fixture
+def kernels():
+    """CUDA has the fused kernels by default. The interpreter is slow, so the simulator has them only on request."""
+    if not IS_SIMULATED:
+        yield
+        return
+    pytest.importorskip("triton", reason="Triton exists only for Linux")
+    with simulator.fused_kernels():
+        yield
+
+
+@pytest.fixture
 def research_settings(device):
     """TF32 and deterministic algorithms, which many training scripts switch on."""
     torch.set_float32_matmul_precision("high")

@@ -6,8 +6,10 @@ run on the CPU. ``rules`` switches on TF32 rounding, or MPS's refusal of float64
 """
 
 import collections
+import contextlib
 import sys
 import types
+from unittest import mock
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -199,3 +201,18 @@ _cpu_clone, torch.UntypedStorage.clone = torch.UntypedStorage.clone, _clone
 def reset():
     for counter in (launches, syncs, uploads, notes):
         counter.clear()
+
+
+@contextlib.contextmanager
+def fused_kernels():
+    """Run Triton's kernels in its interpreter, and count each as one launch."""
+    from tests.fused.interpreter import kernels_on
+    from torchlens.fused.kernels import Kernel
+
+    def launch(kernel, count, block, arguments, on_the_host=Kernel.launch):
+        assert all(each.device == DEVICE for each in arguments if isinstance(each, Tensor))
+        launches[site()] += 1
+        on_the_host(kernel, count, block, [_host(each) if isinstance(each, Tensor) else each for each in arguments])
+
+    with kernels_on("sim"), mock.patch.object(Kernel, "launch", launch):
+        yield

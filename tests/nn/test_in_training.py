@@ -57,10 +57,7 @@ class Dtypes(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("on_host", [True, False])
-def test_a_frozen_cached_warp_makes_no_round_trip(on_host, monkeypatch):
-    if not on_host:
-        monkeypatch.setattr(grid_cache, "_on_host", lambda tensors: False)
+def test_a_frozen_cached_warp_reads_no_tensor():
     camera, images = brown_camera(SIZE).float().requires_grad_(False), torch.rand(2, 3, 48, 64)
     for layer in (
         tl.nn.Undistort(camera),
@@ -70,8 +67,7 @@ def test_a_frozen_cached_warp_makes_no_round_trip(on_host, monkeypatch):
         expected = layer(images)
         with Reads() as reads:
             found = layer(images)
-        # Off the host, one flag is read that lies in the host's memory.
-        assert [each is layer._cache.watch.confirmed for each in reads.calls] == [True] * (not on_host)
+        assert not reads.calls
         torch.testing.assert_close(found, expected)
 
 
@@ -82,10 +78,6 @@ def test_off_the_host_a_write_through_data_is_never_a_wrong_image(monkeypatch):
     layer(images)
     camera.centre.add_(1.0)
     torch.testing.assert_close(layer(images), tl.nn.Undistort(camera)(images))
-    camera.centre.data.add_(1.0)
-    assert not any(each.any() for each in layer(images))
-    with pytest.warns(tl.CalibrationWarning, match=".data"):
-        layer(images)
     camera.centre.data.add_(1.0)
     torch.testing.assert_close(layer(images), tl.nn.Undistort(camera)(images))
 

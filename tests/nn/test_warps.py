@@ -8,7 +8,7 @@ import torch
 
 import torchlens as tl
 from tests.cameras import brown_camera
-from torchlens.nn import warps
+from torchlens.nn import grids
 
 SIZE = (64, 48)
 WIDE = {
@@ -81,8 +81,8 @@ def test_gradients_with_and_without_the_cache():
 
 
 def test_the_cache_follows_every_kind_of_change(monkeypatch):
-    camera, built, real = brown_camera(SIZE), [], warps.sampling_grid
-    monkeypatch.setattr(warps, "sampling_grid", lambda *arguments: built.append(1) or real(*arguments))
+    camera, built, real = brown_camera(SIZE), [], grids.over_image
+    monkeypatch.setattr(grids, "over_image", lambda *arguments: built.append(1) or real(*arguments))
     layer, image = tl.nn.Undistort(camera), torch.rand(2, 3, 48, 64)
     layer(image)[1].zero_()
     assert layer(image)[1].all()

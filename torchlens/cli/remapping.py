@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchlens.detection import cv2
-from torchlens.nn import sampling
+from torchlens.nn import grids
 
 # The map is computed exactly at about this many nodes along the image's shorter side, and interpolated between them.
 _NODES = 270
@@ -86,7 +86,7 @@ class Remapper:
     def __call__(self, image: np.ndarray) -> np.ndarray:
         is_supported = image.dtype in (np.uint8, np.uint16, np.float32) and np.atleast_3d(image).shape[2] <= 4
         sides = (*self.source.image_size, *self.target.image_size)
-        if not is_supported or max(sides) > _MAX_SIDE or sampling.overlap_of(self.source):
+        if not is_supported or max(sides) > _MAX_SIDE or grids.overlap_of(self.source):
             return self._by_layer(image)
         out = np.empty((*self.target.image_size[::-1], *image.shape[2:]), image.dtype)
         for rows, pixels in self._strips() if self._whole_map is None else [(slice(None), self._whole_map)]:

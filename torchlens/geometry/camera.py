@@ -10,10 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlens import fused
 from torchlens.errors import CalibrationError, unknown
-from torchlens.geometry import changes, field, focus_interpolation, naming, opencv
-from torchlens.geometry.depth import DepthKind, checked_maps, points_along
-from torchlens.geometry.intrinsics import INTRINSICS, check_matrix, checked_size, matrix_of, parts_of
+from torchlens.geometry import changes, field, focus_interpolation, maps, naming, opencv
+from torchlens.geometry.depth import DepthKind, checked_maps
+from torchlens.geometry.intrinsics import (
+    INTRINSICS,
+    Assembled,
+    check_matrix,
+    checked_size,
+    in_image,
+    matrix_of,
+    parts_of,
+)
 from torchlens.geometry.provenance import Provenance
 from torchlens.models import brown, layouts
 from torchlens.models.catalog import Model
@@ -31,7 +40,8 @@ from torchlens.models.holding import (
 )
 from torchlens.models.projections import Perspective, Projection
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_input, finite, pointwise
+from torchlens.numerics.maps import PointMap, chain
+from torchlens.numerics.points import as_input
 
 _ASSUMED_FOCAL = Provenance(assumed_focal=True)
 
@@ -84,13 +94,17 @@ class Camera(Holder):
         projection: Projection | None = None,
     ) -> None:
         super().__init__()
-        source = as_tensor_or_link(matrix, torch.float64)
+        assembled = matrix if isinstance(matrix, Assembled) else None
+        source = as_tensor_or_link(matrix if assembled is None else assembled.matrix, torch.float64)
         if not isinstance(source, Link):
             source = derived(_itself, source)
         matrix = current_value(source)
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (3, 3):
             raise CalibrationError(f"The camera matrix must be (3, 3) or (B, 3, 3), got {tuple(matrix.shape)}.")
-        skewed = modes.readable(matrix) and check_matrix(matrix)
+        if assembled is not None and not matrix.is_cpu and (matrix.requires_grad or assembled.skewed is not None):
+            skewed = bool(assembled.skewed)
+        else:
+            skewed = modes.checkable(matrix) and check_matrix(matrix)
         self.image_size = checked_size(image_size)
         if isinstance(source, Link):
             self.matrix_link = source
@@ -301,7 +315,7 @@ class Camera(Holder):
         """
         split = len(INTRINSICS) + len(self.projection.names)
         return Camera(
-            derived(matrix_of, vector),
+            Assembled(derived(matrix_of, vector)),
             self.image_size,
             self.distortion.with_coefficients(derived(partial(_columns, split, None), vector)),
             self.projection.with_coefficients(derived(partial(_columns, len(INTRINSICS), split), vector)),
@@ -332,21 +346,16 @@ class Camera(Holder):
         """
         return self.project(points)
 
-    def _prepare(self, points: Any) -> tuple[Tensor, bool, Sequence[Tensor], Tensor, Tensor]:
-        focal, centre, skew, projection_k, k = tensors = self._tensors()
-        points = as_input("camera", focal, points)
-        dtype = modes.working_dtype(points, focal, k)
-        derivatives = modes.differentiating(points, *tensors, self.distortion)
-        parts = [self._focal(), centre, skew[..., None]]
-        if derivatives and not modes.exporting():
-            # DistributedDataParallel waits for every parameter's gradient, even an empty one's.
-            empty = (each for each in (projection_k, k) if each.shape[-1] == 0 and each.requires_grad)
-            parts += [each.to(focal).view(*skew.shape, 0) for each in empty]
-        if derivatives or focal.is_cpu:
-            parts = [torch.cat(parts, -1)]
-        intrinsics = [each for part in parts for each in part.to(dtype).reshape(-1, part.shape[-1], 1).unbind(1)]
-        projection_k, k = (part.columns(dtype).to(points.device) for part in (self.projection, self.distortion))
-        return points.to(dtype), derivatives, intrinsics, projection_k, k
+    def _map(self, direction: str) -> PointMap:
+        """Return ``"project"`` or ``"unproject"`` as a map that can be chained with others."""
+        is_replaced = getattr(type(self), direction) is not getattr(Camera, direction)
+        return maps.of_method(self, direction) if is_replaced else maps.of_camera(self, direction)
+
+    def _run(self, direction: str, points: Any) -> tuple[Tensor, Tensor]:
+        point_map = maps.of_camera(self, direction)
+        tensors = point_map.tensors()
+        points = as_input("camera", self.focal, points)
+        return fused.run_on_points(point_map, points, any(each.ndim == 2 for each in tensors))
 
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the pixels ``(..., 2)`` of points ``(..., 3)`` in camera coordinates, and which are valid.
@@ -361,30 +370,7 @@ class Camera(Holder):
         Returns:
             The pixels ``(..., 2)``, and a boolean mask ``(...)``.
         """
-        points, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(points)
-        with modes.full_precision(points):
-            if not derivatives and not points.is_cpu and modes.readable(points):
-                distort_values = self.distortion.values_kernel(k)
-
-                def values(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-                    x, y, valid = distort_values(*self.projection.plane_points(x, y, z, projection_k))
-                    return torch.addcmul(cx, x, fx).addcmul_(y, skew), torch.addcmul(cy, y, fy), valid
-
-                pixels, valid = pointwise(values, points, 3, self.batch_shape)
-                return pixels.masked_fill_(~valid[..., None], 0.0), valid
-
-            distort = self.distortion.forward_kernel(k, derivatives)
-
-            def kernel(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-                x, y, seen = self.projection.flatten(x, y, z, projection_k)
-                x, y, on_branch = distort(x, y)
-                valid = seen & on_branch
-                u, v = torch.addcmul(torch.addcmul(cx, x, fx), y, skew), torch.addcmul(cy, y, fy)
-                if modes.readable_on_cpu(valid) and valid.all():
-                    return u, v, valid
-                return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
-
-            return pointwise(kernel, points, 3, self.batch_shape)
+        return self._run("project", points)
 
     def unproject(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the rays of pixels. This is the exact inverse of ``project``.
@@ -395,21 +381,7 @@ class Camera(Holder):
         Returns:
             Unit rays ``(..., 3)``, and which pixels have one. Invalid rays are (0, 0, 1).
         """
-        pixels, derivatives, (fx, fy, cx, cy, skew), projection_k, k = self._prepare(pixels)
-        with modes.full_precision(pixels):
-            undistort = self.distortion.inverse_kernel(k, derivatives)
-
-            def kernel(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
-                if derivatives:  # Otherwise NaN just fails to converge, which is cheaper.
-                    is_finite = finite((u, v))
-                    u, v = torch.where(is_finite, u, 0.0), torch.where(is_finite, v, 0.0)
-                y = (v - cy) / fy
-                x = torch.addcmul(u - cx, y, skew, value=-1) / fx
-                if derivatives:
-                    x = torch.where(is_finite, x, torch.nan)
-                return self.projection.unflatten(*undistort(x, y), projection_k)
-
-            return pointwise(kernel, pixels, 2, self.batch_shape)
+        return self._run("unproject", pixels)
 
     def backproject(self, depth: Tensor, kind: DepthKind = "z") -> tuple[Tensor, Tensor]:
         """Turn depth maps into points in camera coordinates.
@@ -422,9 +394,12 @@ class Camera(Holder):
             The points ``(..., H, W, 3)``, and which are valid. A point is invalid, and zero, where the depth is not
             positive and finite, where the pixel has no ray, and for z where the ray is not ahead.
         """
-        maps = checked_maps(as_input("camera", self.focal, depth), self.image_size, self.batch_shape)
-        pixels = self.pixel_grid().to(modes.working_dtype(maps, self.focal))
-        return points_along(*self.unproject(pixels[None] if self.batch_shape else pixels), maps, kind)
+        depth = checked_maps(as_input("camera", self.focal, depth), self.image_size, self.batch_shape)
+        lifting = chain(self._map("unproject"), maps.along_rays(kind), fill=0.0)
+        pixels = self.pixel_grid().view(1, -1, 2)
+        points, valid = fused.run(lifting, pixels, depth.reshape(-1, pixels.shape[1], 1))
+        shape = (valid.shape[0], *depth.shape[-2:]) if self.batch_shape else depth.shape
+        return points.view(*shape, 3), valid.view(shape)
 
     def contains(self, pixels: Tensor) -> Tensor:
         """Return a mask ``(...)`` of the pixels that lie in the image.
@@ -432,9 +407,7 @@ class Camera(Holder):
         Args:
             pixels: ``(..., 2)`` as (u, v), where (0, 0) is the centre of the top left pixel.
         """
-        (u, v) = pixels.unbind(-1)
-        (width, height) = self.image_size
-        return (u >= -0.5) & (u <= width - 0.5) & (v >= -0.5) & (v <= height - 0.5)
+        return in_image(*pixels.unbind(-1), *self.image_size)
 
     def pixel_grid(self, across: int | None = None, down: int | None = None) -> Tensor:
         """Return pixels ``(down, across, 2)`` that span the image evenly. By default they are all of its pixels.

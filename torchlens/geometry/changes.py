@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlens.errors import CalibrationWarning
-from torchlens.geometry.intrinsics import matrix_of
+from torchlens.geometry.intrinsics import Assembled, matrix_of
 from torchlens.models.distortion import Distortion, Mirror
 from torchlens.models.holding import Link
 from torchlens.models.variants import Mirrored, Transposed
@@ -31,6 +31,7 @@ class Change:
     # Whether gradients reach the old camera when ``tied`` is not stated.
     keeps_graph: ClassVar[bool] = False
     keeps_aspect: ClassVar[bool] = True
+    keeps_skew: ClassVar[bool] = True
 
     def image_size(self, camera: Any) -> tuple[int, int]:
         return camera.image_size
@@ -128,6 +129,7 @@ class Transpose(Change):
 
     has_skew: bool
     method = "rotate90"
+    keeps_skew = False
 
     def image_size(self, camera: Any) -> tuple[int, int]:
         return camera.image_size[::-1]
@@ -195,7 +197,10 @@ def arguments(camera: Any, change: Change, tied: bool | None) -> tuple[Any, ...]
         return change.form(part).with_coefficients(carried(change.coefficients, source, part.coefficients))
 
     matrix = carried(change.matrix, camera, camera.focal, camera.centre, camera.skew)
-    return matrix, change.image_size(camera), changed(camera.distortion), changed(camera.projection)
+    # A stored skew is a parameter unless it is zero.
+    is_kept = change.keeps_skew and camera.skew.grad_fn is None and not camera._linked
+    assembled = Assembled(matrix, isinstance(camera.skew, nn.Parameter) if is_kept else None)
+    return assembled, change.image_size(camera), changed(camera.distortion), changed(camera.projection)
 
 
 def warn_on_backward(camera: nn.Module, copy: nn.Module, tensors: Iterable[Tensor], method: str) -> None:

@@ -6,7 +6,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torchlens.errors import CalibrationError, unknown
+from torchlens.errors import CalibrationError
+from torchlens.numerics.maps import masked
 
 DepthKind = Literal["z", "range"]
 DEPTH_KINDS = get_args(DepthKind)
@@ -35,16 +36,8 @@ def checked_maps(depth: Tensor, image_size: tuple[int, int], batch: tuple[int, .
     return maps
 
 
-def per_range(rays: Tensor, kind: str) -> tuple[Tensor, Tensor]:
-    """Return the depth of the point at distance 1 along each unit ray, and which rays have one. The others get 1."""
-    if kind not in DEPTH_KINDS:
-        raise unknown("kind of depth", kind, DEPTH_KINDS)
-    share = rays[..., 2] if kind == "z" else torch.ones_like(rays[..., 2])
+def per_range(z: Tensor, kind: str) -> tuple[Tensor, Tensor]:
+    """Return the depth of the point at distance 1 along unit rays with this z, and which have one. The others get 1."""
+    share = z if kind == "z" else torch.ones_like(z)
     ahead = share > _GRAZING
-    return torch.where(ahead, share, 1.0), ahead
-
-
-def points_along(rays: Tensor, has_ray: Tensor, depth: Tensor, kind: str) -> tuple[Tensor, Tensor]:
-    share, ahead = per_range(rays, kind)
-    valid = has_ray & ahead & measured(depth)
-    return rays * (torch.where(valid, depth.to(rays.dtype), 0.0) / share)[..., None], valid
+    return masked(ahead, (share,), 1.0)[0], ahead

@@ -1,7 +1,7 @@
 """The camera matrix and the image size."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,13 @@ from torchlens import limits
 from torchlens.errors import CalibrationError
 
 INTRINSICS = ("fx", "fy", "cx", "cy", "skew")
+
+
+class Assembled(NamedTuple):
+    """A camera matrix that was put together from its values, so that its form needs no check on a device."""
+
+    matrix: Any  # a tensor or a link
+    skewed: bool | None = None  # None if only the values can tell
 
 
 def checked_size(image_size: Any) -> tuple[int, int]:
@@ -23,6 +30,12 @@ def checked_size(image_size: Any) -> tuple[int, int]:
             f"image_size must be (width, height) in whole pixels, such as image_size=[640,480], not {image_size!r}."
         )
     return int(width), int(height)
+
+
+def in_image(u: Tensor, v: Tensor, width: Any, height: Any, margin: float = 0.0) -> Tensor:
+    """Return which pixels lie in an image, whose edge is half a pixel and the margin beyond the outermost centres."""
+    edge = 0.5 + margin
+    return (u >= -edge) & (u <= width - 1 + edge) & (v >= -edge) & (v <= height - 1 + edge)
 
 
 def matrix_of(vector: Tensor) -> Tensor:

@@ -67,6 +67,8 @@ def model_parts(
 def _replaced(places: Sequence[int], vector: Tensor, *values: Any) -> Tensor:
     columns: list[Any] = list(vector.unbind(-1))
     for place, value in zip(places, values):
+        if isinstance(value, (int, float)):  # A fill needs no copy from the host, which would wait for a device.
+            value = vector.new_full((), value)
         columns[place] = as_tensor(value, vector.dtype, vector.device).to(vector.device)
     return torch.stack(torch.broadcast_tensors(*columns), -1)
 

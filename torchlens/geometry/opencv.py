@@ -42,7 +42,8 @@ def parts(K: Any, coefficients: Any, fisheye: bool) -> tuple[Tensor | Link, Dist
     if k.ndim not in (1, 2) or k.shape[-1] not in ((4,) if fisheye else (0, *LENGTHS)):
         wanted = "a fisheye has 4" if fisheye else "a camera has 4, 5, 8, 12 or 14"
         raise CalibrationError(f"In OpenCV {wanted} coefficients, but their shape is {tuple(k.shape)}.")
-    if modes.readable(k) and not k.isfinite().all():
+    # A prediction is not worth a wait for its device. If it is not finite, every point is invalid.
+    if modes.checkable(k) and (k.is_cpu or k.grad_fn is None) and not k.isfinite().all():
         raise CalibrationError(f"The distortion coefficients must be finite, got {k.tolist()}.")
     lens = BrownConrady(k_source, terms=radial_terms(4) if fisheye else opencv_terms(k.shape[-1]))
     return matrix_source, lens, (Equidistant if fisheye else Perspective)(matrix.new_zeros(0))

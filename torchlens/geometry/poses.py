@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlens import compat
+from torchlens import compat, fused
 from torchlens.errors import CalibrationError
-from torchlens.geometry import rotations
+from torchlens.geometry import maps, rotations
 from torchlens.models.holding import (
     Holder,
     as_tensor_or_link,
@@ -19,6 +19,7 @@ from torchlens.models.holding import (
 )
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
+from torchlens.numerics.maps import chain
 from torchlens.numerics.points import as_input, require_same_device
 
 
@@ -33,6 +34,13 @@ def _rotations(matrices: Tensor) -> Tensor:
 
 def _translations(matrices: Tensor) -> Tensor:
     return matrices.reshape(-1, *matrices.shape[-2:])[:, :3, 3]
+
+
+def matrices_of(rotation: Tensor, translation: Tensor) -> Tensor:
+    """Return the matrices ``(V, 4, 4)`` of rotation vectors and translations ``(V, 3)``."""
+    upper = torch.cat([rotations.to_matrix(rotation), translation[..., None]], -1)
+    last = torch.eye(4, dtype=upper.dtype, device=upper.device)[3:]
+    return torch.cat([upper, last.expand(upper.shape[0], 1, 4)], -2)
 
 
 class Poses(Holder):
@@ -94,7 +102,7 @@ class Poses(Holder):
         if matrices.ndim not in (2, 3) or matrices.shape[-2:] not in ((4, 4), (3, 4)):
             raise CalibrationError(f"Pose matrices are (V, 4, 4) or (V, 3, 4), got {tuple(matrices.shape)}.")
         matrices = matrices if matrices.ndim == 3 else matrices[None]
-        if matrices.shape[1] == 4 and modes.readable(matrices):
+        if matrices.shape[1] == 4 and modes.checkable(matrices):
             last = matrices.detach()[:, 3]
             if not ((last - last.new_tensor([0, 0, 0, 1])).abs() < 1e-4).all():
                 raise CalibrationError("The last row of a pose matrix is (0, 0, 0, 1). Is it transposed?")
@@ -121,8 +129,7 @@ class Poses(Holder):
     @property
     def matrices(self) -> Tensor:
         """``(V, 4, 4)`` camera-from-target matrices."""
-        upper = torch.cat([rotations.to_matrix(self.rotation), self.translation[..., None]], -1)
-        return torch.cat([upper, upper.new_tensor([0, 0, 0, 1]).expand(upper.shape[0], 1, 4)], -2)
+        return matrices_of(self.rotation, self.translation)
 
     def inverse(self) -> "Poses":
         """Return the inverse transforms. Gradients reach these poses."""
@@ -138,9 +145,8 @@ class Poses(Holder):
         require_same_device("poses", self.rotation, other.rotation)
         dtype = modes.working_dtype(self.rotation, other.rotation)
         with modes.full_precision(self.rotation):
-            return self._derived(
-                Poses.from_matrices(exact_matmul(self.matrices.to(dtype), other.matrices.to(dtype))), other
-            )
+            product = exact_matmul(self.matrices.to(dtype), other.matrices.to(dtype))
+            return self._derived(Poses(rotations.to_vector(_rotations(product)), _translations(product)), other)
 
     def copy(self) -> "Poses":
         """Return an independent copy, which is frozen if these are."""
@@ -166,14 +172,8 @@ class Poses(Holder):
         if shape[-1:] != (3,) or (points.ndim > 2 and count != 1 and shape[0] not in (1, count)):
             raise CalibrationError(f"{count} poses take points (N, 3), ({count}, ..., 3) or (1, ..., 3), got {shape}.")
         points = points if points.ndim > 2 else points.reshape(1, -1, 3)
-        dtype = modes.working_dtype(points, rotation, translation)
-        flat = points.flatten(1, -2)
-        is_finite = flat.isfinite().all(-1, keepdim=True)
-        with modes.full_precision(points):
-            moved = exact_matmul(
-                torch.where(is_finite, flat, 0.0).to(dtype), rotations.to_matrix(rotation.to(dtype)).mT
-            )
-        moved = torch.where(is_finite, moved + translation[:, None], torch.nan)
+        moving = chain(maps.finite_points(), maps.rigid(rotation, translation), fill=torch.nan)
+        moved = fused.run(moving, points.flatten(1, -2))[0]
         return moved.reshape(moved.shape[0], *points.shape[1:])
 
     def extra_repr(self) -> str:

@@ -13,7 +13,6 @@ from torchlens.errors import CalibrationError, counted, unknown
 from torchlens.geometry import rotations
 from torchlens.geometry.camera import Camera, checked_size
 from torchlens.geometry.framing import FRAMINGS, WIDEST, same_matrix
-from torchlens.geometry.poses import Poses
 from torchlens.geometry.rig import Rig
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
@@ -33,18 +32,18 @@ class PairOrientation(NamedTuple):
     axis: int  # the image's axis that the baseline ends up along
     sign: float  # of the second camera's translation along it
 
-    def _half_rotations(self, poses: Poses) -> tuple[Tensor, Tensor]:
+    def _half_rotations(self, poses: Tensor) -> tuple[Tensor, Tensor]:
         """Return rotations ``(2, 3, 3)`` that make the cameras parallel, and the translation."""
-        first, second = (poses.matrices[index] for index in self.pair)
+        first, second = (poses[index] for index in self.pair)
         rotation = exact_matmul(second[:3, :3], first[:3, :3].T)
         rolls = rotations.to_matrix(rotation.new_tensor([[0, 0, roll * math.pi / 2] for roll in self.rolls]))
         half = rotations.to_matrix(rotations.to_vector(exact_matmul(exact_matmul(rolls[1], rotation), rolls[0].T)) / 2)
         halves = exact_matmul(torch.stack([half, half.T]), rolls)
         return halves, exact_matmul(halves[1], second[:3, 3:] - exact_matmul(rotation, first[:3, 3:]))[:, 0]
 
-    def apply(self, poses: Poses) -> tuple[Tensor, Tensor]:
-        """Return the rectifying rotations ``(2, 3, 3)`` and the signed baseline, by Bouguet's method."""
-        with modes.full_precision(poses.rotation):
+    def apply(self, poses: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Bouguet's rectifying rotations ``(2, 3, 3)`` and the signed baseline, of a rig's ``(V, 4, 4)``."""
+        with modes.full_precision(poses):
             halves, translation = self._half_rotations(poses)
             identity = torch.eye(3, dtype=halves.dtype, device=halves.device)
             along = normalize(translation, dim=0)
@@ -63,7 +62,7 @@ class PairOrientation(NamedTuple):
         # A second camera that is upside down, or on its side, is rotated to match the first.
         roll = -round(math.atan2(rotation[1, 0] - rotation[0, 1], rotation[0, 0] + rotation[1, 1]) / (math.pi / 2))
         orientation = cls((first, second), (0, roll), 0, 1.0)
-        x, y, z = orientation._half_rotations(rig.poses)[1].tolist()
+        x, y, z = orientation._half_rotations(rig.poses.matrices)[1].tolist()
         if not math.hypot(x, y, z) > 0:
             raise CalibrationError(f"{rig.names[first]} and {rig.names[second]} are at one place, so have no baseline.")
         axis = int(abs(y) > abs(x))
@@ -117,7 +116,7 @@ def rectified_cameras(
     if framing not in FRAMINGS:
         raise unknown("output", framing, FRAMINGS)
     cameras = [rig.cameras[index] for index in orientation.pair]
-    rectifying = orientation.apply(rig.poses)[0]
+    rectifying = orientation.apply(rig.poses.matrices)[0]
     own_size = cameras[0].image_size[:: -1 if orientation.rolls[0] % 2 else 1]
     size = own_size if image_size is None else checked_size(image_size)
     extent = rectifying.new_tensor(size) - 1

@@ -61,13 +61,17 @@ def cayley_update(matrices: Tensor, vectors: Tensor) -> Tensor:
 def to_vector(matrices: Tensor) -> Tensor:
     """The rotation vectors of ``(..., 3, 3)`` matrices, through the best-conditioned quaternion."""
     trace = matrices.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    skew = (matrices - matrices.mT).flatten(-2)[..., [7, 2, 3]]
+    difference = matrices - matrices.mT
+    skew = torch.stack([difference[..., 2, 1], difference[..., 0, 2], difference[..., 1, 0]], -1)
     identity = torch.eye(3, dtype=matrices.dtype, device=matrices.device)
     # Every row of this matrix is a multiple of the quaternion (x, y, z, w).
     upper = torch.cat([matrices + matrices.mT + (1 - trace[..., None]) * identity, skew[..., None]], -1)
     rows = torch.cat([upper, torch.cat([skew, 1 + trace], -1)[..., None, :]], -2)
-    best = rows.diagonal(dim1=-2, dim2=-1).argmax(-1)[..., None, None]
-    quaternion = rows.take_along_dim(best, -2)[..., 0, :]
+    quaternion, largest = rows[..., 0, :], rows[..., 0, :1]
+    for n in range(1, 4):
+        is_better = rows[..., n, n : n + 1] > largest
+        quaternion = torch.where(is_better, rows[..., n, :], quaternion)
+        largest = torch.where(is_better, rows[..., n, n : n + 1], largest)
     quaternion = torch.where(quaternion[..., 3:] < 0, -quaternion, quaternion)
     axis, w = quaternion[..., :3], quaternion[..., 3:]
     sine2 = axis.square().sum(-1, keepdim=True)
@@ -86,7 +90,7 @@ def nearest(matrices: Tensor) -> Tensor:
 
 def require_rotations(matrices: Tensor, advice: str = "") -> None:
     """Refuse ``(..., 3, 3)`` matrices that scale, shear or mirror, if their values can be read."""
-    if not modes.readable(matrices) or matrices.numel() == 0:
+    if not modes.checkable(matrices) or matrices.numel() == 0:
         return
     allowed = max(_ROUNDED, 4 * torch.finfo(matrices.dtype).eps)
     rows = matrices.detach().to(modes.working_dtype(matrices)).reshape(-1, 3, 3)

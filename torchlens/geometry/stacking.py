@@ -11,8 +11,8 @@ from torchlens.errors import CalibrationError, listed
 from torchlens.geometry import changes, field
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.poses import Poses
-from torchlens.models import branch_cache
 from torchlens.models.holding import Holder, freeze_like, warn_if_kept
+from torchlens.models.identity import identity
 from torchlens.numerics.points import as_input
 
 Stackable = TypeVar("Stackable", Camera, Poses)
@@ -56,7 +56,7 @@ def _stack(items: list[Any], learnable: bool, owners: Sequence[nn.Module]) -> An
     alike: dict[Any, list[int]] = {}
     for row, camera in enumerate(items):
         camera.require_single("Each place in a stack")
-        lens = branch_cache.identity(camera.distortion) or id(camera.distortion)
+        lens = identity(camera.distortion) or id(camera.distortion)
         alike.setdefault((camera.image_size, type(camera.projection), lens, camera.square_pixels), []).append(row)
     groups = []
     for rows in alike.values():

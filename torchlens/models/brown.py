@@ -13,6 +13,7 @@ from torchlens.models.distortion import Kernel, Mirror, Pair
 from torchlens.models.family import Family, radial_linear
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Linear
+from torchlens.numerics.maps import masked
 from torchlens.numerics.newton import Solution
 from torchlens.numerics.points import finite
 from torchlens.numerics.polynomials import accumulator, horner, horner_slope
@@ -236,10 +237,6 @@ class BrownConrady(Family):
             by = {role: tilt.multiply(*pair) for role, pair in by.items()} | _tilt_sensitivities(u, v, tilt, c)
         return [part for role in self.roles for part in by[role]]
 
-    @property
-    def has_plain_kernel(self) -> bool:
-        return bool(self.roles) and type(self).forward_kernel is BrownConrady.forward_kernel
-
     def forward_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         return super().forward_kernel(k, derivatives) if self.roles else _identity
 
@@ -263,7 +260,8 @@ class _Terms:
 
 def _identity(x: Tensor, y: Tensor) -> Solution:
     valid = finite((x, y))
-    return torch.where(valid, x, 0.0), torch.where(valid, y, 0.0), valid
+    x, y = masked(valid, (x, y))
+    return x, y, valid
 
 
 def _decentring(x: Tensor, y: Tensor, t: Tensor, c: _Terms) -> Pair:

@@ -1,12 +1,14 @@
 """What distortions and projections share: a vector of named, learnable coefficients."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlens import limits
+from torchlens import fused, limits
 from torchlens.errors import CalibrationError, listed, unknown
 from torchlens.models.holding import (
     LINK,
@@ -20,7 +22,10 @@ from torchlens.models.holding import (
     shallow_copy,
     stack_coefficients,
 )
-from torchlens.numerics import modes
+from torchlens.models.identity import identity
+from torchlens.numerics import maps, modes
+from torchlens.numerics.jacobians import Pair
+from torchlens.numerics.points import as_input
 
 
 def whole_number(name: str, value: Any, least: int, most: int = limits.POLYNOMIAL_ORDER) -> int:
@@ -119,8 +124,25 @@ class Coefficients(Holder):
         Args:
             dtype: The dtype of the result.
         """
-        values = checked_precision(self.coefficients).to(dtype)
-        return (values.T if values.ndim == 2 else values[:, None])[..., None]
+        return maps.columns(self.checked().to(dtype))
+
+    def checked(self) -> Tensor:
+        """Return the coefficients, with a warning if they come from a parameter in half precision."""
+        return checked_precision(self.coefficients)  # type: ignore[no-any-return]
+
+    def _run(self, owner: str, name: str, prepare: Callable[..., maps.Formula], points: Any, width: int) -> Pair:
+        """Apply the formula ``prepare(derivatives, k)`` to a user's points. ``name`` tells it from the others."""
+        k = self.checked()
+        points = as_input(owner, k, points)
+        if k.shape[-1] == 0 and points.requires_grad:  # DistributedDataParallel waits for even an empty gradient.
+            points = points + k.sum().to(points.dtype)
+
+        def known() -> Hashable | None:
+            return identity(self) and (name, identity(self))
+
+        rows = maps.common_rows(k.shape[:-1])
+        point_map = maps.PointMap(prepare, (k,), known, width, modes.working_dtype(k), rows, (self,))
+        return fused.run_on_points(point_map, points, k.ndim == 2)
 
     def extra_repr(self) -> str:
         values = self.coefficients

@@ -14,8 +14,9 @@ from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
 from torchlens.numerics.jacobians import rows_of_jacobian
+from torchlens.numerics.maps import Formula
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
-from torchlens.numerics.points import as_input, everywhere, finite, pointwise
+from torchlens.numerics.points import everywhere, finite
 
 Kernel = Callable[[Tensor, Tensor], Solution]
 Pair = tuple[Tensor, Tensor]
@@ -96,7 +97,7 @@ class Distortion(Coefficients):
         Returns:
             The distorted points ``(..., 2)``, and which are valid.
         """
-        return self._run(self.forward_kernel, xy)
+        return self._run_on_plane("distort", self.forward_kernel, xy)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Undistort points, exactly and differentiably.
@@ -107,7 +108,7 @@ class Distortion(Coefficients):
         Returns:
             The ideal points ``(..., 2)``, and which exist. Invalid ones are zero.
         """
-        return self._run(self.inverse_kernel, xy)
+        return self._run_on_plane("inverse", self.inverse_kernel, xy)
 
     def jacobian(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Differentiate ``forward``.
@@ -126,16 +127,11 @@ class Distortion(Coefficients):
 
             return kernel
 
-        flat = self._run(prepare, xy)[0]
+        flat = self._run_on_plane("jacobian", prepare, xy)[0]
         return flat[..., :4].unflatten(-1, (2, 2)), flat[..., 4:].unflatten(-1, (len(self.names), 2)).mT
 
-    def _run(self, prepare: Callable[[Tensor, bool], Callable[..., Sequence[Tensor]]], xy: Any) -> Pair:
-        xy = as_input("distortion", self.coefficients, xy)
-        dtype = modes.working_dtype(xy, self.coefficients)
-        with modes.full_precision(xy):
-            k = self.columns(dtype)
-            kernel = prepare(k, modes.differentiating(xy, k, self))
-            return pointwise(kernel, xy.to(dtype), 2, self.coefficients.shape[:-1])
+    def _run_on_plane(self, name: str, prepare: Callable[[Tensor, bool], Formula], xy: Any) -> Pair:
+        return self._run("distortion", name, lambda derivatives, k: prepare(k, derivatives), xy, 2)
 
     # Kernels. Coordinates are (B, N), and coefficients k are (P, B, 1) or (P, 1, 1).
 
@@ -279,31 +275,6 @@ class Distortion(Coefficients):
             return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
 
         return kernel
-
-    def values_kernel(self, k: Tensor) -> Kernel:
-        """Return the forward map for this lens's own coefficients, with no derivatives, and with no wait for a device.
-
-        The points need not be finite, and the values of invalid ones are arbitrary.
-
-        Args:
-            k: The coefficients, ``(P, B, 1)``.
-        """
-        limit = branch_cache.device_limit(self, k) if self.has_plain_kernel else None
-        if limit is None:
-            return self.forward_kernel(k, False)
-
-        def kernel(x: Tensor, y: Tensor) -> Solution:
-            linear = self.linearize(x, y, k)
-            room = torch.addcmul(limit.radius2, x, x, value=-1).addcmul_(y, y, value=-1)
-            room.addcmul_(linear.x, linear.x, value=-limit.share).addcmul_(linear.y, linear.y, value=-limit.share)
-            return linear.x, linear.y, torch.minimum(linear.orientation(linear.determinant()), room) > 0
-
-        return kernel
-
-    @property
-    def has_plain_kernel(self) -> bool:
-        """Whether ``forward_kernel`` is the formula itself, masked by its branch."""
-        return type(self).forward_kernel is Distortion.forward_kernel
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """Return the masked inverse map for fixed coefficients.

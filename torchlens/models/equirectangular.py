@@ -37,8 +37,8 @@ class Equirectangular(Projection):
         x, y = torch.where(valid, x, 0.0), torch.where(valid, y, 0.0)
         return y.cos() * x.sin(), y.sin(), y.cos() * x.cos(), valid
 
-    def axis_scale(self) -> Tensor:
-        return self.coefficients.new_ones(self.coefficients.shape[:-1])
+    def scale_on_axis(self, k: Tensor) -> Tensor:
+        return k.new_ones(k.shape[1:])
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         raise CalibrationError(

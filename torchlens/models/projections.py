@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.points import as_input, everywhere, finite, pointwise
+from torchlens.numerics.points import everywhere, finite
 
 Rays = tuple[Tensor, Tensor, Tensor]
 # Rays whose tangents are all below this need no mask.
@@ -56,7 +56,7 @@ class Projection(Coefficients):
         Returns:
             The points ``(..., 2)`` in focal lengths, and which rays the projection can see.
         """
-        return self._run(self.flatten, points, 3)
+        return self._run("projection", "forward", lambda _, k: lambda *ray: self.flatten(*ray, k), points, 3)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Lift points on the image plane to rays.
@@ -72,14 +72,7 @@ class Projection(Coefficients):
             sound = finite((x, y))
             return self.unflatten(torch.where(sound, x, 0.0), torch.where(sound, y, 0.0), sound, k)
 
-        return self._run(kernel, xy, 2)
-
-    def _run(self, kernel: Any, points: Any, width: int) -> tuple[Tensor, Tensor]:
-        points = as_input("projection", self.coefficients, points)
-        k = self.columns(modes.working_dtype(points, self.coefficients))
-        if len(k) == 0 and points.requires_grad:  # DistributedDataParallel waits for even an empty gradient.
-            points = points + k.sum()
-        return pointwise(lambda *c: kernel(*c, k), points.to(k.dtype), width, self.coefficients.shape[:-1])
+        return self._run("projection", "inverse", lambda _, k: lambda x, y: kernel(x, y, k), xy, 2)
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
         """Return the x and y of rays on the image plane, and which rays are seen, each ``(B, N)``.
@@ -103,18 +96,6 @@ class Projection(Coefficients):
         scale = self.scale(torch.addcmul(x * x, y, y), z, k)
         return x * scale, y * scale, valid
 
-    def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the x and y of rays on the image plane, with no derivatives. They are not finite for an unseen ray.
-
-        Args:
-            x: The rays' x, ``(B, N)``.
-            y: Their y, ``(B, N)``.
-            z: The rays' z, ``(B, N)``.
-            k: The coefficients, ``(P, B, 1)``.
-        """
-        x, y, valid = self.flatten(x, y, z, k)
-        return torch.where(valid, x, math.nan), y
-
     def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
         """Return the x, y and z of the unit rays of points on the image plane, and which points have one.
 
@@ -136,9 +117,16 @@ class Projection(Coefficients):
 
     def axis_scale(self) -> Tensor:
         """Return the plane's units per radian on the axis. The true focal length is fx times this."""
-        k = self.columns(self.coefficients.dtype)
+        return self.scale_on_axis(self.columns(self.coefficients.dtype)).reshape(self.coefficients.shape[:-1])
+
+    def scale_on_axis(self, k: Tensor) -> Tensor:
+        """Return ``axis_scale`` for other coefficients, ``(B, 1)``.
+
+        Args:
+            k: The coefficients, ``(P, B, 1)``.
+        """
         one = k.new_ones(k.shape[1:])
-        return self.scale(one * 0, one, k).reshape(self.coefficients.shape[:-1])
+        return self.scale(one * 0, one, k)
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         """Return the factor ``(B, N)`` that takes a ray's x and y to the image plane.
@@ -203,10 +191,6 @@ class Perspective(Projection):
                 if torch.hypot(u.detach(), v.detach()).max().item() < _PLAINLY_AHEAD:
                     return u, v, everywhere(u)
         return super().flatten(x, y, z, k)
-
-    def plane_points(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
-        depth = z.nan_to_num(0.0, 0.0, 0.0).clamp_(min=0)
-        return x / depth, y / depth
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return z.reciprocal()

@@ -261,7 +261,7 @@ class Transposed(_Wrapper):
         inner = self.lens.inverse_kernel(own, derivatives)
 
         def kernel(u: Tensor, v: Tensor) -> Solution:
-            y, x, valid = inner(v - shear * u, u)
+            y, x, valid = inner(v - shear * u.nan_to_num(0.0, 0.0, 0.0), u)  # NaN would spoil the shear's gradient.
             return x, y, valid
 
         return kernel

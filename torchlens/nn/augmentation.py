@@ -12,7 +12,8 @@ from torch import Tensor
 from torchlens.errors import CalibrationError, unknown
 from torchlens.geometry.camera import Camera
 from torchlens.models.catalog import Model
-from torchlens.nn.sampling import Interpolation, filled, sample, sampling_dtype, sampling_grid
+from torchlens.nn import grids
+from torchlens.nn.sampling import Interpolation, filled, sample, sampling_dtype
 from torchlens.numerics import modes
 
 Params = dict[str, Tensor]
@@ -105,7 +106,9 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
 
     def _images(self, images: Tensor, params: Params, mode: str, fill: float = 0, backwards: bool = False) -> Tensor:
         source, target, chosen = self._cameras(params, images, backwards)
-        grid, valid = sampling_grid(source, target, None, sampling_dtype(images, mode != "nearest"))
+        to_grid = grids.to_grid(source, target._map("unproject"), source._map("project"))
+        pixels = grids.pixels(target.image_size, target)
+        grid, valid = grids.over_image(to_grid, pixels, sampling_dtype(images, mode != "nearest"))
         warped = sample(images, grid, mode)
         return torch.where(chosen.view(-1, 1, 1, 1), filled(warped, valid, fill) if fill else warped, images)
 

@@ -1,15 +1,12 @@
 """A cache of a warp's sampling grids, valid for as long as its cameras' values are unchanged."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlens.errors import CalibrationWarning
 from torchlens.models.holding import tensors_of, without_links
-from torchlens.nn.sampling import OUTSIDE
 from torchlens.numerics import modes
 
 
@@ -47,43 +44,26 @@ def _on_host(tensors: Sequence[Tensor]) -> bool:
 
 
 class _Watch:
-    """Tells whether tensors still hold the values that they had, without waiting for a device if it can.
-
-    A version counter is enough for all but writes through ``.data``. On the host, memory is compared directly. On
-    another device, a comparison is queued with each call: it masks that call's result, and is read at a later one.
-    """
+    """Tells whether tensors still hold the values that they had. A version counter would miss writes through .data."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.values = _joined(tensors)
-        self.follow(tensors)
+        self._follow(tensors)
 
-    def follow(self, tensors: Sequence[Tensor]) -> None:
+    def _follow(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = tensors
         self.places = [(t.data_ptr(), t.stride()) for t in tensors]
-        self.views = [tensor.detach().numpy() for tensor in tensors] if _on_host(tensors) else None
-        if self.views is not None:
-            self.bytes = [view.tobytes() for view in self.views]
-        else:
-            self.versions = [None if tensor.is_inference() else tensor._version for tensor in tensors]
-            self.confirmed = torch.ones((), dtype=torch.bool, device="cpu", pin_memory=self.values.is_cuda)
+        # On the host, comparing memory directly is quicker.
+        self.views = [tensor.detach().numpy() for tensor in tensors] if _on_host(tensors) else []
+        self.bytes = [view.tobytes() for view in self.views]
 
-    def unchanged(self, tensors: Sequence[Tensor], trust_versions: bool) -> bool | Tensor:
-        """Return whether the values are unchanged. On a device this is a tensor, which is almost always true."""
-        if self.places == [(t.data_ptr(), t.stride()) for t in tensors]:
-            if self.views is not None:
-                return self.bytes == [view.tobytes() for view in self.views]
-            if trust_versions and all(not t.is_inference() and t._version == v for t, v in zip(tensors, self.versions)):
-                same = (_joined(tensors) == self.values).all()
-                self.confirmed.copy_(same, non_blocking=True)
-                return same
+    def unchanged(self, tensors: Sequence[Tensor]) -> bool:
+        if self.views and self.places == [(t.data_ptr(), t.stride()) for t in tensors]:
+            return self.bytes == [view.tobytes() for view in self.views]
         if not torch.equal(_joined(tensors), self.values):
             return False
-        self.follow(tensors)
+        self._follow(tensors)
         return True
-
-    def misled(self) -> bool:
-        """Whether an earlier call found that the values had changed although their version counters had not."""
-        return self.views is None and not self.confirmed.numpy()
 
 
 def _settings(module: nn.Module) -> dict[str, Any]:
@@ -100,39 +80,21 @@ class GridCache:
         self.structure: list[Any] = []
         self.watch: _Watch | None = None
         self.maps: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
-        self.trusts_versions = True
 
-    def _refresh(self, maker: nn.Module, tensors: list[Tensor]) -> Tensor | None:
-        """Drop the grids if they are out of date. A returned tensor says whether the cached ones are valid."""
+    def _refresh(self, maker: nn.Module, tensors: list[Tensor]) -> None:
+        """Drop the grids if they are out of date."""
         structure = [torch.is_inference_mode_enabled(), [(t.dtype, t.device, t.shape) for t in tensors]]
         structure += [(module, _settings(module)) for module in maker.modules()]
-        if self.watch is not None and self.trusts_versions and self.watch.misled():
-            self.trusts_versions = False
-            warnings.warn(
-                "A frozen camera was changed through .data, which a warp on this device sees late: the calls since "
-                "then marked every pixel invalid. This layer now compares values at each call.",
-                CalibrationWarning,
-                stacklevel=2,
-            )
-        same: bool | Tensor = False
-        if self.watch is not None and self.structure == structure:
-            # Optimisers often write through .data, so only frozen tensors go by their versions.
-            same = self.watch.unchanged(tensors, self.trusts_versions and not any(t.requires_grad for t in tensors))
-        if same is False:
-            self.structure = structure
-            self.watch = _Watch(tensors)
-            self.maps = {}
-        return same if isinstance(same, Tensor) else None
+        if self.watch is None or self.structure != structure or not self.watch.unchanged(tensors):
+            self.structure, self.watch, self.maps = structure, _Watch(tensors), {}
 
     def __call__(self, maker: nn.Module, *arguments: Any) -> tuple[Tensor, Tensor]:
         tensors = list(tensors_of(maker))
-        same = self._refresh(maker, tensors)
+        self._refresh(maker, tensors)
         if arguments not in self.maps:
             with torch.no_grad():
                 self.maps[arguments] = maker(*arguments)
         grid, valid = self.maps[arguments]
-        if same is not None:
-            return torch.where(same, grid, OUTSIDE), valid & same
         if not modes.differentiating(*tensors):
             return grid, valid
         maker = without_links(maker)

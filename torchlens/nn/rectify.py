@@ -1,5 +1,7 @@
 """Stereo rectification as a layer."""
 
+from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +10,10 @@ from torch import Tensor, nn
 
 from torchlens import compat
 from torchlens.errors import CalibrationError, require_type
+from torchlens.geometry import maps
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.framing import Framing
-from torchlens.geometry.poses import Poses
+from torchlens.geometry.poses import Poses, matrices_of
 from torchlens.geometry.rectification import (
     Alignment,
     PairOrientation,
@@ -23,6 +26,7 @@ from torchlens.nn.sampling import ImageKind, Interpolation
 from torchlens.nn.warps import _Grid, _Resampler
 from torchlens.numerics import modes
 from torchlens.numerics.devices import exact_matmul
+from torchlens.numerics.maps import Formula, PointMap, columns
 from torchlens.numerics.points import require_same_device
 
 
@@ -43,7 +47,17 @@ class _RectifyingGrid(_Grid):
         return True
 
     def rotation_matrix(self) -> Tensor:
-        return self.orientation.apply(self.poses)[0][self.side]
+        return self.orientation.apply(self.poses.matrices)[0][self.side]
+
+    def turning(self) -> PointMap:
+        """The rotation is worked out as a part of the map, since it would take hundreds of launches of its own."""
+
+        def prepare(_: bool, rotation: Tensor, translation: Tensor) -> Formula:
+            matrices = matrices_of(rotation.view(-1, 3), translation.view(-1, 3))
+            return maps.rigid_formula(columns(self.orientation.apply(matrices)[0][self.side].T.flatten()))
+
+        values = self.poses.rotation.flatten(), self.poses.translation.flatten()
+        return PointMap(prepare, values, lambda: (self.orientation, self.side), 3)
 
 
 class Rectify(nn.Module):
@@ -101,7 +115,7 @@ class Rectify(nn.Module):
         super().__setstate__(compat.renamed_state(state))
 
     def _rotations_and_baseline(self) -> tuple[Tensor, Tensor]:
-        return self.orientation.apply(self.sides[0].grid.poses)
+        return self.orientation.apply(self.sides[0].grid.poses.matrices)
 
     @property
     def vertical(self) -> bool:

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from torchlens.errors import CalibrationError, unknown
+from torchlens.geometry import maps
 from torchlens.geometry.camera import Camera
-from torchlens.geometry.depth import DEPTH_KINDS, DepthKind
+from torchlens.geometry.depth import DEPTH_KINDS, DepthKind, checked_maps
 from torchlens.geometry.poses import Poses
-from torchlens.nn import sampling
+from torchlens.nn import grids, sampling
+from torchlens.numerics.points import as_input, require_same_device
 
 
 class Reproject(nn.Module):
@@ -52,14 +54,20 @@ class Reproject(nn.Module):
             CalibrationError: If the depths have another shape.
         """
         sampling.require_images(images, source.image_size)
-        points, known = target.backproject(depth[None] if depth.ndim == 2 else depth, self.kind)
-        if points.ndim != 4:
+        depths = as_input("camera", target.focal, depth[None] if depth.ndim == 2 else depth)
+        depths = checked_maps(depths, target.image_size, target.batch_shape)
+        if depths.ndim != 3:
             raise CalibrationError(f"Depths are (B, 1, H, W) or (B, H, W), got {tuple(depth.shape)}.")
         if not isinstance(poses, Poses):
-            matrices = torch.as_tensor(poses, device=points.device)
+            matrices = torch.as_tensor(poses, device=depths.device)
             poses = Poses.from_matrices(matrices).requires_grad_(matrices.requires_grad)
         mode = "nearest" if sampling.kind_of(images, None) == "labels" else self.mode
-        grid, valid = sampling.grid_of_points(source, poses(points), known, sampling.sampling_dtype(images, False))
-        warped = sampling.sample(sampling.overlapped(images, sampling.overlap_of(source)), grid, mode)
-        valid = valid[:, None].expand(warped.shape[0], -1, -1, -1).clone()
+        require_same_device("poses", poses.rotation, depths)
+        require_same_device("camera", source.focal, depths)
+        moving = maps.along_rays(self.kind), maps.rigid(poses.rotation, poses.translation)
+        to_grid = grids.to_grid(source, target._map("unproject"), *moving, source._map("project"))
+        pixels = grids.pixels(target.image_size, target)
+        grid, valid = grids.over_image(to_grid, pixels, sampling.sampling_dtype(images, False), depths)
+        warped = sampling.sample(sampling.overlapped(images, grids.overlap_of(source)), grid, mode)
+        valid = valid.expand(warped.shape[0], -1, -1, -1).clone()
         return (warped if self.fill == 0 else sampling.filled(warped, valid, self.fill)), valid

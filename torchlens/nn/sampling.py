@@ -1,6 +1,5 @@
-"""Building sampling grids between two cameras, and resampling images with them."""
+"""Resampling images with a grid."""
 
-from collections.abc import Iterator
 from typing import Literal, get_args
 
 import torch
@@ -9,12 +8,8 @@ from torch._decomp.decompositions import grid_sampler_2d
 from torch.nn.functional import grid_sample, max_pool2d, pad
 
 from torchlens.errors import CalibrationError, unknown
-from torchlens.geometry.camera import Camera
-from torchlens.geometry.depth import DepthKind, measured, per_range
-from torchlens.geometry.stacking import MixedCameras
-from torchlens.models.equirectangular import Equirectangular
+from torchlens.geometry.depth import DepthKind, measured
 from torchlens.numerics import modes
-from torchlens.numerics.devices import exact_matmul
 from torchlens.numerics.points import require_same_device
 
 # These are in the order of torch's numbers for them.
@@ -22,22 +17,8 @@ Interpolation = Literal["bilinear", "nearest", "bicubic"]
 MODES = get_args(Interpolation)
 ImageKind = Literal["image", "labels", DepthKind]
 KINDS = get_args(ImageKind)
-# Grids are built in strips of about this many pixels, which bounds their temporaries.
-STRIP = 1_000_000
-# In grid_sample's coordinates, far enough outside any image that every kernel reads only zeros.
-OUTSIDE = -9.0
-# A panorama's image gets this many columns from its other side, which is enough for every kernel.
-_OVERLAP = 2
-# In pixels: how far rounding may put a ray at a panorama's seam or pole outside the image.
-_ROUNDING = 0.02
 # Depths are blended only where the largest around a pixel is within this factor of the least.
 MAX_DEPTH_RATIO = 1.05
-
-
-def overlap_of(camera: Camera | None) -> int:
-    if camera is None or isinstance(camera, MixedCameras):
-        return 0
-    return _OVERLAP if isinstance(camera.projection, Equirectangular) else 0
 
 
 def overlapped(images: Tensor, columns: int) -> Tensor:
@@ -56,55 +37,6 @@ def require_images(images: Tensor, image_size: tuple[int, ...]) -> None:
     else:
         advice = "If they were resized or cropped, use camera.resize or camera.crop."
     raise CalibrationError(f"The camera is for images (B, C, {height}, {width}), got {shape}. {advice}")
-
-
-def grid_of_points(source: Camera, points: Tensor, known: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Return the ``grid_sample`` coordinates of points ``(B, H, W, 3)`` in the source, and which are valid."""
-    pixels, seen = source.project(points)
-    size = pixels.new_tensor(source.image_size)
-    overlap = overlap_of(source)
-    # The outer half of a border pixel takes that pixel's value, and does not fade to black.
-    inside = torch.minimum(pixels.clamp(min=0), size - 1)
-    if not overlap:
-        valid = known & seen & source.contains(pixels)
-        return torch.where(valid[..., None], (2 * inside + 1) / size - 1, OUTSIDE).to(dtype), valid
-    valid = known & seen & ((pixels - inside).abs() < 0.5 + _ROUNDING).all(-1)
-    all_round = (source.focal[..., 0] * (2 * torch.pi) - size[0]).abs().reshape(-1, 1, 1) < 0.5
-    inside = torch.stack([torch.where(all_round, pixels[..., 0], inside[..., 0]) + overlap, inside[..., 1]], -1)
-    grid = (2 * inside + 1) / (size + size.new_tensor([2 * overlap, 0])) - 1
-    return torch.where(valid[..., None], grid, OUTSIDE).to(dtype), valid
-
-
-def _strips(source: Camera, target: Camera, rotation: Tensor | None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The target's rays ``(B, h, W, 3)``, the same in the source's coordinates, and which exist."""
-    width, height = target.image_size
-    like = {"dtype": modes.working_dtype(source.focal, target.focal), "device": source.focal.device}
-    columns, rows = (torch.arange(side, **like) for side in (width, height))  # type: ignore[call-overload]
-    for strip in rows.split(max(STRIP // width, 1)) if modes.readable(rows) else [rows]:
-        rays, has_ray = target.unproject(torch.stack(torch.meshgrid(columns, strip, indexing="xy"), -1)[None])
-        with modes.full_precision(rays):
-            rotated = rays if rotation is None else exact_matmul(rays, rotation.to(rays).reshape(-1, 1, 3, 3))
-        yield rays, rotated, has_ray
-
-
-def sampling_grid(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Return each target pixel's ``grid_sample`` coordinates in the source ``(B, H, W, 2)``, and a mask."""
-    grids, masks = [], []
-    for _, rotated, has_ray in _strips(source, target, rotation):
-        grid, valid = grid_of_points(source, rotated, has_ray, dtype)
-        grids.append(grid)
-        masks.append(valid)
-    return torch.cat(grids, 1), torch.cat(masks, 1)[:, None]
-
-
-def z_ratios(source: Camera, target: Camera, rotation: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """For each target pixel, z in the target over z in the source ``(B, 1, H, W)``, and where both are ahead."""
-    ratios, masks = [], []
-    for rays, rotated, has_ray in _strips(source, target, rotation):
-        (new, ahead), (old, was_ahead) = per_range(rays, "z"), per_range(rotated, "z")
-        ratios.append((new / old).to(dtype))
-        masks.append(has_ray & ahead & was_ahead)
-    return torch.cat(ratios, 1)[:, None], torch.cat(masks, 1)[:, None]
 
 
 def kind_of(images: Tensor, kind: ImageKind | None) -> ImageKind:
@@ -142,9 +74,10 @@ def _signed(images: Tensor) -> Tensor:
 def pick(images: Tensor, grid: Tensor) -> Tensor:
     """Sample the nearest pixel without converting to floating point. The result is zero where the grid is invalid."""
     height, width = images.shape[-2:]
-    size = grid.new_tensor([width, height])
-    place = ((grid.detach() + 1) * (size / 2)).floor()
-    column, row = torch.minimum(place.clamp(min=0), size - 1).long().unbind(-1)
+    column, row = (
+        ((place + 1) * (side / 2)).floor().clamp(0, side - 1).long()
+        for place, side in zip(grid.detach().unbind(-1), (width, height))
+    )
     images, index = _paired(images, (row * width + column)[:, None])
     flat = _signed(images).flatten(2)
     values = flat.gather(2, index.flatten(2).expand(-1, flat.shape[1], -1)).unflatten(2, grid.shape[1:3])
@@ -156,7 +89,7 @@ def pick(images: Tensor, grid: Tensor) -> Tensor:
 def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
     """Resample images of any dtype with a grid, and keep their dtype."""
     if mode == "nearest" and not images.is_floating_point():
-        return pick(images, grid)
+        return _in_layout_of(images, pick(images, grid))
     values, grid = _paired(images.to(grid.dtype), grid)
     pieces = 1
     if modes.readable_on_cpu(grid) and len(grid) == 1 and not values.requires_grad:
@@ -169,7 +102,13 @@ def sample(images: Tensor, grid: Tensor, mode: str) -> Tensor:
             out = out.transpose(0, 1).reshape(1, images.shape[1], *grid.shape[1:3])
         else:
             out = _interpolate(values, grid, mode)
-    return _like(out, images)
+    return _in_layout_of(images, _like(out, images))
+
+
+def _in_layout_of(images: Tensor, result: Tensor) -> Tensor:
+    """Keep ``channels_last``, which ``grid_sample`` does not."""
+    is_channels_last = not modes.transformed() and images.shape[1] > 1 and images.stride(1) == 1
+    return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
 
 
 def _interpolate(images: Tensor, grid: Tensor, mode: str) -> Tensor:

@@ -6,16 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchlens import fused
 from torchlens.errors import CalibrationError, require_type, unknown
-from torchlens.geometry import rotations
+from torchlens.geometry import maps, rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.depth import DEPTH_KINDS
 from torchlens.geometry.framing import Framing, pinhole_for
+from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.holding import Holder, as_tensor_or_link, current_value, register_value
-from torchlens.nn import sampling
+from torchlens.nn import grids, sampling
 from torchlens.nn.grid_cache import GridCache
-from torchlens.nn.sampling import ImageKind, Interpolation, sampling_grid
+from torchlens.nn.sampling import ImageKind, Interpolation
 from torchlens.numerics import modes
+from torchlens.numerics.jacobians import Pair
+from torchlens.numerics.maps import PointMap
 
 
 class _Grid(Holder):
@@ -61,8 +65,28 @@ class _Grid(Holder):
         is_vector = self.rotation is not None and self.rotation.shape[-2:] != (3, 3)
         return rotations.to_matrix(self.rotation) if self.rotation is not None and is_vector else self.rotation
 
-    def forward(self, dtype: torch.dtype, z_ratios: bool = False) -> tuple[Tensor, Tensor]:
-        return (sampling.z_ratios if z_ratios else sampling_grid)(*self.cameras(), self.rotation_matrix(), dtype)
+    def turning(self) -> PointMap:
+        """Return the map from the target's rays to the source's."""
+        assert self.rotation is not None
+        rotation = self.rotation.to(self.lens.focal.device)
+        return maps.rigid(rotation.mT.reshape(-1, 9) if rotation.shape[-2:] == (3, 3) else -rotation.reshape(-1, 3))
+
+    def map(self, z_ratios: bool = False) -> PointMap:
+        """Return the map from the target's pixels to the grid, or to the ratios of z."""
+        source, target = self.source, self.target
+        if self.size is not None or isinstance(self.lens, MixedCameras):  # Otherwise no pinhole camera need be built.
+            source, target = self.cameras()
+        rays = target._map("unproject") if target else maps.of_camera(source, "unproject", as_pinhole=True)
+        turning = [self.turning()] if self.has_rotation else []
+        if z_ratios:
+            return grids.z_ratios(rays, *turning)
+        pixels = source._map("project") if source else maps.of_camera(target, "project", as_pinhole=True)
+        return grids.to_grid(source or self.lens, rays, *turning, pixels, is_pinhole=source is None)
+
+    def forward(self, dtype: torch.dtype, z_ratios: bool = False, point_map: PointMap | None = None) -> Pair:
+        size = self.target.image_size if self.target else self.size or self.lens.image_size
+        values, valid = grids.over_image(point_map or self.map(z_ratios), grids.pixels(size, self.lens), dtype)
+        return values.movedim(-1, 1) if z_ratios else values, valid
 
 
 class _Resampler(nn.Module):
@@ -90,12 +114,17 @@ class _Resampler(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}
 
-    def _map(self, images: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    def _map(self, images: Tensor, dtype: torch.dtype, z_ratios: bool = False) -> Pair:
         if not modes.readable(images):
-            return self.grid(*arguments)
+            return self.grid(dtype, z_ratios)
+        # A kernel makes a grid in less time than it would take to learn whether the cameras have changed.
+        if fused.can_launch([like := self.grid.lens.focal]):
+            point_map = self.grid.map(z_ratios)
+            if fused.is_fused(point_map, like.new_empty(1, 1, 2)):
+                return self.grid(dtype, z_ratios, point_map)
         if self._cache is None:
             self._cache = GridCache()
-        return self._cache(self.grid, *arguments)
+        return self._cache(self.grid, dtype, z_ratios)
 
     def forward(
         self, images: Tensor, kind: ImageKind | None = None, fill: float | None = None
@@ -120,7 +149,7 @@ class _Resampler(nn.Module):
         mode = "nearest" if kind == "labels" else self.mode
         dtype = sampling.sampling_dtype(images, kind == "image" and mode != "nearest")
         grid, valid = self._map(images, dtype)
-        images = sampling.overlapped(images, sampling.overlap_of(source))
+        images = sampling.overlapped(images, grids.overlap_of(source))
         if kind in DEPTH_KINDS:
             ratios, ahead = self._map(images, dtype, True) if kind == "z" and self.grid.has_rotation else (None, valid)
             warped, known = sampling.sample_depth(images, grid, mode, ratios)

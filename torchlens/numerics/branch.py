@@ -69,27 +69,19 @@ class Branch(NamedTuple):
     """The extent of the principal branch, sampled along rays from the origin."""
 
     limit2: Tensor  # (B, directions): a squared radius just past the first fold
+    nearest2: Tensor  # (B, 1): the least of these
     reach2: Tensor  # (B, 1): no image of the branch has a larger squared radius
     radii: Tensor  # (SAMPLES,)
     profile: Tensor  # (lenses, SAMPLES): the mean radius of each circle's image, inf once folded
     scale: float
     tables: dict[str, Any]  # what is worked out from the scan, once it has been needed
-    unfolds2: Tensor  # (B, 1): the smallest squared radius at which the map turns the right way again, past a fold
     lenses: Tensor | None = None  # (B, 1): each row's place in the profile and the table, if rows share them
 
     def rows(self, index: Tensor) -> "Branch":
         """The branch of each of these rows, which may repeat."""
         lenses = index[:, None] if self.lenses is None else self.lenses[index]
-        limit2, reach2, unfolds2 = (each.index_select(0, index) for each in (self.limit2, self.reach2, self.unfolds2))
-        return self._replace(limit2=limit2, reach2=reach2, unfolds2=unfolds2, lenses=lenses)
-
-    def common_limit2(self) -> Tensor | None:
-        """Return a squared radius ``(B, 1)`` that lies within the first fold in every direction, if there is one.
-
-        A point inside it is then on the branch exactly if the map's orientation is positive there.
-        """
-        limit2 = self.limit2.amax(1, keepdim=True)
-        return limit2 if (limit2 <= self.unfolds2).all() else None
+        limit2, nearest2, reach2 = (each.index_select(0, index) for each in (self.limit2, self.nearest2, self.reach2))
+        return self._replace(limit2=limit2, nearest2=nearest2, reach2=reach2, lenses=lenses)
 
     def contains(
         self,
@@ -105,20 +97,17 @@ class Branch(NamedTuple):
 
         Where the two nearest sampled directions disagree, the point's own ray is sampled. That needs data-dependent
         shapes, so under ``torch.compile`` or ``torch.func`` the nearer direction decides. An exported loop cannot have
-        such shapes
-        either: there such a point is accepted, and the caller checks the final iterate.
+        such shapes either: there such a point is accepted, and the caller checks the final iterate.
         """
         radius2 = torch.addcmul(x * x, y, y)
         orientation = linear.orientation(determinant)
         directions = self.limit2.shape[1]
-        room = self.limit2.amin(1, keepdim=True) - radius2
+        room = self.nearest2 - radius2
         # Usually every point is within the nearest limit, and its direction does not matter.
         if directions == 1 or (modes.readable(x) and (x.numel() == 0 or room.amin() > 0)):
             return torch.minimum(orientation, room) > 0
-        sector = portable.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
         limits = self.limit2.expand(x.shape[0], -1)
-        before, after = (radius2 < limits.gather(1, (sector.long() + n) % directions) for n in range(2))
-        nearer = sector - sector.floor() < 0.5
+        before, after, nearer = within_neighbours(lambda index: limits.gather(1, index), directions, x, y, radius2)
         inside = (orientation > 0) & ((nearer & before) | (~nearer & after))
         if modes.readable(x):
             undecided = ((orientation > 0) & (before != after)).nonzero()
@@ -137,9 +126,7 @@ class Branch(NamedTuple):
         return inside
 
     def _walk(self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        share = (self.radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
-        linear = plane_map(x * share, y * share, k)
-        good = linear.orientation(linear.determinant()) > 0
+        good = upright_towards(plane_map, k, x, y, self.radii)
         return (good[:, 1:] | good[:, :-1]).all(1)
 
     def shrink_table(self) -> Tensor:
@@ -167,44 +154,80 @@ class Branch(NamedTuple):
         return table.expand(index.shape[0], -1).gather(1, index.long())
 
 
+def is_upright(linear: Linear) -> Tensor:
+    return linear.orientation(linear.determinant()) > 0
+
+
+def sample_radius(steps: Tensor, scale: float) -> Tensor:
+    return scale * portable.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
+
+
+def sample_number(radius: Tensor, scale: float) -> Tensor:
+    return (radius / scale).atan() * (SAMPLES * 2 / math.pi) - 0.5
+
+
+def upright_towards(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii: Tensor) -> Tensor:
+    """Return whether the map keeps its orientation at these radii on each point's ray, up to the point itself."""
+    share = (radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
+    return is_upright(plane_map(x * share, y * share, k))
+
+
+def within_neighbours(
+    limit2: Callable[[Tensor], Tensor], directions: int, x: Tensor, y: Tensor, radius2: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return whether points are within the limit of the direction before, of that after, and nearer to the former."""
+    sector = portable.atan2(y, x).nan_to_num() * (directions / math.tau) + directions
+    before, after = (radius2 < limit2((sector.long() + n) % directions) for n in range(2))
+    return before, after, sector - sector.floor() < 0.5
+
+
+class Extent(NamedTuple):
+    """The results of a scan. The last two dimensions are the directions and the samples."""
+
+    limit2: Tensor
+    nearest2: Tensor
+    reach2: Tensor
+    size: Tensor  # the radius of each sample's image, inf once folded
+
+
+def extent(
+    steps: Tensor, linear: Linear, good: Tensor, next_good: Tensor, scale: float, least: Callable[[Tensor, int], Tensor]
+) -> Extent:
+    """Find the folds among samples. ``least(values, dim)`` is the minimum along a dimension, which it keeps."""
+    first = least(torch.where(good | next_good, SAMPLES, steps), -1)
+    again = least(torch.where(good & (steps > first), steps, SAMPLES), -1)
+    edge = torch.minimum((first + again) / 2, first + LIMIT_DEPTH)
+    limit2 = torch.where(first < SAMPLES, sample_radius(edge - 0.5, scale).square(), math.inf)
+
+    size = torch.addcmul(linear.x * linear.x, linear.y, linear.y).sqrt().nan_to_num(math.inf, math.inf)
+    inside = steps < first
+    # Towards a pole the image grows without bound; towards a fold it has stopped growing.
+    has_slowed = least(torch.where((steps == first - 1) & (linear.determinant() < 0.5), steps, SAMPLES), -1) < SAMPLES
+    farthest = -least(torch.where(inside, -size, 0.0), -1)
+    reach = torch.where((first < SAMPLES) & (first > 8) & has_slowed, farthest * REACH_MARGIN, math.inf)
+    return Extent(limit2, least(limit2, -2), least(-reach, -2).square(), torch.where(inside, size, math.inf))
+
+
 def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branch:
     """Find the branch by sampling outwards in evenly spaced directions. ``scale`` is a typical radius of interest."""
     batch = k.shape[1]
     most = SCAN_POINTS // (directions * SAMPLES)
     if modes.readable(k) and batch > most:
         parts = [scan(plane_map, part, directions, scale) for part in k.split(most, 1)]
-        tensors = zip(*((part.limit2, part.reach2, part.profile, part.unfolds2) for part in parts))
-        limit2, reach2, profile, unfolds2 = map(torch.cat, tensors)
-        return Branch(limit2, reach2, parts[0].radii, profile, scale, {}, unfolds2)
+        tensors = zip(*((part.limit2, part.nearest2, part.reach2, part.profile) for part in parts))
+        limit2, nearest2, reach2, profile = map(torch.cat, tensors)
+        return Branch(limit2, nearest2, reach2, parts[0].radii, profile, scale, {})
     steps = torch.arange(SAMPLES, dtype=k.dtype, device=k.device)
-    radii = scale * portable.tan((steps + 0.5) * (math.pi / 2 / SAMPLES))
+    radii = sample_radius(steps, scale)
     angles = torch.arange(directions, dtype=k.dtype, device=k.device)[:, None] * (math.tau / directions)
     x, y = ((radii * unit).reshape(1, -1).expand(batch, -1) for unit in (angles.cos(), angles.sin()))
-    linear = plane_map(x, y, k)
-    shape = (batch, directions, SAMPLES)
-    good = (linear.orientation(linear.determinant()) > 0).reshape(shape)
-    wide = ~good & ~torch.cat([good[..., 1:], good[..., -1:]], -1)
-    first = torch.where(wide, steps, SAMPLES).amin(-1, keepdim=True)
-    again = torch.where(good & (steps > first), steps, SAMPLES).amin(-1, keepdim=True)
-    edge = torch.minimum((first + again) / 2, first + LIMIT_DEPTH)
-    limit = torch.where(first < SAMPLES, scale * portable.tan(edge * (math.pi / 2 / SAMPLES)), math.inf)
+    linear = Linear(*[each.expand_as(x).reshape(batch, directions, SAMPLES) for each in plane_map(x, y, k)])
+    good = is_upright(linear)
+    next_good = torch.cat([good[..., 1:], good[..., -1:]], -1)
+    found = extent(steps, linear, good, next_good, scale, lambda values, dim: values.amin(dim, keepdim=True))
 
-    size = torch.addcmul(linear.x * linear.x, linear.y, linear.y).sqrt().reshape(shape)
-    size = size.nan_to_num(math.inf, math.inf)
-    inside = steps < first
-    # Towards a pole the image grows without bound; towards a fold it has stopped growing.
-    slowing = torch.where(steps == first - 1, linear.determinant().reshape(shape), 0.0).amax(-1, keepdim=True)
-    farthest = torch.where(inside, size, 0.0).amax(-1, keepdim=True)
-    bounded = (first < SAMPLES) & (first > 8) & (slowing < 0.5)
-    reach = torch.where(bounded, farthest * REACH_MARGIN, math.inf).amax(1)
-
-    mean = torch.where(inside, size, math.inf).mean(1)
+    mean = found.size.mean(1)
     before = torch.cat([mean[:, :1], mean[:, :-1]], 1)
     after = torch.cat([mean[:, 1:], mean[:, -1:]], 1)
-    without_spikes = mean.clamp(torch.minimum(before, after), torch.maximum(before, after))
-    profile = portable.running_maximum(without_spikes)
-    nearest_again = again.amin(1)
-    unfolds = torch.where(
-        nearest_again < SAMPLES, scale * portable.tan((nearest_again - 1) * (math.pi / 2 / SAMPLES)), math.inf
-    )
-    return Branch(limit[..., 0].square(), reach.square(), radii, profile, scale, {}, unfolds.square())
+    profile = portable.running_maximum(mean.clamp(torch.minimum(before, after), torch.maximum(before, after)))
+    return Branch(found.limit2[..., 0], found.nearest2[..., 0], found.reach2[..., 0], radii, profile, scale, {})

@@ -1,6 +1,8 @@
 """Queries about torch's current mode: tracing, function transforms, differentiation and autocast."""
 
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -10,12 +12,28 @@ from torch.autograd import forward_ad
 
 # torch 2.6 cannot tell an export from a compilation, nor compile code that builds a module.
 _OLD_COMPILER = not hasattr(torch.compiler, "is_exporting")
+_THREAD = threading.local()
+
+
+def tracer() -> Any:
+    """Return the tracer that is recording a fused kernel in this thread, or None."""
+    return None if torch.compiler.is_dynamo_compiling() else getattr(_THREAD, "tracer", None)
+
+
+@contextmanager
+def tracing_with(recorder: Any) -> Iterator[None]:
+    _THREAD.tracer = recorder
+    try:
+        yield
+    finally:
+        _THREAD.tracer = None
 
 
 def transformed() -> bool:
-    """Inside ``torch.compile``, an export, a trace, ``torch.func`` or forward-mode differentiation."""
+    """Inside ``torch.compile``, an export, any trace, ``torch.func`` or forward-mode differentiation."""
     return (
         torch.compiler.is_compiling()
+        or tracer() is not None
         or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
         or torch.jit.is_tracing()
@@ -50,6 +68,11 @@ def has_no_values(tensor: Tensor) -> bool:
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values and pick elements out of it."""
     return not transformed() and not has_no_values(tensor)
+
+
+def checkable(tensor: Tensor) -> bool:
+    """Whether a user's values may be read to check them. Waiting for the device would end a CUDA graph's capture."""
+    return readable(tensor) and not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def readable_on_cpu(tensor: Tensor) -> bool:

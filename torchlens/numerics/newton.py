@@ -98,7 +98,7 @@ class Inverter:
         self, u: Tensor, v: Tensor, x: Tensor, y: Tensor, normalizer: Tensor, unchecked: int
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The fast path: take full Newton steps from a good start. The mask is None if all points converge."""
-        limit2 = self.branch.limit2.amin(1, keepdim=True)
+        limit2 = self.branch.nearest2
         for step in range(MAX_PLAIN_STEPS):
             linear = self.plane_map(x, y, self.k)
             determinant = linear.determinant()
@@ -175,8 +175,10 @@ def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor
     is_finite = (x0 + y0).isfinite()
     first = [torch.where(is_finite, x0, u), torch.where(is_finite, y0, v)]
     state = torch.stack([zero, zero, *first, zero + math.inf, (radius2 < branch.reach2) + zero, zero])
-    count = torch.zeros((), dtype=torch.long, device=u.device)
-    if torch.compiler.is_compiling():
+    count = torch.zeros((), dtype=torch.int32, device=u.device)
+    if modes.tracer() is not None:
+        count, state = modes.tracer().loop(MAX_ITERATIONS, unfinished, advance, (count, state))
+    elif torch.compiler.is_compiling():
         u, v = u.clone(), v.clone()  # The loop's inputs may not be views of one tensor.
         count, state = torch.while_loop(unfinished, advance, (count, state))
     elif torch.jit.is_tracing():  # A trace has no loops, and must serve other points than its example's.

@@ -1,6 +1,6 @@
-"""Converting users' point tensors to and from the ``(B, N)`` coordinates that the kernels take."""
+"""Turning users' points into tensors, and masks of their coordinates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,43 +60,3 @@ def finite(coordinates: Sequence[Tensor]) -> Tensor:
 def everywhere(like: Tensor) -> Tensor:
     """The mask of points that are all valid."""
     return torch.ones_like(like, dtype=torch.bool)
-
-
-def pointwise(
-    kernel: Callable[..., Sequence[Tensor]], points: Tensor, width: int, batch: Sequence[int]
-) -> tuple[Tensor, Tensor]:
-    """Run ``kernel(*coordinates) -> (*coordinates, valid)`` over points ``(..., width)``, in chunks."""
-    if points.ndim == 0 or points.shape[-1] != width:
-        raise ValueError(f"Expected points of shape (..., {width}), got {tuple(points.shape)}.")
-    rows = 1
-    if batch:
-        rows = batch[0]
-        if points.ndim < 3 or points.shape[0] not in (1, rows):
-            raise ValueError(
-                f"A batch of {rows} takes points of shape ({rows}, N, {width}) or (1, N, {width}), "
-                f"got {tuple(points.shape)}."
-            )
-        points = points.expand(rows, *points.shape[1:])
-    shape = points.shape[:-1]
-    flat = points.flatten(1, -2) if batch else points.reshape(1, -1, width)
-    step = max(chunk_size(points) // max(rows, 1), 256) if modes.readable(points) else None
-    if step is None or flat.shape[1] <= step:
-        *coordinates, valid = kernel(*flat.unbind(-1))
-        values = torch.stack(coordinates, -1)
-        return values.reshape(*shape, len(coordinates)), valid.reshape(shape)
-
-    parts = []
-    masks = []
-    whole = None
-    for index, chunk in enumerate(flat.split(step, 1)):
-        *coordinates, valid = kernel(*chunk.unbind(-1))
-        masks.append(valid)
-        if any(c.requires_grad for c in coordinates):
-            parts.append(torch.stack(coordinates, -1))
-            continue
-        if whole is None:
-            whole = flat.new_empty(rows, flat.shape[1], len(coordinates))
-        for axis, coordinate in enumerate(coordinates):
-            whole[:, index * step : (index + 1) * step, axis] = coordinate
-    values = torch.cat(parts, 1) if whole is None else whole
-    return values.reshape(*shape, -1), torch.cat(masks, 1).reshape(shape)

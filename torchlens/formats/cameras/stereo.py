@@ -48,7 +48,7 @@ def require_pair(rig: Rig, format: str) -> None:
 @torch.no_grad()
 def computed(rig: Rig, orientation: PairOrientation, framing: Any = "same") -> Rectified:
     """Return the rectification that ``tl.nn.Rectify`` uses."""
-    rotations, baseline = orientation.apply(rig.poses)
+    rotations, baseline = orientation.apply(rig.poses.matrices)
     cameras = rectified_cameras(rig, orientation, framing, None)
     projections = projection_matrices(cameras, orientation.axis, baseline)
     return Rectified(cameras, rotations, projections, orientation.axis, baseline)
