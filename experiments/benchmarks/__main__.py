@@ -11,7 +11,7 @@ import kornia
 import torch
 
 import torchlens as tl
-from experiments.benchmarks import calibration, command, detection, files, launches, layers, resources, rigs
+from experiments.benchmarks import calibration, command, detection, files, launches, layers, resources, rigs, training
 from experiments.benchmarks.timing import Bench
 
 SECTIONS = {
@@ -27,8 +27,12 @@ SECTIONS = {
     "finding": detection.finding,
     "photographs": detection.many_photographs,
     "inverse": layers.inverse,
-    "small": layers.small_calls,
-    "per_ray": layers.per_ray,
+    "points": training.points,
+    "rays": training.rays,
+    "predicted": training.predicted_points,
+    "warps": training.warps,
+    "reproject": training.reproject,
+    "first": training.first_call,
     "warp": layers.warp,
     "launches": launches.counts,
     "scene": files.scene,
@@ -39,22 +43,27 @@ SECTIONS = {
     "compile": layers.compiled,
 }
 
+# One name for all that concerns a lens in training.
+LAYER = ["points", "rays", "predicted", "warps", "reproject", "first"]
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}; or layer")
     parser.add_argument("--device", default="cpu", help="for torchlens and kornia; OpenCV always uses the CPU")
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHLENS_DATA"), help="see docs/data.md")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
+    sections = [name for given in arguments.sections for name in (LAYER if given == "layer" else [given])]
+    if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no section named {', '.join(unknown)}")
     warnings.simplefilter("ignore", tl.CalibrationWarning)
+    device = torch.cuda.get_device_name(arguments.device) if "cuda" in arguments.device else arguments.device
     print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, device {arguments.device}; "
+        f"{platform.machine()}, {torch.get_num_threads()} threads, device {device}; "
         f"torch {torch.__version__}, OpenCV {cv2.__version__}, kornia {kornia.__version__}"
     )
     bench = Bench(torch.device(arguments.device), arguments.data)
-    for name in arguments.sections or SECTIONS:
+    for name in sections or SECTIONS:
         print(f"\n## {name}\n")
         for number, row in enumerate(SECTIONS[name](bench)):
             print(

@@ -1,7 +1,6 @@
 """The inverse and the warps."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -86,76 +85,6 @@ def inverse(bench: Bench) -> Rows:
         "",
         f"{peer / mine:.1f}",
     )
-
-
-def _repeated(run: Callable[[], object], times: int = 20) -> Callable[[], None]:
-    def repeated() -> None:
-        for _ in range(times):
-            run()
-
-    return repeated
-
-
-def _microseconds(bench: Bench, *runs: Callable[[], object]) -> list[float]:
-    return [seconds / 20 * 1e6 for seconds in bench.race(*map(_repeated, runs), rounds=15)]
-
-
-def _call(function: Callable[[], Tensor], learned: Sequence[Tensor]) -> Callable[[], None]:
-    """With learned tensors, a step of training: their values are new at every call."""
-
-    def call() -> None:
-        values = function()
-        if learned:
-            values.sum().backward()
-            learned[0].data.mul_(1 + 2e-7)
-
-    return call
-
-
-def small_calls(bench: Bench) -> Rows:
-    yield "brown, float32", "Points", "torchlens", "kornia", "Over kornia's time"
-    for count, training in itertools.product((64, 4096), (True, False)):
-        lens = camera().to(bench.device).float().requires_grad_(training)
-        pixels = (torch.rand(count, 2) * torch.tensor([1600.0, 900]) + torch.tensor([160.0, 90])).to(bench.device)
-        rays = lens.unproject(pixels)[0].detach()
-        matrix, k = (
-            torch.tensor(each, device=bench.device)[None].requires_grad_(training) for each in lens.to_opencv()
-        )
-        for name, method, points, peer in (
-            ("project", lens.project, rays, kornia.geometry.distort_points),
-            ("unproject", lens.unproject, pixels, kornia.geometry.undistort_points),
-        ):
-            ours = _call(partial(_values, method, points), [lens.distortion.coefficients] * training)
-            theirs = _call(partial(peer, pixels[None], matrix, k), [k] * training)
-            mine, other = _microseconds(bench, ours, theirs)
-            label = f"{name}, {'learned, with backward' if training else 'frozen'}"
-            yield label, f"{count:,}", f"{mine:,.0f} us", f"{other:,.0f} us", f"{mine / other:.2f}"
-
-
-def _values(method: Callable[[Tensor], tuple[Tensor, Tensor]], points: Tensor) -> Tensor:
-    return method(points)[0]
-
-
-def _picked(cameras: tl.Camera, index: Tensor, name: str, points: Tensor) -> Tensor:
-    return getattr(cameras.select(index), name)(points[:, None])[0]
-
-
-def per_ray(bench: Bench) -> Rows:
-    yield "4,096 rays, each with one of 100 cameras", "With select", "One camera", "Ratio"
-    fisheye = tl.Camera.from_model("fisheye", (1920, 1080), fx=700, k1=-0.02, k2=0.004)
-    for (model, one), training in itertools.product((("brown", camera()), ("fisheye", fisheye)), (True, False)):
-        one = one.with_values({}).to(bench.device).float().requires_grad_(training)
-        vector = one.vector().detach()
-        cameras = one.with_vector(vector * (1 + 0.02 * torch.randn(100, len(vector)).to(vector)))
-        cameras.requires_grad_(training)
-        index = torch.randint(100, (4096,), device=bench.device)
-        pixels = (torch.rand(4096, 2) * torch.tensor([1600.0, 900]) + torch.tensor([160.0, 90])).to(bench.device)
-        for name, points in (("project", one.unproject(pixels)[0].detach()), ("unproject", pixels)):
-            many = _call(partial(_picked, cameras, index, name, points), [cameras.distortion.coefficients] * training)
-            single = _call(partial(_values, getattr(one, name), points), [one.distortion.coefficients] * training)
-            slow, quick = _microseconds(bench, many, single)
-            label = f"{model}, {name}, {'learned, with backward' if training else 'frozen'}"
-            yield label, f"{slow:,.0f} us", f"{quick:,.0f} us", f"{slow / quick:.1f}"
 
 
 def warp(bench: Bench) -> Rows:

@@ -18,6 +18,6 @@ def test_a_proof_is_never_wrong_and_is_usually_found(name):
         unfolded = bool((linear.orientation(linear.determinant()) > 0).all())
         proof = lens.unfolded(x, y, k)
         assert unfolded or not proof
-        assert lens.unfolded(x.expand(2, -1), y.expand(2, -1), k.expand(-1, 2, 1)) == proof
+        assert lens.unfolded(x.expand(2, -1), y.expand(2, -1), k.expand(-1, 2, 1)).tolist() == [proof] * 2
         proven, clear = proven + proof, clear + unfolded
     assert 0.9 * clear < proven <= clear < 285

@@ -18,8 +18,16 @@ from torchlens.numerics import modes
 from torchlens.numerics.maps import Formula, PointMap, common_rows, fixed_map, masked
 from torchlens.numerics.points import everywhere, finite
 
+
+class _PlanePerspective(Perspective):
+    """Its rays end on the plane z = 1, which is all that a warp needs."""
+
+    def unflatten(self, x: Tensor, y: Tensor, valid: Tensor, k: Tensor) -> tuple[Tensor, ...]:
+        return x, y, x.new_ones(()).expand_as(x), valid
+
+
 # Only their formulas are used.
-_PINHOLE = Perspective(), brown.BrownConrady([], terms={})
+_PINHOLE = _PlanePerspective(), brown.BrownConrady([], terms={})
 
 
 def _project(lenses: Any, derivatives: bool, matrix: Tensor, projection_k: Tensor, k: Tensor) -> Formula:
@@ -57,7 +65,8 @@ def _unproject(lenses: Any, derivatives: bool, matrix: Tensor, projection_k: Ten
 def of_camera(camera: Any, direction: str, as_pinhole: bool = False) -> PointMap:
     """Return a camera's ``"project"`` or ``"unproject"``.
 
-    With ``as_pinhole`` it is that of the pinhole camera with the same principal point and focal length on the axis.
+    With ``as_pinhole`` it is that of the pinhole camera with the same principal point and focal length on the axis,
+    and the rays are not of unit length.
     """
     focal, centre, skew, projection_k, k = camera._tensors()
     projection, distortion = camera.projection, camera.distortion

@@ -98,16 +98,14 @@ class BrownConrady(Family):
     def provable(self) -> bool:
         return not (self.tilted or self.scaled_tangential)
 
-    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
+    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> Any:
         """The radial part stretches by at least the least d(r f)/dr, and the other terms take a bounded amount off."""
         with torch.no_grad():
             radius2 = torch.addcmul(x * x, y, y)
-        if not (farthest := radius2.max().item()) < _FARTHEST:
-            return False
         t: Any  # Plain numbers for one lens, which is far quicker, and arrays for a batch.
         values: Any
         if k.shape[1] == 1:
-            t = farthest
+            t = radius2.max().item()
             values = [value for ((value,),) in k.tolist()]
         else:
             t, values = radius2.amax(1).double().numpy(), k.detach()[..., 0].double().numpy()
@@ -127,7 +125,7 @@ class BrownConrady(Family):
                     margin[i + j] += (2 * (i - j) + 1) * n * d
                 for i, other in enumerate(below):
                     margin[i + j] -= needed * other * d
-            return stays_positive(margin, t) and (len(below) == 1 or stays_positive(below, t))
+            return (t < _FARTHEST) & stays_positive(margin, t) & (len(below) == 1 or stays_positive(below, t))
 
     def _by_role(self, k: Tensor) -> "_Terms":
         return _Terms(self.roles, k)

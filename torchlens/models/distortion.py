@@ -5,6 +5,7 @@ from __future__ import annotations  # torch 2.6 cannot compile code that evaluat
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
 from torchlens.numerics.jacobians import rows_of_jacobian
-from torchlens.numerics.maps import Formula
+from torchlens.numerics.maps import Formula, masked
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
 from torchlens.numerics.points import everywhere, finite
 
@@ -228,8 +229,10 @@ class Distortion(Coefficients):
         """Whether ``unfolded`` is implemented."""
         return False
 
-    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
-        """Return whether the map is provably one-to-one out to the farthest point, so that no scan is needed.
+    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> Any:
+        """Return whether each lens is provably one-to-one out to its farthest point, so that it needs no scan.
+
+        The result is a NumPy boolean, or an array ``(B,)`` for a batch.
 
         Args:
             x: The points' x on the image plane, ``(B, N)``.
@@ -238,8 +241,12 @@ class Distortion(Coefficients):
         """
         raise NotImplementedError
 
-    def _surely_on_branch(self, x: Tensor, y: Tensor, k: Tensor) -> bool:
-        return self.provable and modes.readable_on_cpu(x) and x.numel() > 0 and self.unfolded(x, y, k)
+    def _doubtful(self, x: Tensor, y: Tensor, k: Tensor) -> Tensor | None:
+        """Return the rows that need a scan, or None if it is not worth leaving any out."""
+        if not (self.provable and modes.readable_on_cpu(x) and x.numel() > 0):
+            return None
+        rows = np.flatnonzero(np.logical_not(self.unfolded(x, y, k)))
+        return torch.from_numpy(rows) if 2 * len(rows) <= k.shape[1] else None
 
     def branch(self, k: Tensor) -> Branch:
         """Return the region around the centre in which the lens is one-to-one.
@@ -260,21 +267,29 @@ class Distortion(Coefficients):
         scanned: list[Branch] = []  # when the first points need it
 
         def kernel(x: Tensor, y: Tensor) -> Solution:
-            if self._surely_on_branch(x, y, k):
-                return *self.evaluate(x, y, k), everywhere(x)
-            if not scanned:
-                scanned.append(self.branch(k))
-            with torch.no_grad():
-                fixed_x, fixed_y, fixed_k = x.detach(), y.detach(), k.detach()
-                linear = self.linearize(fixed_x, fixed_y, fixed_k)
-                valid = scanned[0].contains(self.linearize, fixed_k, fixed_x, fixed_y, linear, linear.determinant())
-                valid = valid & finite((linear.x, linear.y))
-            u, v = linear.x, linear.y
-            if derivatives:
-                u, v = self.evaluate(torch.where(valid, x, 0.0), torch.where(valid, y, 0.0), k)
-            return torch.where(valid, u, 0.0), torch.where(valid, v, 0.0), valid
+            rows = self._doubtful(x, y, k)
+            if rows is not None:
+                valid = everywhere(x)
+                if len(rows):
+                    valid[rows] = self._on_branch(self.branch(k[:, rows]), x[rows], y[rows], k[:, rows])[2]
+            else:
+                if not scanned:
+                    scanned.append(self.branch(k))
+                u, v, valid = self._on_branch(scanned[0], x, y, k)
+            if derivatives or rows is not None:
+                x, y = masked(valid, (x, y))
+                u, v = self.evaluate(x, y, k)
+            u, v = masked(valid, (u, v))
+            return u, v, valid
 
         return kernel
+
+    def _on_branch(self, branch: Branch, x: Tensor, y: Tensor, k: Tensor) -> Solution:
+        with torch.no_grad():
+            x, y, k = x.detach(), y.detach(), k.detach()
+            linear = self.linearize(x, y, k)
+            valid = branch.contains(self.linearize, k, x, y, linear, linear.determinant())
+            return linear.x, linear.y, valid & finite((linear.x, linear.y))
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """Return the masked inverse map for fixed coefficients.
@@ -286,13 +301,19 @@ class Distortion(Coefficients):
         fixed_k = k.detach()
         inverters: list[Inverter] = []  # one, when the first points need it
 
+        def inverter(k: Tensor) -> Inverter:
+            return Inverter(self.linearize, k, self.branch(k), self.closed_inverse(k))
+
         def solve(u: Tensor, v: Tensor) -> Solution:
             if self.provable and modes.readable_on_cpu(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
-                found = unguarded_inverse(self.linearize, fixed_k, u, v)
-                if found is not None and self._surely_on_branch(*found, fixed_k):
-                    return *found, everywhere(u)
+                x, y = unguarded_inverse(self.linearize, fixed_k, u, v)
+                if (rows := self._doubtful(x, y, fixed_k)) is not None:
+                    valid = everywhere(u)
+                    if len(rows):
+                        x[rows], y[rows], valid[rows] = inverter(fixed_k[:, rows])(u[rows], v[rows])
+                    return x, y, valid
             if not inverters:
-                inverters.append(Inverter(self.linearize, fixed_k, self.branch(fixed_k), self.closed_inverse(fixed_k)))
+                inverters.append(inverter(fixed_k))
             return inverters[0](u, v)
 
         def kernel(u: Tensor, v: Tensor) -> Solution:

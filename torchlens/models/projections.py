@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
+from torchlens.numerics.maps import masked
 from torchlens.numerics.points import everywhere, finite
 
 Rays = tuple[Tensor, Tensor, Tensor]
@@ -89,10 +90,8 @@ class Projection(Coefficients):
             xs, ys, zs = x / size, y / size, z / size
             rho2 = torch.addcmul(xs * xs, ys, ys)
             valid = self.sees(rho2, zs, k) & (self.scale(rho2, zs, k).abs() < 1 / torch.finfo(x.dtype).eps)
-            size = torch.where(valid, size, 1.0)
-        x = torch.where(valid, x, 0.0) / size
-        y = torch.where(valid, y, 0.0) / size
-        z = torch.where(valid, z, 1.0) / size
+            (size,) = masked(valid, (size,), 1.0)
+        x, y, z = (each / size for each in (*masked(valid, (x, y)), *masked(valid, (z,), 1.0)))
         scale = self.scale(torch.addcmul(x * x, y, y), z, k)
         return x * scale, y * scale, valid
 
@@ -109,7 +108,7 @@ class Projection(Coefficients):
         reached = self.reaches(r2.detach(), k.detach())
         if reached is not None:
             valid = valid & reached
-            x, y, r2 = (torch.where(valid, t, 0.0) for t in (x, y, r2))
+            x, y, r2 = masked(valid, (x, y, r2))
         across, along = self.lift(r2, k)
         if self.defaults:
             along = torch.where(valid, along, 1.0)
@@ -188,7 +187,7 @@ class Perspective(Projection):
             nearest, farthest = (end.item() for end in z.detach().aminmax())
             if 0 < nearest <= farthest < math.inf:
                 u, v = x / z, y / z
-                if torch.hypot(u.detach(), v.detach()).max().item() < _PLAINLY_AHEAD:
+                if all(abs(end.item()) < _PLAINLY_AHEAD for each in (u, v) for end in each.detach().aminmax()):
                     return u, v, everywhere(u)
         return super().flatten(x, y, z, k)
 

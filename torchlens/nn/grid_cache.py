@@ -8,30 +8,38 @@ from torch import Tensor, nn
 
 from torchlens.models.holding import tensors_of, without_links
 from torchlens.numerics import modes
+from torchlens.numerics.jacobians import Pair
+
+
+def _with_graph(maker: nn.Module, arguments: Any, names: list[str], tensors: Sequence[Tensor]) -> Pair:
+    with torch.enable_grad():
+        return torch.func.functional_call(maker, dict(zip(names, tensors)), arguments)  # type: ignore[no-any-return]
 
 
 class _Recomputed(torch.autograd.Function):
-    """A cached map that builds its graph only if a gradient is really asked for."""
+    """A cached map that builds its graph only if a gradient is really asked for, unless it is given one."""
 
     @staticmethod
-    def forward(ctx: Any, maker: nn.Module, arguments: Any, names: list[str], grid: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.maker, ctx.arguments, ctx.names = maker, arguments, names
+    def forward(ctx: Any, making: Any, built: Any, grid: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.making, ctx.built = making, built
         ctx.save_for_backward(*tensors)
         return grid.view_as(grid)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        keep = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # Views keep this inner pass from running into the tensors' own history.
-            tensors = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
-            grid = torch.func.functional_call(ctx.maker, dict(zip(ctx.names, tensors)), ctx.arguments)[0]
+        keep, saved, built, ctx.built = torch.is_grad_enabled(), ctx.saved_tensors, ctx.built, None
+        if built is None or keep:
+            with torch.enable_grad():
+                # Views keep this inner pass from running into the tensors' own history.
+                views = [tensor.view_as(tensor) for tensor in saved]
+            built = views, _with_graph(*ctx.making, views)[0]  # type: ignore[call-arg]
+        tensors, grid = built
         wanted = [tensor for tensor in tensors if tensor.requires_grad]
         if grid.requires_grad:
             found = iter(torch.autograd.grad(grid, wanted, upstream, create_graph=keep, materialize_grads=True))
         else:
             found = map(torch.zeros_like, wanted)
-        return None, None, None, None, *(next(found) if tensor.requires_grad else None for tensor in tensors)
+        return None, None, None, *(next(found) if tensor.requires_grad else None for tensor in tensors)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
@@ -81,23 +89,37 @@ class GridCache:
         self.watch: _Watch | None = None
         self.maps: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
 
-    def _refresh(self, maker: nn.Module, tensors: list[Tensor]) -> None:
-        """Drop the grids if they are out of date."""
+    def _refresh(self, maker: nn.Module, tensors: list[Tensor]) -> bool:
+        """Drop the grids if they are out of date. Return whether only the values have changed, as in training."""
         structure = [torch.is_inference_mode_enabled(), [(t.dtype, t.device, t.shape) for t in tensors]]
         structure += [(module, _settings(module)) for module in maker.modules()]
-        if self.watch is None or self.structure != structure or not self.watch.unchanged(tensors):
-            self.structure, self.watch, self.maps = structure, _Watch(tensors), {}
+        is_alike = self.structure == structure
+        if self.watch is not None and is_alike and self.watch.unchanged(tensors):
+            return False
+        self.structure, self.watch, self.maps = structure, _Watch(tensors), {}
+        return is_alike
 
-    def __call__(self, maker: nn.Module, *arguments: Any) -> tuple[Tensor, Tensor]:
+    def __call__(self, maker: nn.Module, *arguments: Any) -> Pair:
         tensors = list(tensors_of(maker))
-        self._refresh(maker, tensors)
+        # A prediction is new at each step, so its graph will surely be needed too.
+        is_learning = self._refresh(maker, tensors) or any(each.grad_fn is not None for each in tensors)
+        if not modes.differentiating(*tensors):
+            return self._kept(maker, arguments)
+        maker = without_links(maker)
+        named = dict(maker.named_parameters()) | dict(maker.named_buffers())
+        built = None
+        if is_learning and arguments not in self.maps:
+            leaves = [each.detach().clone().requires_grad_(each.requires_grad) for each in named.values()]
+            with modes.outside_checkpoints():
+                grid, valid = _with_graph(maker, arguments, list(named), leaves)
+            built, self.maps[arguments] = (leaves, grid), (grid.detach(), valid)
+        grid, valid = self._kept(maker, arguments)
+        # Copies, since DistributedDataParallel overwrites buffers at each forward pass.
+        copies = [each.clone() for each in named.values()]
+        return _Recomputed.apply((maker, arguments, list(named)), built, grid, *copies), valid
+
+    def _kept(self, maker: nn.Module, arguments: tuple[Any, ...]) -> Pair:
         if arguments not in self.maps:
             with torch.no_grad():
                 self.maps[arguments] = maker(*arguments)
-        grid, valid = self.maps[arguments]
-        if not modes.differentiating(*tensors):
-            return grid, valid
-        maker = without_links(maker)
-        named = dict(maker.named_parameters()) | dict(maker.named_buffers())
-        # Copies, since DistributedDataParallel overwrites buffers at each forward pass.
-        return _Recomputed.apply(maker, arguments, list(named), grid, *(t.clone() for t in named.values())), valid
+        return self.maps[arguments]

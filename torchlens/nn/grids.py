@@ -39,7 +39,7 @@ def to_grid(source: Camera, *maps: PointMap, is_pinhole: bool = False) -> PointM
     def prepare(_: bool, width: Any, height: Any, *focal: Tensor) -> Formula:
         def formula(u: Tensor, v: Tensor) -> Sequence[Tensor]:
             # The outer half of a border pixel takes that pixel's value, and does not fade to black.
-            column, row = u.clamp(min=0).clamp(max=width - 1), v.clamp(min=0).clamp(max=height - 1)
+            column, row = u.clamp(0 * width, width - 1), v.clamp(0 * height, height - 1)
             if overlap:
                 column = torch.where((focal[0][0] * math.tau - width).abs() < 0.5, u, column) + overlap
             valid = in_image(u, v, width, height, _ROUNDING if overlap else 0.0)

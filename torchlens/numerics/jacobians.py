@@ -29,7 +29,7 @@ def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple
         values, pull_back = torch.func.vjp(function, x, y)[:2]
         return values, (*pull_back((one, zero)), *pull_back((zero, one)))
     # torch.func refuses to run inside an activation checkpoint, whose hooks must not see this graph either.
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+    with torch.enable_grad(), modes.outside_checkpoints():
         u, v = function(x.requires_grad_(), y.requires_grad_())
         rows = (torch.autograd.grad(each, (x, y), one, retain_graph=True, materialize_grads=True) for each in (u, v))
         return (u.detach(), v.detach()), [part for row in rows for part in row]

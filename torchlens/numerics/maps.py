@@ -81,7 +81,7 @@ def chain(*maps: PointMap, fill: float) -> PointMap:
 
 def masked(valid: Tensor, coordinates: Sequence[Tensor], fill: float = 0.0) -> Sequence[Tensor]:
     """Replace the coordinates of invalid points. A CPU can check first that there are any."""
-    if modes.readable_on_cpu(valid) and valid.all():
+    if modes.readable_on_cpu(valid) and valid.numpy().all():
         return coordinates
     return [torch.where(valid, each, fill) for each in coordinates]
 

@@ -107,6 +107,11 @@ def full_precision(tensor: Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def outside_checkpoints() -> AbstractContextManager[Any]:
+    """Hide a graph from an activation checkpoint, which expects the same graph each time that it runs."""
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+
+
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The widest dtype among the tensors, and at least float32."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32

@@ -11,6 +11,7 @@ from torch.nn.functional import grid_sample
 
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, PlaneMap
+from torchlens.numerics.maps import masked
 from torchlens.numerics.points import CPU_CHUNK, everywhere
 
 Solution = tuple[Tensor, Tensor, Tensor]
@@ -124,8 +125,8 @@ class Inverter:
         return x, y, valid
 
 
-def unguarded_inverse(plane_map: PlaneMap, k: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Take full Newton steps from (u, v). Return a solution on any branch, or None unless all converge."""
+def unguarded_inverse(plane_map: PlaneMap, k: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Take full Newton steps from (u, v). Return solutions on any branch, and NaN where they do not converge."""
     x, y = u, v
     allowed = torch.addcmul(u * u, v, v).add_(1).mul_(_tolerance2(u.dtype))
     for step in range(MAX_UNGUARDED_STEPS):
@@ -133,9 +134,13 @@ def unguarded_inverse(plane_map: PlaneMap, k: Tensor, u: Tensor, v: Tensor) -> t
         ex, ey = u - linear.x, v - linear.y
         dx, dy = linear.solve(ex, ey, linear.determinant())
         x, y = x + dx, y + dy
-        if step > 1 and ((dx * dx).addcmul_(dy, dy).addcmul_(ex, ex).addcmul_(ey, ey) < allowed).all():
-            return x, y
-    return None
+        if step > 1:
+            room = allowed.addcmul(dx, dx, value=-1)
+            for term in (dy, ex, ey):
+                room.addcmul_(term, term, value=-1)
+            if room.numel() == 0 or room.amin() > 0:
+                return x, y
+    return x.masked_fill_(~(room > 0), math.nan), y
 
 
 def _search(plane_map: PlaneMap, k: Tensor, branch: Branch, u: Tensor, v: Tensor, x0: Tensor, y0: Tensor) -> Solution:
@@ -215,9 +220,9 @@ def attach_derivatives(
     x, y, valid = (t.detach() for t in solution)
     with torch.no_grad():
         linear = plane_map(x, y, k.detach())
-        scale = torch.where(valid, 1 / linear.determinant(), 0.0)
+        scale = masked(valid, (1 / linear.determinant(),))[0]
         xx, xy, yx, yy = ((t * scale).detach() for t in (-linear.yy, linear.xy, linear.yx, -linear.xx))
-    u, v = torch.where(valid, u, 0.0), torch.where(valid, v, 0.0)
+    u, v = masked(valid, (u, v))
     for _ in range(2):
         fx, fy = value(x, y, k)
         ex, ey = fx - u, fy - v

@@ -19,11 +19,11 @@ def _to_bernstein(count: int) -> np.ndarray:
     return np.array([[math.comb(row, n) / math.comb(degree, n) for n in range(count)] for row in range(degree + 1)])
 
 
-def stays_positive(coefficients: Sequence[Any], reach: Any) -> bool:
+def stays_positive(coefficients: Sequence[Any], reach: Any) -> Any:
     """Whether c0 + c1 t + ... is surely positive for all t from 0 to ``reach``. False proves nothing.
 
     A polynomial lies between the least and the largest of its coefficients in Bernstein's basis. The arguments are
-    numbers, or arrays ``(B,)`` of them for a batch, of which all must pass.
+    numbers, or for a batch arrays ``(B,)``, and so is the result.
     """
     scaled = []
     power = reach * 0 + 1
@@ -31,4 +31,4 @@ def stays_positive(coefficients: Sequence[Any], reach: Any) -> bool:
         scaled.append(coefficient * power)
         power = power * reach
     bounds = _to_bernstein(len(scaled)) @ np.array(scaled)
-    return bool(bounds.min() > 0 and bounds.max() < _LARGEST)
+    return (bounds.min(0) > 0) & (bounds.max(0) < _LARGEST)
