@@ -13,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
+device: cpu  # or cuda, which pays only for large jobs
 image_size: null      # [width,height], for a file of detections that lacks it
 several_boards: false # make a view of every copy of the target in a photograph
 second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera

@@ -8,6 +8,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
+device: cpu  # or cuda, which pays only for large jobs
 models: [ma1, ma2, ma3, ma4, ma5, ma6, ma7, ma8, ma9, ma10]  # model= adds one, such as your own
 image_size: null      # [width,height], for a file of detections that lacks it
 second_look: true     # guided sub-pixel refinement: predict, add and measure points through a first camera

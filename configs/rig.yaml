@@ -13,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
+device: cpu  # or cuda, which pays only for large jobs
 cameras: null         # names for the paths, or which cameras of a CSV file to use; the first is the rig's origin
 unit: null            # of the target's size: m, cm, mm or in
 world: null           # the rig's frame: an image of the target by the first camera, a folder with one for each camera, a frame's name, or [rx,ry,rz,tx,ty,tz]

@@ -7,6 +7,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results; reuse it to continue after an interruption
+device: cpu  # or cuda, which pays only for large jobs
 true_models: [brown]      # from lenses below, unless camera files are given
 models: [brown]           # the models to fit, or auto; model= adds one, such as your own
 noise: [0.1, 0.25, 0.5]   # pixels, on each coordinate

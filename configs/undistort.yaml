@@ -6,6 +6,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for results
+device: cpu  # or cuda, which pays only for large jobs
 output: same      # the new camera: same, keep_all, no_border, centred, or stored for the file's own R and P
 scale: false      # accept photographs that were resized
 interpolation: bilinear  # or nearest, bicubic

@@ -62,6 +62,7 @@ def camera_sources(paths: list[Path], config: DictConfig, image_size: Sequence[i
 
 def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: DictConfig) -> Dataset:
     """Run the pipeline's first step as the settings describe it."""
+    device = settings.device(config)
     target: Target | UnknownTarget | None = sources.target
     if sources.has_images and target is None:
         target = UnknownTarget(settings.target(config, (3, 3, 1.0)) or Chessboard(3, 3))
@@ -75,7 +76,7 @@ def detect(sources: Sources, options: Mapping[str, CalibrationOptions], config: 
         raise CalibrationError(
             f"The photographs are {dataset.detections[SINGLE].size}, not {tuple(size)}. Drop image_size."
         )
-    return dataset
+    return dataset._replace(views={name: views.to(device) for name, views in dataset.views.items()})
 
 
 def virtual_views(virtual: Any, data: DictConfig) -> Any:

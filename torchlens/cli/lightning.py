@@ -50,6 +50,9 @@ def _trainer(config: DictConfig, out: Path) -> pl.Trainer:
         if not isinstance(rest.get("logger"), bool):
             own_logger = rest.pop("logger", None)
         rest.pop("_target_", None)
+        if (device := settings.device(config)).type == "cuda" and rest.get("accelerator") == "cpu":
+            rest.accelerator = "cuda"
+            rest.devices = [device.index] if rest.get("devices", 1) == 1 else rest.devices
     loggers = [
         *_instantiate(config.get("logger"), Logger, "logger"),
         *_instantiate(own_logger, Logger, "trainer.logger"),

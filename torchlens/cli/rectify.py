@@ -105,7 +105,8 @@ def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
             def warp(size: tuple[int, int], file: Path) -> Warp:
                 return Warp(for_size(camera, size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
 
-            failures += warp_files(images[side], output.staged / folders[side], camera.image_size, warp, spans[side])
+            folder, device = output.staged / folders[side], settings.device(config)
+            failures += warp_files(images[side], folder, camera.image_size, warp, device, spans[side])
         if len(failures) < len(sources):
             commit_images(output)
             first, second = (f"{f} (camera {name})" if f != name else f for f, name in zip(folders, pair.names))

@@ -1,5 +1,6 @@
-"""Resampling images for the commands, which need no gradients, with OpenCV's ``remap``."""
+"""Resampling images for the commands, which need no gradients, with OpenCV's ``remap`` or on a device."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,9 +24,13 @@ _MODES = {"bilinear": cv2.INTER_LINEAR, "nearest": cv2.INTER_NEAREST, "bicubic":
 class Remapper:
     """Gives the images of a ``Warp`` or an ``Undistort`` layer, for arrays ``(H, W)`` or ``(H, W, C)``."""
 
-    def __init__(self, layer: Any) -> None:
-        self.layer = layer
+    def __init__(self, layer: Any, device: torch.device | str = "cpu") -> None:
         self.source, self.target = layer.source, layer.target
+        self.device = torch.device(device)
+        if self.device.type != "cpu":
+            self.layer = copy.deepcopy(layer).to(device, torch.float32)
+            return
+        self.layer = layer
         self._step = max(min(self.target.image_size) // _NODES, 1)
         self._nodes, error = self._exact_nodes()
         if _MAX_ERROR < error < np.inf:  # The error falls with the square of the step.
@@ -80,13 +85,13 @@ class Remapper:
 
     def keep_map(self) -> None:
         """Keep the whole map, for many images."""
-        if self._whole_map is None:
+        if self.device.type == "cpu" and self._whole_map is None:
             self._whole_map = np.concatenate([pixels for _, pixels in self._strips()])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         is_supported = image.dtype in (np.uint8, np.uint16, np.float32) and np.atleast_3d(image).shape[2] <= 4
         sides = (*self.source.image_size, *self.target.image_size)
-        if not is_supported or max(sides) > _MAX_SIDE or grids.overlap_of(self.source):
+        if self.device.type != "cpu" or not is_supported or max(sides) > _MAX_SIDE or grids.overlap_of(self.source):
             return self._by_layer(image)
         out = np.empty((*self.target.image_size[::-1], *image.shape[2:]), image.dtype)
         for rows, pixels in self._strips() if self._whole_map is None else [(slice(None), self._whole_map)]:
@@ -94,10 +99,11 @@ class Remapper:
         return out
 
     def _by_layer(self, image: np.ndarray) -> np.ndarray:
-        """Warp one channel at a time, which lowers the peak memory for a large photograph."""
+        """A CPU warps one channel at a time, which lowers the peak memory for a large photograph."""
         planes = np.atleast_3d(image)
         out = np.empty((*self.target.image_size[::-1], planes.shape[2]), planes.dtype)
-        for channel in range(planes.shape[2]):
-            plane = torch.from_numpy(planes[..., channel].copy())[None, None]
-            out[..., channel] = self.layer(plane, kind="image")[0][0, 0].numpy()
+        step = 1 if self.device.type == "cpu" else planes.shape[2]
+        for channels in (slice(first, first + step) for first in range(0, planes.shape[2], step)):
+            given = torch.from_numpy(planes[..., channels].copy()).to(self.device).permute(2, 0, 1)[None]
+            out[..., channels] = self.layer(given, kind="image")[0][0].permute(1, 2, 0).numpy(force=True)
         return out.reshape(*out.shape[:2], *image.shape[2:])

@@ -62,6 +62,8 @@ def calibrate(
         if result is None:
             return None
         dataset.attach_photographs(result)
+        if sources.truth is not None:
+            sources.truth.to(settings.device(config))
         if is_rig:
             what = "The rig, in its first camera's coordinates, is"
             with output.keeping_on_failure(name, what, partial(save_calibration, result)):
@@ -142,4 +144,5 @@ def _fit(
 
 def reporter_for(config: DictConfig) -> Reporter:
     is_alone = HydraConfig.get().mode != RunMode.MULTIRUN and not _needs_lightning(config)
-    return Reporter(ahead=settings.number(config, "report", bool) and is_alone)
+    may_fork = config.get("device", "cpu") == "cpu"  # CUDA does not survive a fork.
+    return Reporter(ahead=settings.number(config, "report", bool) and is_alone and may_fork)

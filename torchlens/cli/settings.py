@@ -8,6 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
@@ -42,6 +43,18 @@ def number(config: DictConfig, key: str, kind: type = float) -> Any:
             wanted = {float: "a number", int: "a whole number", bool: "true or false"}[kind]
             raise CalibrationError(f"{key} must be {wanted}, not {item!r}.")
     return value
+
+
+def device(config: DictConfig) -> torch.device:
+    """Return the device to compute on. A command that has no such setting uses the CPU."""
+    name = config.get("device", "cpu")
+    try:
+        probe = torch.zeros(1, device=str(name))
+        probe.item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise CalibrationError(f"device={name} cannot be used: {reason.rstrip('.')}. Drop it for the CPU.") from error
+    return probe.device
 
 
 def output(config: DictConfig, command: str, inputs: Iterable[Path]) -> Output:

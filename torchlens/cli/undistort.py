@@ -20,7 +20,7 @@ def run(paths: list[Path], config: DictConfig) -> None:
         return rectify.run(rig, paths, config)
     camera = settings.camera(paths[0], config)
     files = find_files(paths[1:])
-    scale = settings.number(config, "scale", bool)
+    scale, device = settings.number(config, "scale", bool), settings.device(config)
     stored, rotation = stereo.stored_camera(camera) if config.output == stereo.STORED else (None, None)
     Undistort(camera, stored or config.output, mode=config.interpolation)  # A bad setting should fail once.
     targets: dict[tuple[int, int], Camera] = {}
@@ -34,7 +34,7 @@ def run(paths: list[Path], config: DictConfig) -> None:
     with settings.output(config, "undistort", [paths[0], *files]) as output:
         names = [output_name(file) for file in files]
         output.claim(names)
-        failures = warp_files(CameraImages(tuple(files)), output.staged, camera.image_size, undistort)
+        failures = warp_files(CameraImages(tuple(files)), output.staged, camera.image_size, undistort, device)
         if len(failures) < len(files):
             is_alone = len(targets) == 1 and output.earlier().keys() <= {*names, "camera.json"}
             for size, target in targets.items():

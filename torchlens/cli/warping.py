@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from torchlens.cli.output import Output
@@ -68,6 +69,7 @@ def warp_files(
     out: Path,
     camera_size: tuple[int, int],
     layer_for: Callable[[tuple[int, int], Path], Any],
+    device: torch.device,
     span: range | None = None,
 ) -> list[CalibrationError]:
     """Warp each file into ``out``, with the layer for its size. An unusable file does not stop the others.
@@ -88,7 +90,7 @@ def warp_files(
         image = images.tile.of(image)
         size = image.shape[1], image.shape[0]
         if remapper is None or remapper.source.image_size != size:
-            remapper = Remapper(layer_for(size, file))
+            remapper = Remapper(layer_for(size, file), device)
         if len(files) > 1 or is_video(file):
             remapper.keep_map()
         return remapper(image)
