@@ -6,8 +6,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import kornia
 import torch
@@ -20,7 +20,8 @@ from experiments.benchmarks.timing import Bench, Rows, camera
 HEADER = "torchlens", "kornia", "kornia over ours", "Ours over a copy", "Peak memory over kornia's"
 
 
-class Job(NamedTuple):
+@dataclass
+class Job:
     """A call, and the tensors that learn from it. The first of them changes after each call."""
 
     call: Callable[[], Tensor]

@@ -6,8 +6,8 @@ from unittest import mock
 
 import torch
 
-from torchlens.fused import dispatch
 from torchlens.fused.kernels import Kernel
+from torchlens.numerics.modes import in_eager_mode
 
 if importlib.util.find_spec("triton") is None:
     collect_ignore_glob = ["*.py"]
@@ -30,10 +30,6 @@ def fused():
         yield launched
 
 
-def eager():
-    return mock.patch.object(dispatch, "DEVICES", set())
-
-
 def with_gradients(call, sources):
     values, valid = call()
     weights = torch.linspace(1, 2, values.numel(), device=DEVICE).view(values.shape)
@@ -43,7 +39,7 @@ def with_gradients(call, sources):
 
 def assert_as_in_eager_mode(call, sources, tolerance=1e-7, kernels=2):
     """Compare values, masks and gradients. At least this many kernels must have run."""
-    with eager():
+    with in_eager_mode():
         expected = with_gradients(call, sources)
     with fused() as launched:
         found = with_gradients(call, sources)

@@ -9,7 +9,8 @@ import torch
 
 import torchlens as tl
 from tests.cameras import MODELS, brown_camera, random_camera
-from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, eager, fused
+from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, fused
+from torchlens.numerics.modes import in_eager_mode
 
 pytestmark = pytest.mark.filterwarnings("error:Triton cannot")
 SIZE = (640, 480)
@@ -144,7 +145,7 @@ def test_second_derivatives_transforms_and_checkpoints_keep_working():
             torch.autograd.grad(checkpointed.sum(), leaf),
         )
 
-    with eager():
+    with in_eager_mode():
         expected = derivatives()
     with fused() as launched:
         torch.testing.assert_close(derivatives(), expected)
@@ -154,7 +155,7 @@ def test_second_derivatives_transforms_and_checkpoints_keep_working():
 def test_the_first_call_may_come_in_any_mode():
     camera = tl.Camera.from_model(tl.models.Model("radial", terms=5), SIZE, fx=500, k5=0.01).to(DEVICE, torch.float32)
     points = torch.rand(9, 3, device=DEVICE) + 0.5
-    with eager():
+    with in_eager_mode():
         expected = camera.project(points)
     with fused() as launched, torch.inference_mode(), torch.autocast(DEVICE.type, torch.bfloat16):
         torch.testing.assert_close(camera.project(points), expected)

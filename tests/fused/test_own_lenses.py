@@ -8,8 +8,9 @@ from torch.nn import functional
 
 import torchlens as tl
 from tests.cameras import brown_camera
-from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, eager, fused
+from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, fused
 from torchlens.fused import kernels, operations
+from torchlens.numerics.modes import in_eager_mode
 
 pytestmark = pytest.mark.filterwarnings("error:Triton cannot")
 POWER = 2
@@ -76,7 +77,7 @@ def test_a_global_variable_that_changes_gives_another_kernel(monkeypatch):
 def test_a_machine_on_which_triton_fails_gets_eager_mode(monkeypatch):
     monkeypatch.setattr(kernels, "_KNOWN", {})
     camera = brown_camera().to(DEVICE)
-    with eager():
+    with in_eager_mode():
         expected = camera.unproject([[100, 200]])
     with fused(), mock.patch.object(kernels.Kernel, "launch", side_effect=RuntimeError("No C compiler.")) as launch:
         with pytest.warns(tl.CalibrationWarning, match="eager mode.*No C compiler"):

@@ -7,8 +7,9 @@ import torch
 
 import torchlens as tl
 from tests.cameras import brown_camera, random_camera
-from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, eager, fused
+from tests.fused.conftest import DEVICE, assert_as_in_eager_mode, fused
 from tests.rigs import pair
+from torchlens.numerics.modes import in_eager_mode
 
 pytestmark = pytest.mark.filterwarnings("error:Triton cannot")
 SIZE = (20, 14)
@@ -78,7 +79,7 @@ def test_backproject_and_reproject(kind):
 
 def test_the_augmentation():
     augment, given = tl.nn.RandomLensDistortion(p=1), images()
-    with eager():
+    with in_eager_mode():
         expected = augment(given)
     with fused() as launched:
         torch.testing.assert_close(augment(given, params=augment._params), expected)

@@ -118,7 +118,7 @@ def test_the_graph_does_not_grow_with_iterations():
     def saved(camera):
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
-            camera.unproject(camera.pixel_grid(20, 20))
+            camera.unproject(camera.pixel_grid(20, 20).index_fill(0, torch.tensor(0), torch.nan))  # Both need masks.
         return sum(sizes)
 
     assert saved(brown_camera(k1=0, k2=0)) == saved(brown_camera(k1=-0.6, p1=0.05))

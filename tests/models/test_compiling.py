@@ -22,3 +22,16 @@ def test_compiles_as_one_graph(name):
         return rays, valid, camera.project(rays)[0]
 
     torch.testing.assert_close(torch.compile(round_trip, fullgraph=True, backend="eager")(pixels), round_trip(pixels))
+
+
+def test_the_graph_has_no_loop_and_no_scan():
+    """A loop that waits for the device cannot be captured, so mode="reduce-overhead" would fail on it."""
+    torch._dynamo.reset()
+    camera, graphs = random_camera("brown"), []
+    compiled = torch.compile(
+        lambda pixels: camera.project(camera.unproject(pixels)[0]),
+        fullgraph=True,
+        backend=lambda graph, _: graphs.append(graph.code) or graph,
+    )
+    assert compiled(camera.pixel_grid(5, 3))[1].all()
+    assert [word in graphs[0] for word in ("torchlens.inverse", "while_loop", "atan2")] == [True, False, False]

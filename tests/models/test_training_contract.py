@@ -171,7 +171,8 @@ def test_a_camera_for_each_ray(name, monkeypatch):
     picked = tl.stack(cameras).select(index)
     pixels, rays = torch.rand(300, 2).double() * 2400 - 200, torch.randn(300, 3).double() + RAYS[0]
     results = [picked.unproject(pixels[:, None]), picked.project(rays[:, None]), picked.project(rays[:, None])]
-    assert scanned in ([], [3])
+    assert len(scanned) <= 2  # One for each direction, of those among the three lenses that may fold.
+    assert all(count <= 3 for count in scanned)
     for number, camera in enumerate(cameras):
         own = index == number
         for (values, valid), expected in zip(results, (camera.unproject(pixels[own]), camera.project(rays[own]))):

@@ -24,7 +24,7 @@ def _has_triton() -> bool:
 def can_launch(tensors: Sequence[Tensor]) -> bool:
     """Return whether a kernel may take these. It is unseen by any transform, tensor subclass or dispatch mode."""
     return (
-        not modes.transformed()
+        modes.wants_kernels()
         and tensors[0].device.type in DEVICES
         and _has_triton()
         and torch._C._len_torch_dispatch_stack() == 0
@@ -41,6 +41,8 @@ def _kernels_for(point_map: PointMap, inputs: Sequence[Tensor]) -> kernels.Kerne
 
 def _in_one_dtype(point_map: PointMap, inputs: Sequence[Tensor]) -> tuple[PointMap, list[Tensor]]:
     dtype = torch.float64 if point_map.dtype == torch.float64 else modes.working_dtype(*inputs)
+    if all(each.dtype == dtype for each in (*inputs, *point_map.tensors())):
+        return point_map, list(inputs)
     point_map = point_map.with_tensors([each.to(dtype) for each in point_map.tensors()])
     return point_map, [each.to(dtype) for each in inputs]
 
@@ -55,11 +57,11 @@ def run(point_map: PointMap, *inputs: Tensor) -> tuple[Tensor, Tensor]:
     point_map, points = _in_one_dtype(point_map, inputs)
     found = _kernels_for(point_map, points)
     if found is not None:
-        rows = common_rows([point_map.rows, *map(len, points)])
-        tensors = [_packed(point_map.tensors(), points[0]), *(each.expand(rows, -1, -1) for each in points)]
+        rows = common_rows([point_map.rows, *(each.shape[0] for each in points)])
+        tensors = [_packed(point_map.tensors(), points[0]), *(_with_rows(each, rows) for each in points)]
         try:
             if modes.differentiating(*tensors):
-                return _Fused.apply(found, point_map, *tensors)  # type: ignore[no-any-return]
+                return _Fused.apply(found, point_map, *tensors)
             return found.forward(point_map, *tensors)[:2]
         except kernels.NoKernel:
             pass
@@ -79,7 +81,12 @@ def run_on_points(point_map: PointMap, points: Tensor, is_batch: bool) -> tuple[
             )
         points = points.expand(rows, *points.shape[1:])
     values, valid = run(point_map, points.flatten(1, -2) if is_batch else points.reshape(1, -1, width))
-    return values.reshape(*points.shape[:-1], values.shape[-1]), valid.reshape(points.shape[:-1])
+    shape = points.shape[:-1]
+    return values.reshape(*shape, values.shape[-1]), valid.reshape(shape)
+
+
+def _with_rows(points: Tensor, rows: int) -> Tensor:
+    return points if points.shape[0] == rows else points.expand(rows, -1, -1)
 
 
 def _packed(tensors: Sequence[Tensor], like: Tensor) -> Tensor:

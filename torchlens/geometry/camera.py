@@ -354,7 +354,7 @@ class Camera(Holder):
     def _run(self, direction: str, points: Any) -> tuple[Tensor, Tensor]:
         point_map = maps.of_camera(self, direction)
         tensors = point_map.tensors()
-        points = as_input("camera", self.focal, points)
+        points = as_input("camera", tensors[0], points)
         return fused.run_on_points(point_map, points, any(each.ndim == 2 for each in tensors))
 
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -407,7 +407,8 @@ class Camera(Holder):
         Args:
             pixels: ``(..., 2)`` as (u, v), where (0, 0) is the centre of the top left pixel.
         """
-        return in_image(*pixels.unbind(-1), *self.image_size)
+        (u, v) = pixels.unbind(-1)
+        return in_image(u, v, *self.image_size)
 
     def pixel_grid(self, across: int | None = None, down: int | None = None) -> Tensor:
         """Return pixels ``(down, across, 2)`` that span the image evenly. By default they are all of its pixels.

@@ -68,15 +68,15 @@ def of_camera(camera: Any, direction: str, as_pinhole: bool = False) -> PointMap
     With ``as_pinhole`` it is that of the pinhole camera with the same principal point and focal length on the axis,
     and the rays are not of unit length.
     """
-    focal, centre, skew, projection_k, k = camera._tensors()
     projection, distortion = camera.projection, camera.distortion
-    parts = [camera._focal(), centre, skew[..., None]]
-    if not modes.exporting():
+    focal, skew, projection_k, k = camera._focal(), camera.skew, projection.checked(), distortion.checked()
+    parts = [focal, camera.centre, skew.unsqueeze(-1)]
+    if torch.is_grad_enabled() and not modes.exporting():
         # DistributedDataParallel waits for every parameter's gradient, even an empty one's.
-        empty = (each for each in (projection_k, k) if each.shape[-1] == 0 and each.requires_grad)
-        parts += [each.to(focal).view(*skew.shape, 0) for each in empty if torch.is_grad_enabled()]
+        empty = (each for each in (projection_k, k) if each.requires_grad and each.shape[-1] == 0)
+        parts += [each.to(focal).view(*skew.shape, 0) for each in empty]
     lenses = [projection] if as_pinhole else [projection, distortion]
-    values = torch.cat(parts, -1), *(each.checked().to(focal.device) for each in lenses)
+    values = torch.cat(parts, -1), *(each.to(focal.device) for each in (projection_k, k)[: len(lenses)])
     formula = _project if direction == "project" else _unproject
 
     def prepare(derivatives: bool, matrix: Tensor, projection_k: Tensor, *k: Tensor) -> Formula:

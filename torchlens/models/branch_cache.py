@@ -18,7 +18,7 @@ MOST_LENSES = 512
 def branch_of(lens: Any, k: Tensor) -> Branch:
     """The branch of each row of ``k``."""
     if (tracer := modes.tracer()) is not None:
-        return tracer.branch(lens.linearize, k, lens.scan_directions, lens.scan_scale)  # type: ignore[no-any-return]
+        return tracer.branch(lens.linearize, k, lens.scan_directions, lens.scan_scale)
     if not modes.readable(k):
         return scan(lens.linearize, k, lens.scan_directions, lens.scan_scale)
     k, rows = _distinct(k)

@@ -128,7 +128,7 @@ class Coefficients(Holder):
 
     def checked(self) -> Tensor:
         """Return the coefficients, with a warning if they come from a parameter in half precision."""
-        return checked_precision(self.coefficients)  # type: ignore[no-any-return]
+        return checked_precision(self.coefficients)
 
     def _run(self, owner: str, name: str, prepare: Callable[..., maps.Formula], points: Any, width: int) -> Pair:
         """Apply the formula ``prepare(derivatives, k)`` to a user's points. ``name`` tells it from the others."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlens.errors import CalibrationError
-from torchlens.models import branch_cache
+from torchlens.models import branch_cache, compiled
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
 from torchlens.numerics.branch import Branch, Linear
@@ -265,21 +265,24 @@ class Distortion(Coefficients):
             derivatives: Whether the result must be differentiable.
         """
         scanned: list[Branch] = []  # when the first points need it
+        name = compiled.name_of(self)
 
         def kernel(x: Tensor, y: Tensor) -> Solution:
-            rows = self._doubtful(x, y, k)
-            if rows is not None:
+            values: Sequence[Tensor] | None = None
+            if name is not None:
+                valid = compiled.on_branch(name, k.detach(), x.detach(), y.detach())
+            elif (rows := self._doubtful(x, y, k)) is not None:
                 valid = everywhere(x)
                 if len(rows):
                     valid[rows] = self._on_branch(self.branch(k[:, rows]), x[rows], y[rows], k[:, rows])[2]
             else:
                 if not scanned:
                     scanned.append(self.branch(k))
-                u, v, valid = self._on_branch(scanned[0], x, y, k)
-            if derivatives or rows is not None:
+                *values, valid = self._on_branch(scanned[0], x, y, k)
+            if derivatives or values is None:
                 x, y = masked(valid, (x, y))
-                u, v = self.evaluate(x, y, k)
-            u, v = masked(valid, (u, v))
+                values = self.evaluate(x, y, k)
+            u, v = masked(valid, values)
             return u, v, valid
 
         return kernel
@@ -298,13 +301,16 @@ class Distortion(Coefficients):
             k: The coefficients, ``(P, B, 1)``.
             derivatives: Whether the result must be differentiable.
         """
-        fixed_k = k.detach()
+        fixed_k, name = k.detach(), compiled.name_of(self)
         inverters: list[Inverter] = []  # one, when the first points need it
 
         def inverter(k: Tensor) -> Inverter:
             return Inverter(self.linearize, k, self.branch(k), self.closed_inverse(k))
 
         def solve(u: Tensor, v: Tensor) -> Solution:
+            if name is not None:
+                ideal, valid = compiled.inverse(name, fixed_k, torch.stack([u, v], -1))
+                return ideal[..., 0], ideal[..., 1], valid
             if self.provable and modes.readable_on_cpu(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
                 x, y = unguarded_inverse(self.linearize, fixed_k, u, v)
                 if (rows := self._doubtful(x, y, fixed_k)) is not None:

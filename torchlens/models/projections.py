@@ -57,7 +57,7 @@ class Projection(Coefficients):
         Returns:
             The points ``(..., 2)`` in focal lengths, and which rays the projection can see.
         """
-        return self._run("projection", "forward", lambda _, k: lambda *ray: self.flatten(*ray, k), points, 3)
+        return self._run("projection", "forward", lambda _, k: lambda x, y, z: self.flatten(x, y, z, k), points, 3)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Lift points on the image plane to rays.
@@ -189,7 +189,10 @@ class Perspective(Projection):
                 u, v = x / z, y / z
                 if all(abs(end.item()) < _PLAINLY_AHEAD for each in (u, v) for end in each.detach().aminmax()):
                     return u, v, everywhere(u)
-        return super().flatten(x, y, z, k)
+        least = torch.finfo(z.dtype).eps
+        valid = (x.abs() * least < z) & (y.abs() * least < z) & (z < math.inf)
+        x, y, z = *masked(valid, (x, y)), *masked(valid, (z,), 1.0)
+        return x / z, y / z, valid
 
     def scale(self, rho2: Tensor, z: Tensor, k: Tensor) -> Tensor:
         return z.reciprocal()

@@ -13,7 +13,7 @@ from torchlens.numerics.jacobians import Pair
 
 def _with_graph(maker: nn.Module, arguments: Any, names: list[str], tensors: Sequence[Tensor]) -> Pair:
     with torch.enable_grad():
-        return torch.func.functional_call(maker, dict(zip(names, tensors)), arguments)  # type: ignore[no-any-return]
+        return torch.func.functional_call(maker, dict(zip(names, tensors)), arguments)
 
 
 class _Recomputed(torch.autograd.Function):

@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchlens.numerics import modes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,13 +34,16 @@ def default_device() -> torch.device:
 
 
 def follows_its_inputs(function: Function) -> Function:
-    """Run a function on the device of its inputs, whatever torch's default device is."""
+    """Run a function on the device of its inputs, whatever torch's default device is.
+
+    It gets no fused kernels: a fit tries many models for a few calls each, and each would take seconds to compile.
+    """
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
-        if torch.compiler.is_compiling() or default_device().type == "cpu":
+        if torch.compiler.is_compiling():
             return function(*arguments, **keywords)
-        with torch.device("cpu"):
+        with modes.in_eager_mode(), nullcontext() if default_device().type == "cpu" else torch.device("cpu"):
             return function(*arguments, **keywords)
 
     return wrapper  # type: ignore[return-value]

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,13 +21,23 @@ def tracer() -> Any:
     return None if torch.compiler.is_dynamo_compiling() else getattr(_THREAD, "tracer", None)
 
 
+def wants_kernels() -> bool:
+    """Return whether fused kernels may be launched: in no transform, and not ``in_eager_mode``."""
+    return not transformed() and not getattr(_THREAD, "is_eager", None)
+
+
 @contextmanager
-def tracing_with(recorder: Any) -> Iterator[None]:
-    _THREAD.tracer = recorder
+def _in_this_thread(name: str, value: Any) -> Iterator[None]:
+    before = getattr(_THREAD, name, None)
+    setattr(_THREAD, name, value)
     try:
         yield
     finally:
-        _THREAD.tracer = None
+        setattr(_THREAD, name, before)
+
+
+tracing_with = partial(_in_this_thread, "tracer")
+in_eager_mode = partial(_in_this_thread, "is_eager", True)
 
 
 def transformed() -> bool:
@@ -45,6 +56,12 @@ def exporting() -> bool:
     if torch.compiler.is_compiling():
         return not _OLD_COMPILER and torch.compiler.is_exporting()
     return torch.jit.is_tracing()
+
+
+def only_compiling() -> bool:
+    """Inside ``torch.compile``, but in no export or ``torch.func``, so that a custom operation may be called."""
+    is_compiling = torch.compiler.is_dynamo_compiling() and not _OLD_COMPILER and not exporting()
+    return is_compiling and not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
 
 
 def before_building() -> None:
@@ -87,9 +104,9 @@ def may_overwrite() -> bool:
 
 def differentiating(*sources: Tensor | nn.Module) -> bool:
     """Whether a derivative with respect to any of the tensors, or any of a module's, may be asked for."""
-    if transformed() or not torch.is_grad_enabled():
-        return transformed()
-    return any(map(_needs_gradient, sources))
+    if transformed() and not only_compiling():
+        return True
+    return torch.is_grad_enabled() and any(map(_needs_gradient, sources))
 
 
 def _needs_gradient(source: Tensor | nn.Module | None) -> bool:

@@ -74,6 +74,20 @@ def test_a_captured_training_step_follows_its_parameters(device):
     torch.testing.assert_close(captured, gradients(), rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.skipif(IS_SIMULATED, reason="only a GPU has CUDA graphs")
+def test_a_step_that_is_compiled_to_reduce_overhead(device):
+    camera, pixels = brown_camera().to(device, torch.float32), 900 * torch.rand(100, 2, device=device)
+
+    def loss():
+        return camera.project(camera.unproject(pixels)[0] + 0.01)[0].mean()
+
+    compiled = torch.compile(loss, mode="reduce-overhead", fullgraph=True)
+    for _ in range(4):
+        found, expected = (torch.autograd.grad(each(), camera.distortion.coefficients) for each in (compiled, loss))
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+        camera.distortion.coefficients.data.mul_(1.01)
+
+
 @pytest.mark.parametrize(
     "write", [lambda k, v: k.copy_(v), lambda k, v: k.data.copy_(v)], ids=["in place", "through .data"]
 )
