@@ -84,3 +84,14 @@ def test_a_machine_on_which_triton_fails_gets_eager_mode(monkeypatch):
             torch.testing.assert_close(camera.unproject([[100, 200]]), expected)
         torch.testing.assert_close(camera.unproject([[100, 200]]), expected)
     assert launch.call_count == 1
+
+
+def test_a_lens_whose_settings_keep_changing_is_not_compiled_for_ever(monkeypatch):
+    monkeypatch.setattr(kernels, "_MOST_OF_A_KIND", 2)
+    camera, counts = camera_with(powered), []
+    for step in range(4):
+        camera.distortion.step = step
+        with fused() as launched:
+            camera.project([[0.5, 0, 1]])
+        counts.append(len(launched))
+    assert counts == [2, 2, 0, 0]

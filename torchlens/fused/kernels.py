@@ -3,11 +3,13 @@
 import hashlib
 import linecache
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchlens.errors import CalibrationWarning
 from torchlens.fused import source
@@ -19,7 +21,10 @@ _BLOCKS = (1, 512), (128, 1)
 _FEW_POINTS = 16
 _POINTS_PER_WARP = 128
 _MOST_WARPS = 16
+# A lens whose settings change at every step would be compiled at every step. After this many it gets eager mode.
+_MOST_OF_A_KIND = 12
 _KNOWN: dict[Hashable, "Kernels"] = {}
+_COUNTS: Counter[Hashable] = Counter()
 
 
 class NoKernel(Exception):
@@ -137,5 +142,9 @@ def of(point_map: PointMap, inputs: Sequence[Tensor]) -> Kernels | None:
     widths = tuple(each.shape[-1] for each in inputs)
     key = identity, tuple(each.shape[-1] for each in point_map.tensors()), widths, inputs[0].dtype
     if key not in _KNOWN:
+        kind = *(each for each in tree_leaves(identity) if isinstance(each, type)), *key[1:]
+        _COUNTS[kind] += 1
+        if _COUNTS[kind] > _MOST_OF_A_KIND:
+            return None
         _KNOWN[key] = Kernels(point_map, widths, inputs[0].dtype)
     return _KNOWN[key] if _KNOWN[key].maps[()] is not None else None

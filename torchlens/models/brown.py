@@ -98,8 +98,11 @@ class BrownConrady(Family):
     def provable(self) -> bool:
         return not (self.tilted or self.scaled_tangential)
 
-    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> Any:
-        """The radial part stretches by at least the least d(r f)/dr, and the other terms take a bounded amount off."""
+    def _stretch_margins(self, x: Tensor, y: Tensor, k: Tensor, sign: float) -> tuple[Any, list[Any], list[Any]]:
+        """Return the farthest t, a polynomial in t with the sign of d(r f)/dr - sign * bound, and the denominator.
+
+        The radial part stretches the plane by d(r f)/dr, and the other terms change that by at most the bound.
+        """
         with torch.no_grad():
             radius2 = torch.addcmul(x * x, y, y)
         t: Any  # Plain numbers for one lens, which is far quicker, and arrays for a batch.
@@ -112,20 +115,35 @@ class BrownConrady(Family):
         c = dict(zip(self.roles, values))
         size = {role: abs(c.get(role, 0.0)) for role in ("p1", "p2", "s1", "s2", "s3", "s4")}
         others = 6 * (size["p1"] + size["p2"]) + 2 * (size["s1"] + size["s3"]) + 4 * (size["s2"] + size["s4"]) * t
-        needed = _LEAST_STRETCH + others * t**0.5
+        bound = sign * (_LEAST_STRETCH + others * t**0.5)
         above, below = (
             [1.0, *(c.get(f"{kind}{n}", 0.0) for n in range(1, order + 1))]
             for kind, order in (("n", self.numerator_order), ("d", self.denominator_order))
         )
-        # (d(r f)/dr - needed) times the squared denominator, as a polynomial in t.
         margin = [0.0] * (max(len(above), len(below)) + len(below) - 1)
-        with np.errstate(all="ignore"):
-            for j, d in enumerate(below):
-                for i, n in enumerate(above):
-                    margin[i + j] += (2 * (i - j) + 1) * n * d
-                for i, other in enumerate(below):
-                    margin[i + j] -= needed * other * d
-            return (t < _FARTHEST) & stays_positive(margin, t) & (len(below) == 1 or stays_positive(below, t))
+        for j, d in enumerate(below):
+            for i, n in enumerate(above):
+                margin[i + j] += (2 * (i - j) + 1) * n * d
+            for i, other in enumerate(below):
+                margin[i + j] -= bound * other * d
+        return t, margin, below
+
+    @np.errstate(all="ignore")
+    def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> Any:
+        t, margin, below = self._stretch_margins(x, y, k, 1)
+        return (t < _FARTHEST) & stays_positive(margin, t) & (len(below) == 1 or stays_positive(below, t))
+
+    @np.errstate(all="ignore")
+    def _circles(self, x: Tensor, y: Tensor, k: Tensor, radii: Tensor) -> Pair:
+        (_, least, below), (_, most, _) = (self._stretch_margins(x, y, k, sign) for sign in (1, -1))
+        lowest, highest, divisor = (
+            horner(
+                [torch.as_tensor(each, dtype=radii.dtype, device="cpu").reshape(-1, 1) for each in own],
+                radii.square().expand(len(x), -1),
+            )
+            for own in (least, most, below)
+        )
+        return (lowest > 0) & (divisor > 0), highest < 0
 
     def _by_role(self, k: Tensor) -> "_Terms":
         return _Terms(self.roles, k)

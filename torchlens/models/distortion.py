@@ -3,6 +3,7 @@
 from __future__ import annotations  # torch 2.6 cannot compile code that evaluates an inner function's.
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchlens.errors import CalibrationError
 from torchlens.models import branch_cache, compiled
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.branch import Branch, Linear
+from torchlens.numerics.branch import SAMPLES, Branch, Linear, contains_without_scan
 from torchlens.numerics.jacobians import rows_of_jacobian
 from torchlens.numerics.maps import Formula, masked
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
@@ -232,7 +233,7 @@ class Distortion(Coefficients):
     def unfolded(self, x: Tensor, y: Tensor, k: Tensor) -> Any:
         """Return whether each lens is provably one-to-one out to its farthest point, so that it needs no scan.
 
-        The result is a NumPy boolean, or an array ``(B,)`` for a batch.
+        The result is one boolean for all, or a NumPy array ``(B,)``.
 
         Args:
             x: The points' x on the image plane, ``(B, N)``.
@@ -241,11 +242,16 @@ class Distortion(Coefficients):
         """
         raise NotImplementedError
 
+    def _circles(self, x: Tensor, y: Tensor, k: Tensor, radii: Tensor) -> Pair:
+        """Return on which circles ``(B, len(radii))`` the map is surely upright, and on which surely folded."""
+        unknown = radii.new_zeros(len(x), len(radii), dtype=torch.bool)
+        return unknown, unknown
+
     def _doubtful(self, x: Tensor, y: Tensor, k: Tensor) -> Tensor | None:
         """Return the rows that need a scan, or None if it is not worth leaving any out."""
         if not (self.provable and modes.readable_on_cpu(x) and x.numel() > 0):
             return None
-        rows = np.flatnonzero(np.logical_not(self.unfolded(x, y, k)))
+        rows = np.flatnonzero(~np.broadcast_to(self.unfolded(x, y, k), k.shape[1]))
         return torch.from_numpy(rows) if 2 * len(rows) <= k.shape[1] else None
 
     def branch(self, k: Tensor) -> Branch:
@@ -274,11 +280,9 @@ class Distortion(Coefficients):
             elif (rows := self._doubtful(x, y, k)) is not None:
                 valid = everywhere(x)
                 if len(rows):
-                    valid[rows] = self._on_branch(self.branch(k[:, rows]), x[rows], y[rows], k[:, rows])[2]
+                    valid[rows] = self._on_branch([], x[rows], y[rows], k[:, rows])[2]
             else:
-                if not scanned:
-                    scanned.append(self.branch(k))
-                *values, valid = self._on_branch(scanned[0], x, y, k)
+                *values, valid = self._on_branch(scanned, x, y, k)
             if derivatives or values is None:
                 x, y = masked(valid, (x, y))
                 values = self.evaluate(x, y, k)
@@ -287,12 +291,23 @@ class Distortion(Coefficients):
 
         return kernel
 
-    def _on_branch(self, branch: Branch, x: Tensor, y: Tensor, k: Tensor) -> Solution:
+    def _on_branch(self, scanned: list[Branch], x: Tensor, y: Tensor, k: Tensor) -> Solution:
+        """Return the formula's values and their mask. ``scanned`` keeps the scan, once it has been needed."""
         with torch.no_grad():
             x, y, k = x.detach(), y.detach(), k.detach()
-            linear = self.linearize(x, y, k)
-            valid = branch.contains(self.linearize, k, x, y, linear, linear.determinant())
+            linear, valid = self.linearize(x, y, k), None
+            if self.scan_directions > 1 and self._has_many_lenses_for(x, k):
+                circles, most = partial(self._circles, x, y, k), k.shape[1] * self.scan_directions * SAMPLES
+                valid = contains_without_scan(self.linearize, k, x, y, linear, circles, self.scan_scale, most)
+            if valid is None:
+                if not scanned:
+                    scanned.append(self.branch(k))
+                valid = scanned[0].contains(self.linearize, k, x, y, linear, linear.determinant())
             return linear.x, linear.y, valid & finite((linear.x, linear.y))
+
+    def _has_many_lenses_for(self, x: Tensor, k: Tensor) -> bool:
+        """Whether scanning the lenses would take a CPU longer than working on their points, and can be avoided."""
+        return self.provable and modes.readable_on_cpu(x) and k.shape[1] > 1 and 0 < x.shape[1] < FEW_POINTS
 
     def inverse_kernel(self, k: Tensor, derivatives: bool) -> Kernel:
         """Return the masked inverse map for fixed coefficients.
@@ -311,7 +326,7 @@ class Distortion(Coefficients):
             if name is not None:
                 ideal, valid = compiled.inverse(name, fixed_k, torch.stack([u, v], -1))
                 return ideal[..., 0], ideal[..., 1], valid
-            if self.provable and modes.readable_on_cpu(u) and k.shape[1] > 1 and u.shape[1] < FEW_POINTS:
+            if self._has_many_lenses_for(u, k):
                 x, y = unguarded_inverse(self.linearize, fixed_k, u, v)
                 if (rows := self._doubtful(x, y, fixed_k)) is not None:
                     valid = everywhere(u)

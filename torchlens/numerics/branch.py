@@ -121,13 +121,9 @@ class Branch(NamedTuple):
         for index in parts:
             rows, columns = index[:, 0], index[:, 1]
             own = k[:, rows] if k.shape[1] > 1 else k
-            walked = self._walk(plane_map, own, x[rows, columns][:, None], y[rows, columns][:, None])
+            walked = _walk(plane_map, own, x[rows, columns][:, None], y[rows, columns][:, None], self.radii)
             inside = inside.index_put((rows, columns), walked)
         return inside
-
-    def _walk(self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        good = upright_towards(plane_map, k, x, y, self.radii)
-        return (good[:, 1:] | good[:, :-1]).all(1)
 
     def shrink_table(self) -> Tensor:
         """Return undistorted over distorted radius, ``(lenses, TABLE_SIZE + 1)``, for ``look_up``."""
@@ -170,6 +166,42 @@ def upright_towards(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii:
     """Return whether the map keeps its orientation at these radii on each point's ray, up to the point itself."""
     share = (radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
     return is_upright(plane_map(x * share, y * share, k))
+
+
+def _walk(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii: Tensor) -> Tensor:
+    good = upright_towards(plane_map, k, x, y, radii)
+    return (good[:, 1:] | good[:, :-1]).all(1)
+
+
+def contains_without_scan(
+    plane_map: PlaneMap,
+    k: Tensor,
+    x: Tensor,
+    y: Tensor,
+    linear: Linear,
+    circles: Callable[[Tensor], tuple[Tensor, Tensor]],
+    scale: float,
+    most_samples: int,
+) -> Tensor | None:
+    """Return which points of a batch are on the branch, or None if that would take more than ``most_samples``.
+
+    ``circles(radii)`` says which circles ``(B, SAMPLES)`` are surely upright, and which surely folded. Only the rays
+    of the points between the two kinds are sampled, and only there.
+    """
+    steps = torch.arange(SAMPLES, dtype=x.dtype, device=x.device)
+    is_clear, is_folded = circles(sample_radius(steps, scale))
+    first = torch.where(is_clear, SAMPLES, steps).amin(1, keepdim=True)
+    last = torch.where(is_folded[:, 1:] & is_folded[:, :-1], steps[:-1], SAMPLES).amin(1, keepdim=True)
+    number = sample_number(torch.addcmul(x * x, y, y).sqrt_(), scale)
+    inside = torch.minimum(linear.orientation(linear.determinant()), last - number) > 0
+    rows, columns = (inside & (number > first + 1)).nonzero(as_tuple=True)
+    if len(rows):
+        count = int((number[rows, columns] - first[rows, 0]).max()) + 2
+        if count * len(rows) > most_samples:
+            return None
+        radii = sample_radius((first[rows] + steps[:count]).clamp_(max=SAMPLES - 1), scale)
+        inside[rows, columns] = _walk(plane_map, k[:, rows], x[rows, columns, None], y[rows, columns, None], radii)
+    return inside
 
 
 def within_neighbours(

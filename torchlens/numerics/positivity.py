@@ -30,5 +30,6 @@ def stays_positive(coefficients: Sequence[Any], reach: Any) -> Any:
     for coefficient in coefficients:
         scaled.append(coefficient * power)
         power = power * reach
-    bounds = _to_bernstein(len(scaled)) @ np.array(scaled)
+    # A matrix product would wake BLAS's threads, which then compete with torch's.
+    bounds = np.einsum("ij,j...->i...", _to_bernstein(len(scaled)), np.array(scaled))
     return (bounds.min(0) > 0) & (bounds.max(0) < _LARGEST)
