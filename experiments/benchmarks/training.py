@@ -36,7 +36,7 @@ class Job:
 
 def _lens(bench: Bench, model: str, size: tuple[int, int] = (1920, 1080)) -> tl.Camera:
     fisheye = tl.Camera.from_model("fisheye", (1920, 1080), fx=700, k1=-0.02, k2=0.004)
-    return (camera() if model == "brown" else fisheye).resize(size).to(bench.device, torch.float32)
+    return (camera() if model == "brown" else fisheye).resize(size, tied=False).to(bench.device, torch.float32)
 
 
 def _peak(bench: Bench, job: Job) -> int:

@@ -48,7 +48,7 @@ class Kernel:
     def launch(self, count: int, block: tuple[int, int], arguments: Sequence[Any]) -> None:
         warps = min(max(block[0] * block[1] // _POINTS_PER_WARP, 4), _MOST_WARPS)
         with torch.cuda.device_of(arguments[0]):
-            self.function[(count,)](*arguments, *block, num_warps=warps)
+            self.function[(count,)](*arguments, *block, num_warps=warps, enable_fp_fusion=True)
 
 
 class Kernels:
