@@ -15,4 +15,4 @@ def test_the_kernels_compile_for_an_h100():
     run = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     # A scan, a forward and a backward kernel. Other sizes and strides need none, and the scan serves both directions.
-    assert [int(line.split()[0]) for line in run.stdout.splitlines()] == [3, 0, 2, 3, 2, 2]
+    assert [int(line.split()[0]) for line in run.stdout.splitlines()] == [3, 0, 2, 3, 3, 2]

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import torchlens as tl
 from tests.cameras import MODELS, random_camera
 
 # Tracing takes seconds, and each of these runs the same code as a model that is left, with other terms.
@@ -35,3 +36,18 @@ def test_the_graph_has_no_loop_and_no_scan():
     )
     assert compiled(camera.pixel_grid(5, 3))[1].all()
     assert [word in graphs[0] for word in ("torchlens.inverse", "while_loop", "atan2")] == [True, False, False]
+
+
+def test_two_classes_of_one_name_keep_their_own_inverses():
+    def lens(power):
+        class Own(tl.models.Distortion):
+            def forward(self, xy):
+                return xy + self.coefficients[0] * xy**power
+
+        return Own([0.1])
+
+    torch._dynamo.reset()
+    points, lenses = torch.tensor([[0.5, 0.3]]), [lens(2), lens(3)]
+    compiled = [torch.compile(each.inverse, fullgraph=True, backend="eager") for each in lenses]
+    for n in (0, 1, 0):
+        torch.testing.assert_close(compiled[n](points), lenses[n].inverse(points))

@@ -143,11 +143,11 @@ class Camera(Holder):
         """
         lens, projection, values = naming.model_parts(model, image_size, values)
         tensors = naming.tensor_values(values)
-        matrix = torch.eye(3, dtype=torch.float64)
-        if tensors:
-            matrix = matrix.to(tensors[0].device, modes.working_dtype(*tensors))
-        blank = cls(matrix, image_size, lens, projection)
-        return blank.with_vector(naming.replaced(blank.vector().detach(), blank.names, values))
+        dtype = modes.working_dtype(*tensors) if tensors else torch.float64
+        blank = cls(torch.eye(3, dtype=dtype), image_size, lens, projection)
+        vector = blank.vector().detach()
+        vector = naming.filled_on(tensors[0].device, vector) if tensors else vector
+        return blank.with_vector(naming.replaced(vector, blank.names, values))
 
     @classmethod
     def from_opencv(

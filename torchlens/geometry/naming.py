@@ -53,15 +53,31 @@ def model_parts(
     values.setdefault("fy", values["fx"])
     frame = [values[name] for name in ("fx", "fy", "cx", "cy")]
     lens = model.distortion
-    if all(modes.readable(value) for value in frame if isinstance(value, Tensor)):
+    tensors = [value for value in frame if isinstance(value, Tensor)]
+    needs_frame = not all(map(modes.readable_on_cpu, tensors)) and (
+        lens.framed(Frame.of((width, height), width, width, 0, 0)) is not lens
+    )
+    # A prediction on a device is read only if the lens needs it, since reading waits for the device.
+    if all(modes.readable(each) and (each.is_cpu or needs_frame or not each.requires_grad) for each in tensors):
         fx, fy, cx, cy = map(_typical, frame)
         lens = lens.framed(Frame.of((width, height), positive_number("fx", fx), positive_number("fy", fy), cx, cy))
-    elif lens.framed(Frame.of((width, height), width, width, 0, 0)) is not lens:
+    elif needs_frame:
         raise CalibrationError(
             f"{model.name} is laid out for its focal length, which has no value here. Build the camera beforehand, "
             "and give it the tensors by with_values."
         )
     return lens, model.projection, values
+
+
+def filled_on(device: torch.device, vector: Tensor) -> Tensor:
+    """Return a short vector on a device. It is filled in there, as a copy from the host would wait."""
+    if not modes.readable_on_cpu(vector) or vector.ndim > 1 or device.type == "cpu":
+        return vector.to(device)
+    result = torch.zeros_like(vector, device=device)
+    for place, value in enumerate(vector.tolist()):
+        if value:
+            result[place].fill_(value)
+    return result
 
 
 def _replaced(places: Sequence[int], vector: Tensor, *values: Any) -> Tensor:

@@ -16,6 +16,7 @@ from torchlens.numerics import modes
 
 # By a name that is the same in every process, as the compiler keeps graphs on disk.
 _LENSES: dict[str, Any] = {}
+_DESCRIPTIONS: dict[str, tuple[Any, ...]] = {}
 
 
 def _described(lens: Any) -> tuple[Any, ...] | None:
@@ -41,6 +42,8 @@ def _rebuilt(cls: Any, own: dict[str, Any], parts: dict[str, Any]) -> Any:
 
 def _registered(description: tuple[Any, ...]) -> str:
     name = hashlib.sha256(f"{description}".encode()).hexdigest()
+    while _DESCRIPTIONS.setdefault(name, description) != description:  # Two classes may have one name.
+        name += "+"
     _LENSES[name] = _rebuilt(*description)
     return name
 

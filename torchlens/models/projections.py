@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
-from torchlens.numerics.maps import masked
+from torchlens.numerics.maps import masked, surely_all
 from torchlens.numerics.points import everywhere, finite
 
 Rays = tuple[Tensor, Tensor, Tensor]
@@ -84,14 +84,18 @@ class Projection(Coefficients):
             z: The rays' z, ``(B, N)``.
             k: The coefficients, ``(P, B, 1)``.
         """
-        with torch.no_grad():
-            # A ray's length is irrelevant, and dividing it out keeps every square in range.
-            size = torch.maximum(torch.maximum(x.abs(), y.abs()), z.abs()).detach()
-            xs, ys, zs = x / size, y / size, z / size
-            rho2 = torch.addcmul(xs * xs, ys, ys)
-            valid = self.sees(rho2, zs, k) & (self.scale(rho2, zs, k).abs() < 1 / torch.finfo(x.dtype).eps)
-            (size,) = masked(valid, (size,), 1.0)
-        x, y, z = (each / size for each in (*masked(valid, (x, y)), *masked(valid, (z,), 1.0)))
+        # A ray's length is irrelevant, and dividing it out keeps every square in range.
+        size = torch.maximum(torch.maximum(x.detach().abs(), y.detach().abs()), z.detach().abs())
+        xs, ys, zs = x / size, y / size, z / size
+        rho2 = torch.addcmul(xs * xs, ys, ys)
+        scale = self.scale(rho2, zs, k)
+        valid = self.sees(rho2.detach(), zs.detach(), k.detach()) & (scale.abs() < 1 / torch.finfo(x.dtype).eps)
+        if surely_all(valid) or not modes.differentiating(x, y, z, k):
+            x, y = masked(valid, (xs * scale, ys * scale))
+            return x, y, valid
+        # An invalid ray would spoil the gradients, so it is replaced before the formula.
+        z, size = masked(valid, (z, size), 1.0)
+        x, y, z = (each / size for each in (*masked(valid, (x, y)), z))
         scale = self.scale(torch.addcmul(x * x, y, y), z, k)
         return x * scale, y * scale, valid
 

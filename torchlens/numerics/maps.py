@@ -79,11 +79,14 @@ def chain(*maps: PointMap, fill: float) -> PointMap:
     )
 
 
+def surely_all(valid: Tensor) -> bool:
+    """Return whether all points are known to be valid. Only on a CPU is that cheap to find out."""
+    return modes.readable_on_cpu(valid) and bool(valid.numpy().all())
+
+
 def masked(valid: Tensor, coordinates: Sequence[Tensor], fill: float = 0.0) -> Sequence[Tensor]:
-    """Replace the coordinates of invalid points. A CPU can check first that there are any."""
-    if modes.readable_on_cpu(valid) and valid.numpy().all():
-        return coordinates
-    return [torch.where(valid, each, fill) for each in coordinates]
+    """Replace the coordinates of invalid points."""
+    return coordinates if surely_all(valid) else [torch.where(valid, each, fill) for each in coordinates]
 
 
 def common_rows(sizes: Sequence[int]) -> int:

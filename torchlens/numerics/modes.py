@@ -104,7 +104,7 @@ def may_overwrite() -> bool:
 
 def differentiating(*sources: Tensor | nn.Module) -> bool:
     """Whether a derivative with respect to any of the tensors, or any of a module's, may be asked for."""
-    if transformed() and not only_compiling():
+    if transformed() and not only_compiling() and tracer() is None:
         return True
     return torch.is_grad_enabled() and any(map(_needs_gradient, sources))
 

@@ -46,6 +46,7 @@ def training_steps(device):
         lambda: cameras.select(index).project(points[:, None])[0],
         lambda: tl.nn.Distort(camera.with_values({"k1": poses.translation[:, 0].tanh(), "k3": 0.0}))(images)[0],
         lambda: tl.nn.Reproject()(images, camera, camera, images + 2, poses.inverse() @ poses[0])[0],
+        lambda: tl.Camera.from_model("eucm", (24, 16), fx=9 * poses.rotation[:, 0].exp()).project(points[None])[0],
         lambda: rectify(images, images)[0][1],
     ]
     return steps, [part for each in (camera, cameras, poses, rig) for part in each.parameters()]
