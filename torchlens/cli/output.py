@@ -37,8 +37,7 @@ class Output(Staging):
         super().__init__(folder)
         self.command = command
         self.overwrite = overwrite
-        self.inputs = list(inputs)
-        self._input_files = set(map(_identity, self.inputs)) - {None}
+        self._input_files = set(map(_identity, inputs)) - {None}
 
     def _manifest(self) -> dict[str, dict[str, str]]:
         if self.command is None or not os.path.lexists(path := self.folder / MANIFEST):
@@ -49,7 +48,9 @@ class Output(Staging):
         except (ValueError, AttributeError, RecursionError) as error:
             if self.overwrite:
                 return {}
-            raise CalibrationError(f"{path} is not our list of files. Add overwrite=true to replace it.") from error
+            raise CalibrationError(
+                f"{path} is not a list of the files that torchlens wrote. Add overwrite=true to replace it."
+            ) from error
 
     def earlier(self) -> dict[str, str]:
         """Return the digests of the files that this command wrote here before, and that still exist."""
@@ -67,7 +68,7 @@ class Output(Staging):
         """Raise an error unless these files may be written. ``commit`` does so too, but only after all the work."""
         existing = next(each for each in (self.folder, *self.folder.parents) if os.path.lexists(each))
         if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise WriteError(f"Cannot write into {self.folder}: {existing} is no folder that can be written to.")
+            raise WriteError(f"Cannot write into {self.folder}: {existing} is not a folder that can be written to.")
         earlier = self.earlier()
         taken = [name for name in names if os.path.lexists(self.folder / name)]
         for name in filter(self._is_input, taken):
@@ -75,7 +76,8 @@ class Output(Staging):
         if not self.overwrite and (
             foreign := [self.folder / each for each in taken if not self._is_ours(each, earlier)]
         ):
-            origin = f" It is not as torchlens {self.command} wrote it." if self.command and len(foreign) == 1 else ""
+            reason = f" torchlens {self.command} did not write it, or it has changed since."
+            origin = reason if self.command and len(foreign) == 1 else ""
             raise CalibrationError(
                 f"This would replace {listed(foreign, 3)}.{origin} Choose another output, or add overwrite=true."
             )

@@ -71,7 +71,8 @@ def _common_spans(files: dict[str, list[Path]], rig_path: Path, synchronise: boo
     finding = f"The rig was calibrated from videos that were {counted(abs(lag), 'frame')} out of step."
     if synchronise is None and not all(digest(own[0]) in recordings.get(name, ()) for name, own in files.items()):
         print(
-            f"{finding} It does not name these, so all their frames are kept. To shift them too, add synchronise=true."
+            f"{finding} Its file does not list these videos, so all their frames are kept. To shift them too, add "
+            "synchronise=true."
         )
         return [None, None]
     print(f"{finding} Only their common frames are written.")
@@ -82,7 +83,7 @@ def _common_spans(files: dict[str, list[Path]], rig_path: Path, synchronise: boo
 
 @torch.no_grad()
 def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
-    scale = settings.number(config, "scale", bool)
+    scale, device = settings.number(config, "scale", bool), settings.device(config)
     synchronise = None if config.synchronise is None else settings.number(config, "synchronise", bool)
     given = _pair(rig, paths, config)
     pair, images = rig.select(given), [own for own, _ in given.values()]
@@ -105,7 +106,7 @@ def run(rig: Rig, paths: list[Path], config: DictConfig) -> None:
             def warp(size: tuple[int, int], file: Path) -> Warp:
                 return Warp(for_size(camera, size, file, scale), target, turn, mode=config.interpolation)  # noqa: B023
 
-            folder, device = output.staged / folders[side], settings.device(config)
+            folder = output.staged / folders[side]
             failures += warp_files(images[side], folder, camera.image_size, warp, device, spans[side])
         if len(failures) < len(sources):
             commit_images(output)

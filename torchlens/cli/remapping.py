@@ -24,13 +24,9 @@ _MODES = {"bilinear": cv2.INTER_LINEAR, "nearest": cv2.INTER_NEAREST, "bicubic":
 class Remapper:
     """Gives the images of a ``Warp`` or an ``Undistort`` layer, for arrays ``(H, W)`` or ``(H, W, C)``."""
 
-    def __init__(self, layer: Any, device: torch.device | str = "cpu") -> None:
-        self.source, self.target = layer.source, layer.target
-        self.device = torch.device(device)
-        if self.device.type != "cpu":
-            self.layer = copy.deepcopy(layer).to(device, torch.float32)
-            return
+    def __init__(self, layer: Any) -> None:
         self.layer = layer
+        self.source, self.target = layer.source, layer.target
         self._step = max(min(self.target.image_size) // _NODES, 1)
         self._nodes, error = self._exact_nodes()
         if _MAX_ERROR < error < np.inf:  # The error falls with the square of the step.
@@ -85,13 +81,13 @@ class Remapper:
 
     def keep_map(self) -> None:
         """Keep the whole map, for many images."""
-        if self.device.type == "cpu" and self._whole_map is None:
+        if self._whole_map is None:
             self._whole_map = np.concatenate([pixels for _, pixels in self._strips()])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         is_supported = image.dtype in (np.uint8, np.uint16, np.float32) and np.atleast_3d(image).shape[2] <= 4
         sides = (*self.source.image_size, *self.target.image_size)
-        if self.device.type != "cpu" or not is_supported or max(sides) > _MAX_SIDE or grids.overlap_of(self.source):
+        if not is_supported or max(sides) > _MAX_SIDE or grids.overlap_of(self.source):
             return self._by_layer(image)
         out = np.empty((*self.target.image_size[::-1], *image.shape[2:]), image.dtype)
         for rows, pixels in self._strips() if self._whole_map is None else [(slice(None), self._whole_map)]:
@@ -99,11 +95,29 @@ class Remapper:
         return out
 
     def _by_layer(self, image: np.ndarray) -> np.ndarray:
-        """A CPU warps one channel at a time, which lowers the peak memory for a large photograph."""
+        """Warp one channel at a time, which lowers the peak memory for a large photograph."""
         planes = np.atleast_3d(image)
         out = np.empty((*self.target.image_size[::-1], planes.shape[2]), planes.dtype)
-        step = 1 if self.device.type == "cpu" else planes.shape[2]
-        for channels in (slice(first, first + step) for first in range(0, planes.shape[2], step)):
-            given = torch.from_numpy(planes[..., channels].copy()).to(self.device).permute(2, 0, 1)[None]
-            out[..., channels] = self.layer(given, kind="image")[0][0].permute(1, 2, 0).numpy(force=True)
+        for channel in range(planes.shape[2]):
+            out[..., channel] = _warped(self.layer, planes[..., channel], "cpu")
         return out.reshape(*out.shape[:2], *image.shape[2:])
+
+
+class DeviceRemapper:
+    """A ``Remapper`` that runs the layer itself on a device."""
+
+    def __init__(self, layer: Any, device: torch.device) -> None:
+        self.source, self.device = layer.source, device
+        self.layer = copy.deepcopy(layer).to(device, torch.float32)
+
+    def keep_map(self) -> None:
+        """Do nothing, since the layer makes or keeps its own grid."""
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        return _warped(self.layer, image, self.device)
+
+
+def _warped(layer: Any, image: np.ndarray, device: torch.device | str) -> np.ndarray:
+    planes = torch.from_numpy(np.atleast_3d(image).copy()).to(device).permute(2, 0, 1)
+    out = layer(planes[None], kind="image")[0][0].permute(1, 2, 0).contiguous().numpy(force=True)
+    return out.reshape(*out.shape[:2], *image.shape[2:])

@@ -53,7 +53,7 @@ def device(config: DictConfig) -> torch.device:
         probe.item()
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).partition("\n")[0][:200]
-        raise CalibrationError(f"device={name} cannot be used: {reason.rstrip('.')}. Drop it for the CPU.") from error
+        raise CalibrationError(f"device={name} cannot be used: {reason.rstrip('.')}. Try device=cpu.") from error
     return probe.device
 
 

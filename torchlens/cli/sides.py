@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from torchlens.geometry.rectification import PairOrientation
+from torchlens.formats.cameras import stereo
 from torchlens.geometry.rig import Rig
 
 SIDES = ["left", "right"]
@@ -20,7 +20,7 @@ def sides_of(rig: Rig) -> list[str]:
     """Return the side of each camera of a pair: as their names say, or else as they are placed."""
     if named := _sides(rig.names):
         return named
-    return SIDES if PairOrientation.from_rig(rig, None, "auto").sign < 0 else SIDES[::-1]
+    return [SIDES[index] for index in stereo.left_orientation(rig).pair]
 
 
 def cameras_for(rig: Rig, *namings: Sequence[str]) -> list[str] | None:

@@ -39,7 +39,8 @@ def run(paths: list[Path], config: DictConfig) -> float:
     if config.get("focus_distances") is not None:
         factors["focus_distances"] = settings.several(settings.number(config, "focus_distances"))
     factors["handheld"] = settings.handheld(config)
-    truths = {name: camera.to(settings.device(config)) for name, camera in _truths(paths, config).items()}
+    device = settings.device(config)
+    truths = {name: camera.to(device) for name, camera in _truths(paths, config).items()}
     models = settings.models(config)
     target = settings.target(config, DEMO_TARGET)
     with settings.output(config, "study", [*paths, *settings.initial_file(config)]) as output:

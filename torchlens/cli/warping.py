@@ -11,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 from torchlens.cli.output import Output
-from torchlens.cli.remapping import Remapper
+from torchlens.cli.remapping import DeviceRemapper, Remapper
 from torchlens.detection import (
     CameraImages,
     frame_count,
@@ -83,14 +83,15 @@ def warp_files(
         raise CalibrationError(
             "Some photographs share a name, and would overwrite each other. Undistort one folder at a time."
         )
-    remapper = None
+    remapper: Remapper | DeviceRemapper | None = None
 
     def warp(image: np.ndarray, file: Path) -> np.ndarray:
         nonlocal remapper
         image = images.tile.of(image)
         size = image.shape[1], image.shape[0]
         if remapper is None or remapper.source.image_size != size:
-            remapper = Remapper(layer_for(size, file), device)
+            layer = layer_for(size, file)
+            remapper = Remapper(layer) if device.type == "cpu" else DeviceRemapper(layer, device)
         if len(files) > 1 or is_video(file):
             remapper.keep_map()
         return remapper(image)

@@ -64,9 +64,9 @@ class TracedBranch:
         looping: bool = False,
     ) -> Tensor:
         radius2 = torch.addcmul(x * x, y, y)
-        is_upright, is_near = linear.orientation(determinant) > 0, radius2 < self.nearest2
+        is_kept, is_near = linear.orientation(determinant) > 0, radius2 < self.nearest2
         if self.directions == 1:
-            return is_upright & is_near
+            return is_kept & is_near
 
         def limit2(direction: Tensor) -> Tensor:
             return self.tracer.expression(f"tl.load({self.row} + 2 + {{}})", x.dtype, direction)
@@ -77,15 +77,15 @@ class TracedBranch:
             walked = self._walk(plane_map, k, x, y, undecided)
             return torch.zeros_like(pending), inside | walked | (pending & before & after)
 
-        start = is_upright & ~is_near, is_upright & is_near
+        start = is_kept & ~is_near, is_kept & is_near
         return self.tracer.loop(1, lambda pending, _: pending, settle, start)[1]
 
     def _walk(self, plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, wanted: Tensor) -> Tensor:
         """Return the wanted points on whose own ray no two samples in a row are folded."""
 
-        def advance(step: Tensor, was_upright: Tensor, inside: Tensor) -> tuple[Tensor, ...]:
-            is_upright = branch.upright_towards(plane_map, k, x, y, branch.sample_radius(step, self.scale))
-            return step + 1, is_upright, inside & (is_upright | was_upright)
+        def advance(step: Tensor, was_kept: Tensor, inside: Tensor) -> tuple[Tensor, ...]:
+            is_kept = branch.keeps_orientation_on_ray(plane_map, k, x, y, branch.sample_radius(step, self.scale))
+            return step + 1, is_kept, inside & (is_kept | was_kept)
 
         # The walk covers the samples from well before the nearest fold to the point.
         nearest, last = (branch.sample_number(each.sqrt(), self.scale) for each in (self.nearest2, x * x + y * y))
@@ -109,7 +109,9 @@ def trace_scan(tracer: BranchTracer, scan: Scan, k: Tensor) -> None:
 
     # Computing the next sample again is simpler than passing it between threads.
     linear, following = sample(steps), sample((steps + 1).clamp(max=SAMPLES - 1))
-    found = branch.extent(steps, linear, branch.is_upright(linear), branch.is_upright(following), scan.scale, least)
+    found = branch.extent(
+        steps, linear, branch.keeps_orientation(linear), branch.keeps_orientation(following), scan.scale, least
+    )
     if tracer.scans:
         raise Untraceable("Its formula needs a scan of its own.")
     one = "tl.arange(0, 1)[:, None]"

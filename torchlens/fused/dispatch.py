@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchlens.fused import kernels
 from torchlens.numerics import modes
+from torchlens.numerics.jacobians import inner_gradients
 from torchlens.numerics.maps import PointMap, common_rows, run_eagerly
 
 # The kinds of device that get kernels. The tests add the CPU, on which Triton's interpreter runs them.
@@ -22,7 +23,7 @@ def _has_triton() -> bool:
 
 
 def can_launch(tensors: Sequence[Tensor]) -> bool:
-    """Return whether a kernel may take these. It is unseen by any transform, tensor subclass or dispatch mode."""
+    """Return whether a kernel may read these tensors. Transforms, subclasses and dispatch modes would not see it."""
     return (
         modes.wants_kernels()
         and tensors[0].device.type in DEVICES
@@ -120,14 +121,11 @@ class _Fused(torch.autograd.Function):
                 return None, None, *ctx.kernels.backward(ctx.point_map, tensors, scans, upstream, wanted)
             except kernels.NoKernel:
                 pass
-        return None, None, *_eager_gradients(ctx.point_map, tensors, upstream, wanted)
+        return None, None, *_eager_gradients(ctx.point_map, tensors, upstream)
 
 
-def _eager_gradients(
-    point_map: PointMap, tensors: Sequence[Tensor], upstream: Tensor, wanted: Sequence[bool]
-) -> list[Tensor | None]:
+def _eager_gradients(point_map: PointMap, tensors: Sequence[Tensor], upstream: Tensor) -> list[Tensor | None]:
     """Return gradients that can be differentiated again, or batched."""
-    keeps_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views keep this inner pass from running into the tensors' own history.
         packed, *inputs = views = [each.view_as(each) for each in tensors]
@@ -135,6 +133,4 @@ def _eager_gradients(
         # A value that the batch shared takes its whole gradient through the first row.
         parts = [part if part.shape == was.shape else part[:1] for part, was in zip(parts, point_map.tensors())]
         values = run_eagerly(point_map.with_tensors(parts), inputs)[0]
-    sources = [view for view, is_wanted in zip(views, wanted) if is_wanted]
-    found = iter(torch.autograd.grad(values, sources, upstream, create_graph=keeps_graph, materialize_grads=True))
-    return [next(found) if is_wanted else None for is_wanted in wanted]
+    return inner_gradients(values, views, upstream)

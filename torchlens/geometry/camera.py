@@ -22,6 +22,7 @@ from torchlens.geometry.intrinsics import (
     in_image,
     matrix_of,
     parts_of,
+    pixel_grid,
 )
 from torchlens.geometry.provenance import Provenance
 from torchlens.models import brown, layouts
@@ -417,13 +418,7 @@ class Camera(Holder):
             across: The number of columns.
             down: The number of rows.
         """
-        (width, height) = self.image_size
-        like = {"dtype": modes.working_dtype(self.focal), "device": self.focal.device}
-        u, v = (
-            torch.linspace(0, side - 1, count, **like) if count else torch.arange(side, **like)  # type: ignore[call-overload]
-            for side, count in ((width, across), (height, down))
-        )
-        return torch.stack(torch.meshgrid(u, v, indexing="xy"), -1)
+        return pixel_grid(self.image_size, self.focal, across, down)
 
     @torch.no_grad()
     def valid_fraction(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The camera matrix and the image size."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchlens import limits
 from torchlens.errors import CalibrationError
+from torchlens.numerics import modes
 
 INTRINSICS = ("fx", "fy", "cx", "cy", "skew")
 
@@ -32,8 +34,18 @@ def checked_size(image_size: Any) -> tuple[int, int]:
     return int(width), int(height)
 
 
+def pixel_grid(image_size: Sequence[int], like: Tensor, across: int | None = None, down: int | None = None) -> Tensor:
+    """Return pixels ``(down, across, 2)`` that span an image evenly, on the device of ``like``."""
+    kind = {"dtype": modes.working_dtype(like), "device": like.device}
+    u, v = (
+        torch.linspace(0, side - 1, count, **kind) if count else torch.arange(side, **kind)  # type: ignore[call-overload]
+        for side, count in zip(image_size, (across, down))
+    )
+    return torch.stack(torch.meshgrid(u, v, indexing="xy"), -1)
+
+
 def in_image(u: Tensor, v: Tensor, width: Any, height: Any, margin: float = 0.0) -> Tensor:
-    """Return which pixels lie in an image, whose edge is half a pixel and the margin beyond the outermost centres."""
+    """Return which pixels lie in an image. Its edge is 0.5 + ``margin`` pixels outside the outermost pixel centres."""
     edge = 0.5 + margin
     return (u >= -edge) & (u <= width - 1 + edge) & (v >= -edge) & (v <= height - 1 + edge)
 

@@ -131,17 +131,21 @@ class Coefficients(Holder):
         return checked_precision(self.coefficients)
 
     def _run(self, owner: str, name: str, prepare: Callable[..., maps.Formula], points: Any, width: int) -> Pair:
-        """Apply the formula ``prepare(derivatives, k)`` to a user's points. ``name`` tells it from the others."""
+        """Apply the formula ``prepare(k, derivatives)`` to a user's points. ``name`` tells it from the others."""
         k = self.checked()
         points = as_input(owner, k, points)
         if k.shape[-1] == 0 and points.requires_grad:  # DistributedDataParallel waits for even an empty gradient.
             points = points + k.sum().to(points.dtype)
 
         def known() -> Hashable | None:
-            return identity(self) and (name, identity(self))
+            key = identity(self)
+            return key and (name, key)
 
         rows = maps.common_rows(k.shape[:-1])
-        point_map = maps.PointMap(prepare, (k,), known, width, modes.working_dtype(k), rows, (self,))
+        dtype = modes.working_dtype(k)
+        point_map = maps.PointMap(
+            lambda derivatives, k: prepare(k, derivatives), (k,), known, width, dtype, rows, (self,)
+        )
         return fused.run_on_points(point_map, points, k.ndim == 2)
 
     def extra_repr(self) -> str:

@@ -16,7 +16,7 @@ from torchlens.models.coefficients import Coefficients
 from torchlens.numerics import modes
 from torchlens.numerics.branch import SAMPLES, Branch, Linear, contains_without_scan
 from torchlens.numerics.jacobians import rows_of_jacobian
-from torchlens.numerics.maps import Formula, masked
+from torchlens.numerics.maps import masked
 from torchlens.numerics.newton import Inverter, Solution, Start, attach_derivatives, unguarded_inverse
 from torchlens.numerics.points import everywhere, finite
 
@@ -99,7 +99,7 @@ class Distortion(Coefficients):
         Returns:
             The distorted points ``(..., 2)``, and which are valid.
         """
-        return self._run_on_plane("distort", self.forward_kernel, xy)
+        return self._run("distortion", "distort", self.forward_kernel, xy, 2)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Undistort points, exactly and differentiably.
@@ -110,7 +110,7 @@ class Distortion(Coefficients):
         Returns:
             The ideal points ``(..., 2)``, and which exist. Invalid ones are zero.
         """
-        return self._run_on_plane("inverse", self.inverse_kernel, xy)
+        return self._run("distortion", "inverse", self.inverse_kernel, xy, 2)
 
     def jacobian(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Differentiate ``forward``.
@@ -129,11 +129,8 @@ class Distortion(Coefficients):
 
             return kernel
 
-        flat = self._run_on_plane("jacobian", prepare, xy)[0]
+        flat = self._run("distortion", "jacobian", prepare, xy, 2)[0]
         return flat[..., :4].unflatten(-1, (2, 2)), flat[..., 4:].unflatten(-1, (len(self.names), 2)).mT
-
-    def _run_on_plane(self, name: str, prepare: Callable[[Tensor, bool], Formula], xy: Any) -> Pair:
-        return self._run("distortion", name, lambda derivatives, k: prepare(k, derivatives), xy, 2)
 
     # Kernels. Coordinates are (B, N), and coefficients k are (P, B, 1) or (P, 1, 1).
 
@@ -243,7 +240,7 @@ class Distortion(Coefficients):
         raise NotImplementedError
 
     def _circles(self, x: Tensor, y: Tensor, k: Tensor, radii: Tensor) -> Pair:
-        """Return on which circles ``(B, len(radii))`` the map is surely upright, and on which surely folded."""
+        """Return two masks ``(B, len(radii))``: the circles that are surely not folded, and those that surely are."""
         unknown = radii.new_zeros(len(x), len(radii), dtype=torch.bool)
         return unknown, unknown
 

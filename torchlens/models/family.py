@@ -36,7 +36,7 @@ class Family(Distortion):
 
             return kernel
 
-        values, is_finite = self._run_on_plane("forward", prepare, xy)
+        values, is_finite = self._run("distortion", "forward", prepare, xy, 2)
         return torch.where(is_finite[..., None], values, torch.nan)
 
     def evaluate(self, x: Tensor, y: Tensor, k: Tensor) -> Pair:

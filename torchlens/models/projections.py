@@ -57,7 +57,7 @@ class Projection(Coefficients):
         Returns:
             The points ``(..., 2)`` in focal lengths, and which rays the projection can see.
         """
-        return self._run("projection", "forward", lambda _, k: lambda x, y, z: self.flatten(x, y, z, k), points, 3)
+        return self._run("projection", "forward", lambda k, _: lambda x, y, z: self.flatten(x, y, z, k), points, 3)
 
     def inverse(self, xy: Tensor) -> tuple[Tensor, Tensor]:
         """Lift points on the image plane to rays.
@@ -73,7 +73,7 @@ class Projection(Coefficients):
             sound = finite((x, y))
             return self.unflatten(torch.where(sound, x, 0.0), torch.where(sound, y, 0.0), sound, k)
 
-        return self._run("projection", "inverse", lambda _, k: lambda x, y: kernel(x, y, k), xy, 2)
+        return self._run("projection", "inverse", lambda k, _: lambda x, y: kernel(x, y, k), xy, 2)
 
     def flatten(self, x: Tensor, y: Tensor, z: Tensor, k: Tensor) -> Rays:
         """Return the x and y of rays on the image plane, and which rays are seen, each ``(B, N)``.

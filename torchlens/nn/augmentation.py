@@ -107,8 +107,7 @@ class RandomLensDistortion(GeometricAugmentationBase2D):
     def _images(self, images: Tensor, params: Params, mode: str, fill: float = 0, backwards: bool = False) -> Tensor:
         source, target, chosen = self._cameras(params, images, backwards)
         to_grid = grids.to_grid(source, target._map("unproject"), source._map("project"))
-        pixels = grids.pixels(target.image_size, target)
-        grid, valid = grids.over_image(to_grid, pixels, sampling_dtype(images, mode != "nearest"))
+        grid, valid = grids.over_image(to_grid, target.pixel_grid(), sampling_dtype(images, mode != "nearest"))
         warped = sample(images, grid, mode)
         return torch.where(chosen.view(-1, 1, 1, 1), filled(warped, valid, fill) if fill else warped, images)
 

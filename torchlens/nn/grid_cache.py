@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlens.models.holding import tensors_of, without_links
 from torchlens.numerics import modes
-from torchlens.numerics.jacobians import Pair
+from torchlens.numerics.jacobians import Pair, inner_gradients
 
 
 def _with_graph(maker: nn.Module, arguments: Any, names: list[str], tensors: Sequence[Tensor]) -> Pair:
@@ -27,19 +27,14 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        keep, saved, built, ctx.built = torch.is_grad_enabled(), ctx.saved_tensors, ctx.built, None
-        if built is None or keep:
+        saved, built, ctx.built = ctx.saved_tensors, ctx.built, None
+        if built is None or torch.is_grad_enabled():
             with torch.enable_grad():
                 # Views keep this inner pass from running into the tensors' own history.
                 views = [tensor.view_as(tensor) for tensor in saved]
-            built = views, _with_graph(*ctx.making, views)[0]  # type: ignore[call-arg]
-        tensors, grid = built
-        wanted = [tensor for tensor in tensors if tensor.requires_grad]
-        if grid.requires_grad:
-            found = iter(torch.autograd.grad(grid, wanted, upstream, create_graph=keep, materialize_grads=True))
-        else:
-            found = map(torch.zeros_like, wanted)
-        return None, None, None, *(next(found) if tensor.requires_grad else None for tensor in tensors)
+            built = _with_graph(*ctx.making, views)[0], views  # type: ignore[call-arg]
+        grid, tensors = built
+        return None, None, None, *inner_gradients(grid, tensors, upstream)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
@@ -112,7 +107,7 @@ class GridCache:
             leaves = [each.detach().clone().requires_grad_(each.requires_grad) for each in named.values()]
             with modes.outside_checkpoints():
                 grid, valid = _with_graph(maker, arguments, list(named), leaves)
-            built, self.maps[arguments] = (leaves, grid), (grid.detach(), valid)
+            built, self.maps[arguments] = (grid, leaves), (grid.detach(), valid)
         grid, valid = self._kept(maker, arguments)
         # Copies, since DistributedDataParallel overwrites buffers at each forward pass.
         copies = [each.clone() for each in named.values()]

@@ -15,7 +15,6 @@ from torchlens.geometry.depth import per_range
 from torchlens.geometry.intrinsics import in_image
 from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.equirectangular import Equirectangular
-from torchlens.numerics import modes
 from torchlens.numerics.maps import Formula, PointMap, chain, common_rows
 
 # This is far enough outside any image that every interpolation reads only zeros.
@@ -69,13 +68,6 @@ def z_ratios(rays: PointMap, turning: PointMap) -> PointMap:
         return "z ratios", turning.identity()
 
     return chain(rays, turning._replace(prepare=prepare, identity=identity), fill=1.0)
-
-
-def pixels(image_size: Sequence[int], camera: Camera) -> Tensor:
-    """Return all pixels ``(H, W, 2)`` of an image, on the camera's device."""
-    focal = camera.focal
-    u, v = (torch.arange(side, dtype=modes.working_dtype(focal), device=focal.device) for side in image_size)
-    return torch.stack(torch.meshgrid(u, v, indexing="xy"), -1)
 
 
 def over_image(point_map: PointMap, pixels: Tensor, dtype: torch.dtype, *depths: Tensor) -> tuple[Tensor, Tensor]:

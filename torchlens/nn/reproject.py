@@ -66,8 +66,7 @@ class Reproject(nn.Module):
         require_same_device("camera", source.focal, depths)
         moving = maps.along_rays(self.kind), maps.rigid(poses.rotation, poses.translation)
         to_grid = grids.to_grid(source, target._map("unproject"), *moving, source._map("project"))
-        pixels = grids.pixels(target.image_size, target)
-        grid, valid = grids.over_image(to_grid, pixels, sampling.sampling_dtype(images, False), depths)
+        grid, valid = grids.over_image(to_grid, target.pixel_grid(), sampling.sampling_dtype(images, False), depths)
         warped = sampling.sample(sampling.overlapped(images, grids.overlap_of(source)), grid, mode)
         valid = valid.expand(warped.shape[0], -1, -1, -1).clone()
         return (warped if self.fill == 0 else sampling.filled(warped, valid, self.fill)), valid

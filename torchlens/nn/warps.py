@@ -12,6 +12,7 @@ from torchlens.geometry import maps, rotations
 from torchlens.geometry.camera import Camera
 from torchlens.geometry.depth import DEPTH_KINDS
 from torchlens.geometry.framing import Framing, pinhole_for
+from torchlens.geometry.intrinsics import pixel_grid
 from torchlens.geometry.stacking import MixedCameras
 from torchlens.models.holding import Holder, as_tensor_or_link, current_value, register_value
 from torchlens.nn import grids, sampling
@@ -85,7 +86,7 @@ class _Grid(Holder):
 
     def forward(self, dtype: torch.dtype, z_ratios: bool = False, point_map: PointMap | None = None) -> Pair:
         size = self.target.image_size if self.target else self.size or self.lens.image_size
-        values, valid = grids.over_image(point_map or self.map(z_ratios), grids.pixels(size, self.lens), dtype)
+        values, valid = grids.over_image(point_map or self.map(z_ratios), pixel_grid(size, self.lens.focal), dtype)
         return values.movedim(-1, 1) if z_ratios else values, valid
 
 
@@ -117,7 +118,7 @@ class _Resampler(nn.Module):
     def _map(self, images: Tensor, dtype: torch.dtype, z_ratios: bool = False) -> Pair:
         if not modes.readable(images):
             return self.grid(dtype, z_ratios)
-        # A kernel makes a grid in less time than it would take to learn whether the cameras have changed.
+        # The cache must wait for the device to compare the cameras' values, so a kernel makes the grid anew.
         if fused.can_launch([like := self.grid.lens.focal]):
             point_map = self.grid.map(z_ratios)
             if fused.is_fused(point_map, like.new_empty(1, 1, 2)):

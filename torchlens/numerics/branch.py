@@ -150,7 +150,7 @@ class Branch(NamedTuple):
         return table.expand(index.shape[0], -1).gather(1, index.long())
 
 
-def is_upright(linear: Linear) -> Tensor:
+def keeps_orientation(linear: Linear) -> Tensor:
     return linear.orientation(linear.determinant()) > 0
 
 
@@ -162,14 +162,14 @@ def sample_number(radius: Tensor, scale: float) -> Tensor:
     return (radius / scale).atan() * (SAMPLES * 2 / math.pi) - 0.5
 
 
-def upright_towards(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii: Tensor) -> Tensor:
+def keeps_orientation_on_ray(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii: Tensor) -> Tensor:
     """Return whether the map keeps its orientation at these radii on each point's ray, up to the point itself."""
     share = (radii / torch.addcmul(x * x, y, y).sqrt()).clamp(max=1)
-    return is_upright(plane_map(x * share, y * share, k))
+    return keeps_orientation(plane_map(x * share, y * share, k))
 
 
 def _walk(plane_map: PlaneMap, k: Tensor, x: Tensor, y: Tensor, radii: Tensor) -> Tensor:
-    good = upright_towards(plane_map, k, x, y, radii)
+    good = keeps_orientation_on_ray(plane_map, k, x, y, radii)
     return (good[:, 1:] | good[:, :-1]).all(1)
 
 
@@ -185,8 +185,8 @@ def contains_without_scan(
 ) -> Tensor | None:
     """Return which points of a batch are on the branch, or None if that would take more than ``most_samples``.
 
-    ``circles(radii)`` says which circles ``(B, SAMPLES)`` are surely upright, and which surely folded. Only the rays
-    of the points between the two kinds are sampled, and only there.
+    ``circles(radii)`` says which circles ``(B, SAMPLES)`` surely keep the orientation, and which are surely folded.
+    Only the rays of the points between the two kinds are sampled, and only there.
     """
     steps = torch.arange(SAMPLES, dtype=x.dtype, device=x.device)
     is_clear, is_folded = circles(sample_radius(steps, scale))
@@ -254,7 +254,7 @@ def scan(plane_map: PlaneMap, k: Tensor, directions: int, scale: float) -> Branc
     angles = torch.arange(directions, dtype=k.dtype, device=k.device)[:, None] * (math.tau / directions)
     x, y = ((radii * unit).reshape(1, -1).expand(batch, -1) for unit in (angles.cos(), angles.sin()))
     linear = Linear(*[each.expand_as(x).reshape(batch, directions, SAMPLES) for each in plane_map(x, y, k)])
-    good = is_upright(linear)
+    good = keeps_orientation(linear)
     next_good = torch.cat([good[..., 1:], good[..., -1:]], -1)
     found = extent(steps, linear, good, next_good, scale, lambda values, dim: values.amin(dim, keepdim=True))
 

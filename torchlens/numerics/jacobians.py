@@ -1,4 +1,4 @@
-"""The Jacobian of a 2-D map that has no analytic one: by autograd, or by finite differences during an export."""
+"""Derivatives that have no analytic form: by autograd, or by finite differences during an export."""
 
 from collections.abc import Callable, Sequence
 
@@ -33,6 +33,17 @@ def rows_of_jacobian(formula: Formula, x: Tensor, y: Tensor, k: Tensor) -> tuple
         u, v = function(x.requires_grad_(), y.requires_grad_())
         rows = (torch.autograd.grad(each, (x, y), one, retain_graph=True, materialize_grads=True) for each in (u, v))
         return (u.detach(), v.detach()), [part for row in rows for part in row]
+
+
+def inner_gradients(result: Tensor, sources: Sequence[Tensor], upstream: Tensor) -> list[Tensor | None]:
+    """Differentiate a graph that a custom backward pass has built. A source that needs no gradient gets None."""
+    wanted = [each for each in sources if each.requires_grad]
+    if result.requires_grad:
+        keeps_graph = torch.is_grad_enabled()
+        found = iter(torch.autograd.grad(result, wanted, upstream, create_graph=keeps_graph, materialize_grads=True))
+    else:
+        found = map(torch.zeros_like, wanted)
+    return [next(found) if each.requires_grad else None for each in sources]
 
 
 def _by_differences(function: Callable[[Tensor, Tensor], Pair], x: Tensor, y: Tensor) -> Sequence[Tensor]:
