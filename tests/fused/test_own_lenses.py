@@ -1,5 +1,6 @@
 """A user's ``forward`` gets a kernel if it can be traced, and eager mode otherwise. Neither is ever out of date."""
 
+import types
 from unittest import mock
 
 import pytest
@@ -72,6 +73,14 @@ def test_a_global_variable_that_changes_gives_another_kernel(monkeypatch):
         with fused() as launched:
             assert camera.project([[0.5, 0, 1]])[0][0, 0].item() == pytest.approx(570 + 12.5 * 0.25**power)
         assert launched
+
+
+@pytest.mark.parametrize("settings", [types.SimpleNamespace(), types.ModuleType("settings")], ids=["object", "module"])
+def test_a_number_in_an_outside_object_is_never_out_of_date(settings):
+    camera = camera_with(lambda xy, k: xy * (1 + k[0] * xy.square().sum(-1, keepdim=True) ** settings.power))
+    for settings.power in (2, 3):
+        with fused():
+            assert camera.project([[0.5, 0, 1]])[0][0, 0].item() == pytest.approx(570 + 12.5 * 0.25**settings.power)
 
 
 def test_a_machine_on_which_triton_fails_gets_eager_mode(monkeypatch):

@@ -87,7 +87,7 @@ def of_camera(camera: Any, direction: str, as_pinhole: bool = False) -> PointMap
         return formula(_PINHOLE, derivatives, matrix, matrix[:0], matrix[:0])
 
     def known() -> Hashable | None:
-        keys = tuple(map(identity, lenses))
+        keys = tuple(identity(each, strict=True) for each in lenses)
         return None if None in keys else (direction, keys)
 
     rows = common_rows([each.shape[0] for each in values if each.ndim == 2])

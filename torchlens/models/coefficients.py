@@ -138,7 +138,7 @@ class Coefficients(Holder):
             points = points + k.sum().to(points.dtype)
 
         def known() -> Hashable | None:
-            key = identity(self)
+            key = identity(self, strict=True)
             return key and (name, key)
 
         rows = maps.common_rows(k.shape[:-1])
